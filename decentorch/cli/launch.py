@@ -114,7 +114,7 @@ def _exit_with_launcher() -> None:
     os._exit(FAILED)
 
 
-def _enter(rank: int, rank_main: RankMain, nodes: int, meeting: str) -> None:
+def _enter(rank: int, rank_main: RankMain, nodes: int, url: str) -> None:
     # tqdm's own lock is a semaphore, which a killed rank would leave behind with a warning.
     tqdm.set_lock(threading.RLock())
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
@@ -124,7 +124,7 @@ def _enter(rank: int, rank_main: RankMain, nodes: int, meeting: str) -> None:
             os.environ.setdefault("NCCL_SOCKET_IFNAME", interface)
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(max(torch.get_num_threads() // nodes, 1))
-    code = exit_code_of(lambda: rank_main(rank, meeting), rank)
+    code = exit_code_of(lambda: rank_main(rank, url), rank)
     # Ctrl-C comes twice, from the terminal and from the launcher, whose copy may be this late.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     sys.exit(code)

@@ -1,9 +1,9 @@
-"""`decentorch store`: a meeting place for an open network that is on none of its hosts."""
+"""`decentorch store`: the rendezvous of an open network that is on none of its hosts."""
 
 import time
 from dataclasses import dataclass
 
-from decentorch.comm.open.meeting import serve
+from decentorch.comm.open.rendezvous import serve
 
 
 @dataclass(frozen=True)

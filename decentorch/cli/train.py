@@ -12,7 +12,7 @@ from tqdm import tqdm
 from decentorch.cli.launch import launch
 from decentorch.comm import Communicator, ProcessGroup, Simulator, startup
 from decentorch.comm.open import OpenNetwork
-from decentorch.comm.open.meeting import serve
+from decentorch.comm.open.rendezvous import serve
 from decentorch.errors import UsageError
 from decentorch.topology.names import is_file_name
 from decentorch.training import outputs
@@ -79,9 +79,9 @@ def _train_open(config: TrainConfig, device: torch.device) -> int:
     return _train(config, network, device)
 
 
-def _local_rank(config: TrainConfig, nodes: int, rank: int, meeting: str) -> int:
+def _local_rank(config: TrainConfig, nodes: int, rank: int, url: str) -> int:
     device, timeout = _device(config, rank, nodes), config.run.timeout
-    startup.start_group(device, timeout, meeting, rank, nodes)
+    startup.start_group(device, timeout, url, rank, nodes)
     return _train(config, ProcessGroup(timeout=timeout, device=device), device)
 
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from decentorch._state import Stateful
-from decentorch.comm.courier import Courier
+from decentorch.comm.router import Router
 from decentorch.errors import DecentorchError, MismatchError, PeerError, UsageError
 from decentorch.topology import Topology
 from decentorch.topology.links import Mask
@@ -123,7 +123,7 @@ class Communicator(ABC):
     # Whether users' tensors have a leading axis of nodes.
     stacked: bool
     # Whether this process stands for its nodes. Of a node's several ranks, only the first does.
-    speaks = True
+    is_first_in_node = True
 
     @property
     def rank(self) -> int:
@@ -168,7 +168,7 @@ class Communicator(ABC):
         """Open a channel for tensors such as `like`. Every rank calls it, in the same order."""
 
     @abstractmethod
-    def courier(self, like: Tensor, stats: Stats) -> Courier:
+    def router(self, like: Tensor, stats: Stats) -> Router:
         """The same, for messages that differ by link and are on the device of `like`."""
 
     @abstractmethod
@@ -180,8 +180,8 @@ class Communicator(ABC):
         """Replace each row with node 0's."""
 
     @abstractmethod
-    def gather_facts(self, facts: dict[str, str], activity: str) -> list[dict[str, str]]:
-        """Every process's `facts`, in rank order."""
+    def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
+        """Every process's `texts`, in rank order."""
 
     def rows_of(self, tensor: Tensor, what: str) -> Tensor:
         """A user's tensor as (local nodes, d); a view where its layout allows."""
@@ -210,22 +210,22 @@ class Communicator(ABC):
 
     @contextmanager
     def agreement(self, activity: str) -> Iterator[dict[str, str]]:
-        """Run local checks and note facts; then all ranks go on, or all of them raise.
+        """Run local checks and describe the setup; then all ranks go on, or all of them raise.
 
         gloo aborts the process on a message of the wrong size, so this comes before any
         exchange whose size depends on the user.
         """
-        facts = {"activity": activity}
+        setup = {"activity": activity}
         try:
-            yield facts
+            yield setup
         except Exception as error:
             cause = str(error) if isinstance(error, DecentorchError) else repr(error)
             try:
-                self.gather_facts({"error": cause}, activity)
+                self.gather_texts({"error": cause}, activity)
             except PeerError:
                 raise error from None
             raise
-        everyone = self.gather_facts(facts, activity)
+        everyone = self.gather_texts(setup, activity)
         for rank, theirs in enumerate(everyone):
             if "error" in theirs:
                 raise PeerError(f"Rank {rank} failed while {activity}: {theirs['error']}")

@@ -11,16 +11,16 @@ from torch import Tensor
 from decentorch._checks import check_number
 from decentorch.comm import private_groups, startup
 from decentorch.comm.base import Channel, Communicator, Reduction, Stats, all_reduce_bytes
-from decentorch.comm.courier import Courier
 from decentorch.comm.peer_channel import PeerChannel
-from decentorch.comm.peer_courier import PeerCourier
+from decentorch.comm.peer_router import PeerRouter
+from decentorch.comm.router import Router
 from decentorch.comm.simulator import Simulator
 from decentorch.comm.transport import Transport
 from decentorch.errors import UsageError
 from decentorch.topology import Topology
 from decentorch.topology.weights import Kind
 
-# Facts travel as JSON in a frame of fixed size, so that no disagreement can overrun a buffer.
+# Texts travel as JSON in a frame of fixed size, so that no disagreement can overrun a buffer.
 _FRAME_BYTES = 8192
 
 
@@ -90,10 +90,10 @@ class ProcessGroup(Communicator):
             return Simulator(1).channel(topology, kind, like, stats)
         return PeerChannel(topology, kind, like, stats, self._links_from(like.device), self.rank)
 
-    def courier(self, like: Tensor, stats: Stats) -> Courier:
+    def router(self, like: Tensor, stats: Stats) -> Router:
         if self._transport is None:
-            return Simulator(1).courier(like, stats)
-        return PeerCourier(stats, self._links_from(like.device))
+            return Simulator(1).router(like, stats)
+        return PeerRouter(stats, self._links_from(like.device))
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
         if self._transport is None:
@@ -108,10 +108,10 @@ class ProcessGroup(Communicator):
         if self._transport is not None:
             self._transport.broadcast(values)
 
-    def gather_facts(self, facts: dict[str, str], activity: str) -> list[dict[str, str]]:
+    def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
         if self._transport is None:
-            return [facts]
-        frames = self._transport.all_gather(_frame(facts), activity)
+            return [texts]
+        frames = self._transport.all_gather(_frame(texts), activity)
         return [json.loads(frame.numpy().tobytes()) for frame in frames]
 
     def _links_from(self, device: torch.device) -> Transport:
@@ -134,10 +134,10 @@ def resolve_communicator(communicator: object, device: torch.device | None) -> C
     return communicator
 
 
-def _frame(facts: dict[str, str]) -> Tensor:
+def _frame(setup: dict[str, str]) -> Tensor:
     length = _FRAME_BYTES
     while (
-        len(text := json.dumps({key: fact[:length] for key, fact in facts.items()})) > _FRAME_BYTES
+        len(text := json.dumps({key: fact[:length] for key, fact in setup.items()})) > _FRAME_BYTES
     ):
         length //= 2
     return torch.frombuffer(bytearray(text.ljust(_FRAME_BYTES), "ascii"), dtype=torch.uint8)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from decentorch.comm.base import Channel, Communicator, Reduction, Stats, all_reduce_bytes
-from decentorch.comm.courier import Courier, Delivery, Routes
 from decentorch.comm.replicas import Replicas
+from decentorch.comm.router import Delivery, Router, Routes
 from decentorch.topology import Topology
 from decentorch.topology.links import check_nodes
 from decentorch.topology.weights import Kind, Mixing
@@ -51,8 +51,8 @@ class Simulator(Communicator):
     def channel(self, topology: Topology, kind: Kind, like: Tensor, stats: Stats) -> Channel:
         return _MatrixChannel(topology, kind, like, stats)
 
-    def courier(self, like: Tensor, stats: Stats) -> Courier:
-        return _InstantCourier(stats)
+    def router(self, like: Tensor, stats: Stats) -> Router:
+        return _InstantRouter(stats)
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
         values.copy_(values.sum(0) if reduction == "sum" else values.amax(0))
@@ -62,12 +62,12 @@ class Simulator(Communicator):
     def broadcast(self, values: Tensor) -> None:
         values[1:] = values[0]
 
-    def gather_facts(self, facts: dict[str, str], activity: str) -> list[dict[str, str]]:
-        return [facts]
+    def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
+        return [texts]
 
 
-class _InstantCourier(Courier):
-    """Every parcel both leaves and comes here, so the payload is the delivery."""
+class _InstantRouter(Router):
+    """Every message both leaves and comes here, so the payload is the delivery."""
 
     def __init__(self, stats: Stats) -> None:
         self._stats = stats

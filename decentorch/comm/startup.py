@@ -42,21 +42,21 @@ def start_from_environment(device: torch.device | None, timeout: float) -> None:
 
 
 def start_group(
-    device: torch.device | None, timeout: float, meeting: str, rank: int, size: int
+    device: torch.device | None, timeout: float, url: str, rank: int, size: int
 ) -> None:
-    """Start the default group at the URL `meeting`, and stop it at exit."""
+    """Start the default group at the rendezvous `url`, and stop it at exit."""
     try:
         limit = timedelta(seconds=timeout)
-        store, _, _ = next(dist.rendezvous(meeting, rank, size, timeout=limit))
+        store, _, _ = next(dist.rendezvous(url, rank, size, timeout=limit))
         store.set_timeout(limit)
         if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
             store = dist.PrefixStore(_fresh_prefix(store, rank, size, timeout), store)
         dist.init_process_group(backend_for(device), None, limit, size, rank, store)
     except RuntimeError as error:
-        if meeting == "env://":
-            meeting = f"{os.environ['MASTER_ADDR']}:{os.environ['MASTER_PORT']}"
+        if url == "env://":
+            url = f"{os.environ['MASTER_ADDR']}:{os.environ['MASTER_PORT']}"
         raise PeerError(
-            f"Rank {rank} could not meet all {size} ranks at {meeting} within {timeout:g} s. "
+            f"Rank {rank} could not meet all {size} ranks at {url} within {timeout:g} s. "
             "Check that every rank was started and can reach that address, or raise the timeout. "
             f"torch says: {str(error).splitlines()[0]}"
         ) from error

@@ -37,12 +37,12 @@ class TwoLevel(ProcessGroup):
         device: torch.device | str | None = None,
     ) -> None:
         self._world = world = ProcessGroup(timeout=timeout, device=device)
-        with world.agreement("grouping the ranks by host") as facts:
+        with world.agreement("grouping the ranks by host") as setup:
             per_host = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if per_host is None else per_host
             check_count("per_host", per_host)
             if world.size % per_host:
                 raise UsageError(f"{world.size} ranks do not fill hosts of {per_host} each.")
-            facts["number of ranks on a host"] = str(per_host)
+            setup["number of ranks on a host"] = str(per_host)
         self._host: Transport | None = None
         across: Any = None
         if per_host > 1:
@@ -54,7 +54,7 @@ class TwoLevel(ProcessGroup):
             assert isinstance(within, dist.ProcessGroup)
             self._host = private_groups.own_transport(within, timeout)
         super().__init__(across, timeout=timeout, device=device)
-        self._per_host, self.speaks = per_host, world.rank % per_host == 0
+        self._per_host, self.is_first_in_node = per_host, world.rank % per_host == 0
 
     def __repr__(self) -> str:
         return f"TwoLevel(host {self.rank} of {self.size}, with {self._per_host} ranks each)"
@@ -70,8 +70,8 @@ class TwoLevel(ProcessGroup):
     def shares_peers(self, group: object) -> bool:
         return self._world.shares_peers(group)
 
-    def gather_facts(self, facts: dict[str, str], activity: str) -> list[dict[str, str]]:
-        return self._world.gather_facts(facts, activity)
+    def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
+        return self._world.gather_texts(texts, activity)
 
     def broadcast(self, values: Tensor) -> None:
         self._world.broadcast(values)
@@ -80,7 +80,7 @@ class TwoLevel(ProcessGroup):
         if reduction == "max":  # Counters and flags may differ within a host.
             self._world.all_reduce(values, reduction)
         else:
-            super().all_reduce(values, reduction, stats if self.speaks else None)
+            super().all_reduce(values, reduction, stats if self.is_first_in_node else None)
 
     def mean(self, values: Tensor, among: Mask | None = None) -> Tensor:
         """Over all the ranks, because their buffers differ."""
@@ -100,15 +100,15 @@ class TwoLevel(ProcessGroup):
 
     def _links_from(self, device: torch.device) -> Transport:
         links = super()._links_from(device)
-        return links if self._host is None else _Relayed(links, self._host, self.speaks)
+        return links if self._host is None else _Relayed(links, self._host, self.is_first_in_node)
 
 
 class _Relayed(Transport):
     """A host's first rank makes the transfers, and each that it receives is shared when due."""
 
-    def __init__(self, links: Transport, host: Transport, speaks: bool) -> None:
+    def __init__(self, links: Transport, host: Transport, is_first_in_node: bool) -> None:
         vars(self).update(vars(links))
-        self._links, self._host, self.sends = links, host, speaks
+        self._links, self._host, self.sends = links, host, is_first_in_node
 
     def post(self, transfers: Sequence[Transfer]) -> None:
         if self.sends:

@@ -160,11 +160,11 @@ def warm_up(
         (5, tensor([[1., 2., 2., 2., 1.]]))
     """
     communicator = resolve_communicator(communicator, None).for_plain_tensors()
-    with communicator.agreement("starting a warm-up") as facts:
-        network = Network.join(facts, communicator, topology, "row")
+    with communicator.agreement("starting a warm-up") as setup:
+        network = Network.join(setup, communicator, topology, "row")
         refuse_churn(network.topology, "The warm-up")
         check_warmup(warmup_rounds, warmup_samples)
-        facts["warm-up settings"] = f"{warmup_rounds} rounds, {warmup_samples} samples"
+        setup["warm-up settings"] = f"{warmup_rounds} rounds, {warmup_samples} samples"
     return stationary_weights(network, max_rounds=warmup_rounds, samples=warmup_samples)
 
 
@@ -188,7 +188,7 @@ def _prepare(
     if not isinstance(values, Tensor):
         raise UsageError(f"{method} averages a torch.Tensor, not {type(values).__name__}.")
     communicator = resolve_communicator(communicator, values.device).for_plain_tensors()
-    with communicator.agreement(f"starting {method}") as facts:
+    with communicator.agreement(f"starting {method}") as setup:
         check_count("rounds", rounds, least=0)
         if not (values.is_floating_point() or values.is_complex()):
             raise UsageError(f"Cannot average {values.dtype}. Convert it with .float() first.")
@@ -197,10 +197,10 @@ def _prepare(
         rows = communicator.rows_of(values, "the tensor")
         chosen = choose(resolve(topology, communicator.size), communicator.size)
         refuse_churn(chosen, method.capitalize())
-        network = Network.join(facts, communicator, chosen, kind)
-        facts["tensor"] = f"{values.dtype} of shape {tuple(values.shape)}"
-        facts["number of rounds"] = str(rounds)
-        facts["settings"] = str(settings)
+        network = Network.join(setup, communicator, chosen, kind)
+        setup["tensor"] = f"{values.dtype} of shape {tuple(values.shape)}"
+        setup["number of rounds"] = str(rounds)
+        setup["settings"] = str(settings)
     return network, Flat([rows.clone(memory_format=torch.contiguous_format)])
 
 

@@ -29,12 +29,12 @@ class Network:
 
     @classmethod
     def join(
-        cls, facts: dict[str, str], communicator: Communicator, topology: TopologyLike, kind: Kind
+        cls, setup: dict[str, str], communicator: Communicator, topology: TopologyLike, kind: Kind
     ) -> Self:
-        """Check the topology, and enter it among the `facts` that the ranks must agree on."""
+        """Check the topology, and enter it among the `setup` that the ranks must agree on."""
         resolved = resolve(topology, communicator.size)
         resolved.require(communicator.size, kind)
-        facts["topology"] = f"{resolved.name} (checksum {resolved.fingerprint(kind)})"
+        setup["topology"] = f"{resolved.name} (checksum {resolved.fingerprint(kind)})"
         return cls(communicator, resolved, kind)
 
     def ones(self) -> Tensor:

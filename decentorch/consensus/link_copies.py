@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from decentorch._state import Stateful, export, restore
-from decentorch.comm.courier import Courier, Delivery, Routes
+from decentorch.comm.router import Delivery, Router, Routes
 from decentorch.compression import Compressor
 from decentorch.compression.packing import Packer
 from decentorch.consensus.exchange import Network
@@ -69,7 +69,7 @@ class LinkCopyExchange(Stateful):
         self.gamma, self._overlap = gamma or copy_gamma(compressor, state, topology), overlap
         self._weighted = not topology.is_balanced("column")
         self._packers = [Packer(compressor, part, extras=int(self._weighted)) for part in state]
-        self._couriers = [network.communicator.courier(part, network.stats) for part in state]
+        self._routers = [network.communicator.router(part, network.stats) for part in state]
         self._start = [part[:1].clone() for part in Master(start or state.zeros_like()).values]
         self._copies = [part.new_empty(0, part.shape[1]) for part in state]
         self._scratch = list(self._copies)
@@ -101,8 +101,8 @@ class LinkCopyExchange(Stateful):
         self.begin()
 
     def drain(self) -> None:
-        for courier in self._couriers:
-            courier.drain()
+        for router in self._routers:
+            router.drain()
 
     def forget_older_states(self) -> None:
         """The copies must stay alike at both ends, and the next messages will correct them."""
@@ -124,7 +124,7 @@ class LinkCopyExchange(Stateful):
         for copies, start, saved in zip(self._copies, self._start, state["copies"], strict=True):
             copies.copy_(start)[ids] = restore(copies[ids], saved)
         for due, round, payloads in state["arrivals"]:
-            deliveries = list(map(Courier.delivered, self._couriers, payloads, self._state))
+            deliveries = list(map(Router.delivered, self._routers, payloads, self._state))
             self._due[due].append((round, deliveries))
         self._sent = list(self._plans_in(self._round).values()) if state["has_sent"] else None
 
@@ -171,7 +171,7 @@ class LinkCopyExchange(Stateful):
         copies.put_(_places(plan.corrected, indices, part), values)
         weights = self.weight[nodes] if self._weighted else None
         messages = self._packers[index].pack(indices, [values], weights)
-        return self._couriers[index].post(plan.routes, messages[plan.message_of], self._round)
+        return self._routers[index].post(plan.routes, messages[plan.message_of], self._round)
 
     def _receive(self, round: int, deliveries: list[Delivery]) -> tuple[Tensor, Tensor, Tensor]:
         plan = self._plans_in(round)[self._round - round]

@@ -6,7 +6,7 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from decentorch.comm.courier import Routes
+from decentorch.comm.router import Routes
 from decentorch.consensus.exchange import Network
 from decentorch.consensus.flat import Flat
 from decentorch.topology.links import Links, union
@@ -61,9 +61,9 @@ class Relay:
 
     def __init__(self, network: Network, state: Flat) -> None:
         self._nodes = network.communicator.nodes
-        self._parts = [(network.communicator.courier(part, network.stats), part) for part in state]
+        self._parts = [(network.communicator.router(part, network.stats), part) for part in state]
 
     def copy_along(self, links: Links, round: int) -> None:
         routes = Routes(links.source, links.target, self._nodes)
-        for courier, part in self._parts:
-            part[routes.receivers] = courier.post(routes, part[routes.senders], round)()
+        for router, part in self._parts:
+            part[routes.receivers] = router.post(routes, part[routes.senders], round)()

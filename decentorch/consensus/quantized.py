@@ -14,7 +14,7 @@ from torch import Tensor
 from decentorch._state import export
 from decentorch.comm import Communicator, Stats
 from decentorch.comm.base import Channel
-from decentorch.comm.courier import Delivery, Routes
+from decentorch.comm.router import Delivery, Routes
 from decentorch.consensus.flat import at_least_single
 from decentorch.topology import Topology
 from decentorch.topology.weights import Kind
@@ -39,7 +39,7 @@ class QuantizedChannel(Channel):
         self, network: Communicator, topology: Topology, kind: Kind, like: Tensor, stats: Stats
     ) -> None:
         super().__init__(topology, kind, stats)
-        self._nodes, self._courier = network.nodes, network.courier(like, stats)
+        self._nodes, self._router = network.nodes, network.router(like, stats)
         # A multiple of 4 keeps the scales of every row aligned.
         block = min(_BLOCK, like.shape[1] + -like.shape[1] % 4)
         self._blocks = blocks = -(-like.shape[1] // block)
@@ -50,7 +50,7 @@ class QuantizedChannel(Channel):
         self._is_void = False
 
     def drain(self) -> None:
-        self._courier.drain()
+        self._router.drain()
 
     def replace_backlog(self, values: Tensor) -> None:
         self._is_void = self._delivery is not None
@@ -64,7 +64,7 @@ class QuantizedChannel(Channel):
     def _import(self, state: dict[str, Any]) -> None:
         super()._import(state)
         if state["arrivals"] is not None:
-            self._delivery = self._courier.delivered(state["arrivals"], self._own)
+            self._delivery = self._router.delivered(state["arrivals"], self._own)
 
     def _post(self, round: int, values: Tensor) -> None:
         (scales, codes), blocks = self._fields(self._own), self._scratch[: len(values)]
@@ -75,7 +75,7 @@ class QuantizedChannel(Channel):
         entries.copy_(values)
         codes.copy_(blocks.div_(scales).round_())
         routes = self._plan(round).routes
-        self._delivery = self._courier.post(
+        self._delivery = self._router.post(
             routes, self._own.index_select(0, routes.senders.to(self._own.device)), round
         )
 

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from decentorch._state import Stateful, export, restore
-from decentorch.comm.courier import Courier, Delivery, Routes
+from decentorch.comm.router import Delivery, Router, Routes
 from decentorch.consensus.exchange import Network
 from decentorch.consensus.flat import Flat, check_room
 from decentorch.consensus.ledger import DEPARTED, START, Ledger, Shipment
@@ -28,7 +28,7 @@ class Table(Stateful):
     def __init__(self, network: Network, like: Flat) -> None:
         self._topology, self._nodes = network.topology, network.communicator.nodes
         self._like, self._membership = like, Membership(network)
-        self._couriers = [network.communicator.courier(part, network.stats) for part in like]
+        self._routers = [network.communicator.router(part, network.stats) for part in like]
         self._ledger = Ledger(self._topology.presence(0))
         self._parts = [part[:, None][:, :0] for part in like.precise_zeros()]
         self._make_room()
@@ -90,8 +90,8 @@ class Table(Stateful):
         self._round, self._has_sent = self._round + 1, False
 
     def drain(self) -> None:
-        for courier in self._couriers:
-            courier.drain()
+        for router in self._routers:
+            router.drain()
 
     def mark(self) -> list[list[int]]:
         """The present agents' rows, and the number of updates in each."""
@@ -123,15 +123,15 @@ class Table(Stateful):
             shipment = Shipment(*(each.numpy(force=True).copy() for each in fields))
             self._ledger.expect(shipment, due)
             routes = Routes(shipment.source, shipment.target, self._nodes)
-            deliveries = list(map(Courier.delivered, self._couriers, payloads, self._parts))
+            deliveries = list(map(Router.delivered, self._routers, payloads, self._parts))
             self._due[due].append((shipment, routes, deliveries))
 
     def _ship(self, links: Links, due: int) -> None:
         shipment = self._ledger.ship(links, due)
         routes = Routes(shipment.source, shipment.target, self._nodes)
         deliveries = [
-            courier.post(routes, part[routes.senders, shipment.row[routes.leaving]], self._round)
-            for courier, part in zip(self._couriers, self._parts, strict=True)
+            router.post(routes, part[routes.senders, shipment.row[routes.leaving]], self._round)
+            for router, part in zip(self._routers, self._parts, strict=True)
         ]
         self._due[due].append((shipment, routes, deliveries))
 

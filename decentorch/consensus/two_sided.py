@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from decentorch._state import Stateful
-from decentorch.comm.courier import Courier, Routes
+from decentorch.comm.router import Router, Routes
 from decentorch.compression import Compressor
 from decentorch.compression.packing import Packer
 from decentorch.consensus.exchange import Exchange, Network
@@ -62,7 +62,7 @@ class SparseRounds(Stateful):
         self._network, self._compressor = network, compressor
         self._vectors = list(zip(averaged, *conserved, strict=True))
         self._packers = [Packer(compressor, x, vectors=1 + len(conserved)) for x in averaged]
-        self._couriers = [network.communicator.courier(x, network.stats) for x in averaged]
+        self._routers = [network.communicator.router(x, network.stats) for x in averaged]
         self._last_sent = averaged.zeros_like()
         topology = network.topology
         self._plans = lru_cache(topology.phases if topology.periodic else 0)(self._build_plan)
@@ -72,7 +72,7 @@ class SparseRounds(Stateful):
         topology = self._network.topology
         plan = self._plans(self._round % topology.phases if topology.periodic else self._round)
         if len(plan.routes.source):
-            parts = self._vectors, self._last_sent, self._packers, self._couriers
+            parts = self._vectors, self._last_sent, self._packers, self._routers
             for each in zip(*parts, strict=True):
                 self._mix_part(plan, *each)
         self._round += 1
@@ -83,13 +83,13 @@ class SparseRounds(Stateful):
         vectors: tuple[Tensor, ...],
         last_sent: Tensor,
         packer: Packer,
-        courier: Courier,
+        router: Router,
     ) -> None:
         x, *conserved = vectors
         routes, nodes = plan.routes, self._network.communicator.nodes
         chosen = self._compressor.choose(x - last_sent, np.array(nodes), self._round)
         sent = [vector.gather(1, chosen) for vector in vectors]
-        deliver = courier.post(routes, packer.pack(chosen, sent)[routes.senders], self._round)
+        deliver = router.post(routes, packer.pack(chosen, sent)[routes.senders], self._round)
         last_sent[plan.speakers[:, None], chosen[plan.speakers]] = sent[0][plan.speakers]
         indices, values, _ = packer.unpack(deliver(), routes.source[routes.coming], self._round)
 

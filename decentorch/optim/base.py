@@ -72,17 +72,17 @@ class DecentralizedOptimizer(OptimizerWrapper, Stateful):
         self.communicator = resolve_communicator(communicator, parameters[0].device)
         self._broadcast_init, self._compressor = broadcast_init, compressor
         self._settings = settings | {"broadcast_init": broadcast_init, "compressor": compressor}
-        with self.communicator.agreement("wrapping the optimizer") as facts:
+        with self.communicator.agreement("wrapping the optimizer") as setup:
             check_inner(optimizer, self.communicator)
-            facts["algorithm"] = f"{type(self).__name__} around {type(optimizer).__name__}"
-            facts["settings"] = ", ".join(f"{k}={value}" for k, value in self._settings.items())
-            facts["model"] = describe_layout(parameters)
+            setup["algorithm"] = f"{type(self).__name__} around {type(optimizer).__name__}"
+            setup["settings"] = ", ".join(f"{k}={value}" for k, value in self._settings.items())
+            setup["model"] = describe_layout(parameters)
             resolved = resolve(topology, self.communicator.size)
             self._check_pairing(resolved, compressor)
             chosen, kind = self._choose(resolved)
-            self._network = Network.join(facts, self.communicator.isolated(), chosen, kind)
+            self._network = Network.join(setup, self.communicator.isolated(), chosen, kind)
             if isinstance(self.communicator, OpenNetwork) and resolved.resized is not None:
-                facts["topology"] = resolved.name  # One that joins may know another WORLD_SIZE.
+                setup["topology"] = resolved.name  # One that joins may know another WORLD_SIZE.
         self.topology, self.stats = self._network.topology, self._network.stats
         self.round, self.is_averaged = 0, False
         self._join: Join | None = None
@@ -169,10 +169,10 @@ class DecentralizedOptimizer(OptimizerWrapper, Stateful):
         Without `model` it covers the optimizer's parameters only. Under churn, the mean is that
         of the nodes present.
         """
-        with self._agreement("entering opt.averaged") as facts:
+        with self._agreement("entering opt.averaged") as setup:
             tensors = tensors_to_average(self._parameters.parameters, model, self.communicator)
-            facts["number of steps taken"] = str(self.round)
-            facts["model"] = describe_layout(tensors)
+            setup["number of steps taken"] = str(self.round)
+            setup["model"] = describe_layout(tensors)
         outer, overwritten = self.is_averaged, self._parameters.were_written_to()
         self.is_averaged = True
         try:
@@ -185,8 +185,8 @@ class DecentralizedOptimizer(OptimizerWrapper, Stateful):
 
     def consensus_distance(self) -> float:
         """The nodes' mean squared distance from the mean model. Every rank must call it."""
-        with self._agreement("measuring the consensus distance") as facts:
-            facts["number of steps taken"] = str(self.round)
+        with self._agreement("measuring the consensus distance") as setup:
+            setup["number of steps taken"] = str(self.round)
         self._parameters.attach()
         squares = torch.zeros_like(self._network.ones())
         present = self.topology.presence(self.round)
@@ -259,10 +259,10 @@ class DecentralizedOptimizer(OptimizerWrapper, Stateful):
     def _adopt_new_parameters(self) -> None:
         self._check_can_add_parameters()
         parameters, known = parameters_of(self.optimizer), set(self._parameters.parameters)
-        with self._agreement("adding parameters") as facts:
+        with self._agreement("adding parameters") as setup:
             check_inner(self.optimizer, self.communicator)
-            facts["number of steps taken"] = str(self.round)
-            facts["model"] = describe_layout(parameters)
+            setup["number of steps taken"] = str(self.round)
+            setup["model"] = describe_layout(parameters)
         self.drain()
         self._parameters = FlatParameters(parameters, self.communicator)
         for parameter in self._parameters.parameters if self._broadcast_init else []:

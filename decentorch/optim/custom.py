@@ -127,9 +127,9 @@ class CustomAlgorithm(DecentralizedOptimizer):
 
     def _open(self, kind: Kind, rows: Tensor) -> None:
         network = self._network
-        with self.communicator.agreement("mixing a tensor for the first time") as facts:
+        with self.communicator.agreement("mixing a tensor for the first time") as setup:
             network.topology.require(network.communicator.size, kind)
-            facts["mixed tensor"] = f"{rows.dtype} of shape {tuple(rows.shape)}, {kind} weights"
+            setup["mixed tensor"] = f"{rows.dtype} of shape {tuple(rows.shape)}, {kind} weights"
         channel = network.communicator.channel(network.topology, kind, rows, self.stats)
         self._channels.append((channel, rows.new_empty(()).expand(rows.shape)))
 

@@ -28,7 +28,7 @@ class Join:
             raise UsageError(
                 "Joins cannot be nested. For several wrappers, use first.join(second)."
             )
-        with self._network.agreement("entering opt.join") as facts:
+        with self._network.agreement("entering opt.join") as setup:
             if not all(hasattr(each, "_join") for each in self._optimizers):
                 raise UsageError("opt.join takes only wrapped optimizers.")
             probed = any(each._parameters.is_probed for each in self._optimizers)
@@ -37,7 +37,7 @@ class Join:
                     "Under TwoLevel, a host's ranks must call this algorithm's closures together, "
                     "so it cannot be used in opt.join. Give all ranks equally many batches."
                 )
-            facts["number of steps taken"] = str([each.round for each in self._optimizers])
+            setup["number of steps taken"] = str([each.round for each in self._optimizers])
         self._attach(self)
         try:
             yield

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from decentorch.comm.open import OpenNetwork
-from decentorch.comm.open.handover import Parcel
-from decentorch.comm.open.links import Links
-from decentorch.comm.open.lockstep import Lockstep
+from decentorch.comm.open.connections import Connections
+from decentorch.comm.open.handover import Snapshot
+from decentorch.comm.open.view_group import ViewGroup
 from decentorch.comm.open.views import STEP, ViewChangedError
 from decentorch.errors import PeerError, TopologyError
 from decentorch.optim.wrapper import parameters_of
@@ -34,11 +34,11 @@ class Regrouping:
     def __init__(self, opt: DecentralizedOptimizer, network: OpenNetwork, given: Topology) -> None:
         self._opt, self._network, self._given = opt, network, given
         self._before = opt._parameters.values.zeros_like()
-        self._links: Links | None = None
+        self._links: Connections | None = None
         self._can_step = False
         sizes = [each.numel() + 1 for each in opt._parameters.parameters]
         network.enter(self._pack, 16 * _MOST_STATE * sum(sizes), opt._broadcast_init)
-        self._take_parcel()
+        self._take_snapshot()
 
     @property
     def is_exchanging(self) -> bool:
@@ -48,7 +48,7 @@ class Regrouping:
         opt, network = self._opt, self._network
         with network.stepping(opt.round):
             links = network.current_links((opt.round, STEP))
-            if self._take_parcel():  # The step's gradient belongs to the model before.
+            if self._take_snapshot():  # The step's gradient belongs to the model before.
                 return
             self._before.copy_(opt._parameters.values)
             try:
@@ -60,9 +60,9 @@ class Regrouping:
             opt.round += 1
             network.move_to(opt.round)
             network.current_links((opt.round, 0))
-            self._take_parcel()
+            self._take_snapshot()
 
-    def _prepare(self, links: Links) -> bool:
+    def _prepare(self, links: Connections) -> bool:
         if links is not self._links:
             self._links, self._can_step = links, False
             try:
@@ -74,7 +74,7 @@ class Regrouping:
                 )
         return self._can_step
 
-    def _start(self, links: Links) -> None:
+    def _start(self, links: Connections) -> None:
         opt, members = self._opt, links.view.members
         ranks = [member.rank for member in members]
         if opt._keeps_node_numbers:
@@ -84,8 +84,8 @@ class Regrouping:
         else:
             nodes = dict(enumerate(members))
             topology = next(filter(None, map(self._if_usable, stand_ins(self._given, ranks))))
-        lockstep = Lockstep(links, nodes, topology)
-        opt._network = replace(opt._network, communicator=lockstep)
+        view_group = ViewGroup(links, nodes, topology)
+        opt._network = replace(opt._network, communicator=view_group)
         opt._start_at(opt.round, topology)
 
     def _if_usable(self, topology: Topology) -> Topology | None:
@@ -95,7 +95,7 @@ class Regrouping:
             return chosen
         return None
 
-    def _pack(self) -> Parcel:
+    def _pack(self) -> Snapshot:
         opt, entries = self._opt, []
         tensors = list(opt._parameters.values)
         for index, parameter in enumerate(parameters_of(opt.optimizer)):
@@ -106,18 +106,18 @@ class Regrouping:
                 elif isinstance(value, int | float | None):
                     entries.append([index, name, value])
         groups = [_numbers_of(group) for group in opt.param_groups]
-        return Parcel({"round": opt.round, "groups": groups, "state": entries}, tensors)
+        return Snapshot({"round": opt.round, "groups": groups, "state": entries}, tensors)
 
     @torch.no_grad()
-    def _take_parcel(self) -> bool:
-        opt, parcel = self._opt, self._network.parcel
-        if parcel is None:
+    def _take_snapshot(self) -> bool:
+        opt, snapshot = self._opt, self._network.snapshot
+        if snapshot is None:
             return False
         try:
-            self._unpack(*parcel)
+            self._unpack(*snapshot)
         except (LookupError, TypeError, ValueError, RuntimeError) as error:
             raise PeerError(f"A peer's state does not fit this optimizer: {error!r}.") from error
-        self._network.parcel = None
+        self._network.snapshot = None
         self._network.move_to(opt.round)
         opt._parameters.note_versions()
         return True

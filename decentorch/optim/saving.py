@@ -47,13 +47,13 @@ def load(opt: DecentralizedOptimizer, state_dict: dict[str, Any]) -> None:
         _read(state_dict, _shapes(opt))
         opt.optimizer.load_state_dict(state_dict)  # No exchange has begun, here or there.
         return
-    with opt._agreement(_LOADING) as facts:
+    with opt._agreement(_LOADING) as setup:
         saved = _read(state_dict, _shapes(opt))
-        facts["round of the saved state"] = str(saved and saved["round"])
+        setup["round of the saved state"] = str(saved and saved["round"])
     with opt._agreement(_LOADING):
         _check_inner(opt, state_dict)
         opt.optimizer.load_state_dict(state_dict)
-    everyone = opt.communicator.gather_facts({"why": _obstacle(saved, _setup(opt))}, _LOADING)
+    everyone = opt.communicator.gather_texts({"why": _obstacle(saved, _setup(opt))}, _LOADING)
     blocked = [f"on rank {rank} {each['why']}" for rank, each in enumerate(everyone) if each["why"]]
     if saved is not None and saved["exchange"] is None:
         blocked = ["comes from an open network"]
@@ -157,7 +157,7 @@ def _setup(opt: DecentralizedOptimizer) -> dict[str, str]:
         "network size": str(network.size),
         "node": "all" if network.stacked else str(network.rank),
         # The others' state lacks the messages that are not due yet.
-        "place in the node": "first" if network.speaks else "later",
+        "place in the node": "first" if network.is_first_in_node else "later",
         "topology checksum": opt.topology.fingerprint(opt._network.kind),
         "layout": describe_layout(opt._parameters.parameters),
         **{name: str(each) for name, each in opt._settings.items() if name not in _START_SETTINGS},

@@ -46,7 +46,7 @@ class Checkpoints:
         self._shape = f"{network.size}{kind}"
         self._previous = ""
         own = {"names": " ".join(self._own_names()[:64]), "tag": secrets.token_hex(3)}
-        everyone = network.gather_facts(own, "looking for checkpoints")
+        everyone = network.gather_texts(own, "looking for checkpoints")
         self._held = [each["names"].split() for each in everyone]
         launch = max((_order(name)[0] for names in self._held for name in names), default=0) + 1
         self._launch = f"launch{launch}-{everyone[0]['tag']}"

@@ -49,7 +49,7 @@ class Monitor:
         check_count("max_nodes", max_nodes)
         self._optimizer = optimizer
         network = optimizer.communicator
-        self.nodes = network.nodes[: max_nodes * network.speaks]
+        self.nodes = network.nodes[: max_nodes * network.is_first_in_node]
         digits = len(str(network.size - 1))
         # After a resume, TensorBoard must drop what the run had logged beyond its checkpoint.
         purged = optimizer.round + 1 if optimizer.round else None

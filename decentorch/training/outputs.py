@@ -34,7 +34,7 @@ def open_folder(requested: Path | None, label: str, network: Communicator) -> Pa
     with network.agreement("creating the run's folder"):
         if folder is None and (network.rank == 0 or isinstance(network, OpenNetwork)):
             folder = _folder_of_this_launcher(label)
-    proposals = network.gather_facts({"folder": str(folder)}, "naming the run's folder")
+    proposals = network.gather_texts({"folder": str(folder)}, "naming the run's folder")
     folder = folder or Path(proposals[0]["folder"])
     with network.agreement("opening the run's folder"):
         prepare(folder)

@@ -110,7 +110,7 @@ class Resumer:
         if content:
             self._models.load_into_all(content["mean_model"])
             step = min(content["step"] * self._steps // content["steps"], self._steps - 1)
-        step = int(network.gather_facts({"step": str(step)}, "restarting")[0]["step"])
+        step = int(network.gather_texts({"step": str(step)}, "restarting")[0]["step"])
         # An open network's ranks take the model from whichever of them is furthest.
         is_open = isinstance(network, OpenNetwork)
         for tensor in [] if is_open else self._models.trained.state_dict().values():

@@ -63,18 +63,18 @@ class Trainer:
     def __init__(self, config: TrainConfig, network: Communicator, device: torch.device) -> None:
         self._config, self._network, flags = config, network, flags_of(config)
         self._open = network if isinstance(network, OpenNetwork) else None
-        with network.agreement("reading the flags") as facts:
-            facts |= {f"flag {k}": str(value) for k, value in flags.items() if k not in _HOST_FLAGS}
+        with network.agreement("reading the flags") as setup:
+            setup |= {f"flag {k}": str(value) for k, value in flags.items() if k not in _HOST_FLAGS}
             topology, code = config.build_topology(config.count_nodes(network.size)), None
             if config.algorithm == "cdgd":
                 code = config.method.gradient_code(topology, config.run.seed)
             if config.run.out is not None:
                 outputs.check_unused(config.run.out)
-        with network.agreement("loading the data and the model") as facts:
+        with network.agreement("loading the data and the model") as setup:
             self._work = work = Workload(config, network, device, code)
-            facts["data set"] = work.data.fingerprint()
-            facts["WORLD_SIZE"] = str(network.size)
-            facts["inputs"] = work.inputs.fingerprint()
+            setup["data set"] = work.data.fingerprint()
+            setup["WORLD_SIZE"] = str(network.size)
+            setup["inputs"] = work.inputs.fingerprint()
         per_host = config.run.per_host
         self._optimizer = build_optimizer(
             config,

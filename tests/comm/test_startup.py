@@ -48,8 +48,8 @@ def test_a_rank_that_never_starts(ranks):
 
 def _wait_under_the_users_timeout(communicator, folder):
     dist.destroy_process_group()
-    meeting = (folder / "store").as_uri()
-    dist.init_process_group("gloo", meeting, timedelta(seconds=2), 2, communicator.rank)
+    url = (folder / "store").as_uri()
+    dist.init_process_group("gloo", url, timedelta(seconds=2), 2, communicator.rank)
     try:
         if communicator.rank == 0:
             dt.gossip(torch.zeros(1), rounds=1)

@@ -31,7 +31,7 @@ class Halved(Run):
 
     def find_gradient(self, batch=None, factor=1):
         super().find_gradient(batch, factor)
-        self.x.grad += 1 if self.opt.communicator.speaks else -1
+        self.x.grad += 1 if self.opt.communicator.is_first_in_node else -1
 
 
 def _on_hosts(_, names):

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from decentorch.comm.open.meeting import serve
+from decentorch.comm.open.rendezvous import serve
 from tests.support.peers import Peers, Setup
 
 ALL = [0, 1, 2, 3]

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.comm.open import handover, lockstep, views
+from decentorch.comm.open import handover, view_group, views
 from decentorch.topology.subsets import stand_ins
 from tests.support import commands
 
@@ -129,9 +129,9 @@ def test_links_stay_bounded_where_the_peers_keep_changing():
     links.close_where = lambda old: open_links.difference_update(
         [k for k in open_links if old(k[0])]
     )
-    transport = lockstep._LinkTransport(links, range(200), topology)
+    transport = view_group._LinkTransport(links, range(200), topology)
     for round in range(300):
         (peer,) = topology.graph(round).successors(0)
         transport.post([mock.Mock(peer=peer, round=round)])
         most = max(most, len(open_links))
-    assert 8 < most <= lockstep.MAX_LINKS
+    assert 8 < most <= view_group.MAX_LINKS

@@ -59,10 +59,10 @@ class RankPool:
             self._workers.append((process, ours))
         deadline = time.monotonic() + DEADLINE
         with tempfile.TemporaryDirectory() as folder:
-            meeting = Path(folder, "store").as_uri()
+            url = Path(folder, "store").as_uri()
             try:
                 for rank, (_, pipe) in enumerate(self._workers[:n]):
-                    pipe.send_bytes(pickle.dumps((task, args, meeting, rank, n, timeout, backend)))
+                    pipe.send_bytes(pickle.dumps((task, args, url, rank, n, timeout, backend)))
                 return [_reply(*worker, deadline) for worker in self._workers[:n]]
             except BaseException:
                 self.stop()
@@ -94,10 +94,10 @@ def _serve(pipe):
         pipe.send_bytes(reply)
 
 
-def _perform(task, args, meeting, rank, n, timeout, backend):
+def _perform(task, args, url, rank, n, timeout, backend):
     limit = timedelta(seconds=DEADLINE)
     dist.distributed_c10d._world.group_count = 0  # A start that failed leaves it uneven.
-    dist.init_process_group(backend, meeting, limit, world_size=n, rank=rank)
+    dist.init_process_group(backend, url, limit, world_size=n, rank=rank)
     nccl_rules.calls.clear()
     try:
         result, trace = task(dt.ProcessGroup(timeout=timeout), *args), None

@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from decentorch.comm.open.links import Links, tree_around
+from decentorch.comm.open.connections import Connections, tree_around
 from decentorch.errors import PeerError
 
 _PURPOSE = "handover"
-_MAX_NOTE_BYTES = 2**24
+_MAX_HEADER_BYTES = 2**24
 _DTYPES = {str(each): each for each in vars(torch).values() if isinstance(each, torch.dtype)}
 
 
-class Parcel(NamedTuple):
-    note: dict[str, Any]
+class Snapshot(NamedTuple):
+    header: dict[str, Any]
     tensors: list[Tensor]
 
 
-def pass_on(links: Links, parcel: Parcel | None, most_bytes: int) -> Parcel:
-    """The donor gives `parcel`. The takers give None, and get it down a tree."""
+def pass_on(links: Connections, snapshot: Snapshot | None, most_bytes: int) -> Snapshot:
+    """The donor gives `snapshot`. The takers give None, and get it down a tree."""
     view = links.view
     members = sorted(view.members, key=lambda member: member.token != view.donor)
     party = [each for each in members if each.token in (view.donor, *view.takers)]
@@ -32,37 +32,39 @@ def pass_on(links: Links, parcel: Parcel | None, most_bytes: int) -> Parcel:
         links.move("send", _PURPOSE, children, buffer)
         return buffer
 
-    if parcel is not None:
-        layout = [[str(each.dtype), each.shape] for each in parcel.tensors]
-        text = bytearray(json.dumps([parcel.note, layout]).encode())
+    if snapshot is not None:
+        layout = [[str(each.dtype), each.shape] for each in snapshot.tensors]
+        text = bytearray(json.dumps([snapshot.header, layout]).encode())
         relay(torch.tensor([len(text)], device="cpu"))
         relay(torch.frombuffer(text, dtype=torch.uint8))
-        for tensor in parcel.tensors:
+        for tensor in snapshot.tensors:
             relay(tensor.detach().cpu().contiguous())
-        return parcel
+        return snapshot
 
     length = int(relay(torch.zeros(1, dtype=torch.int64, device="cpu")))
-    if not 0 < length <= _MAX_NOTE_BYTES:
+    if not 0 < length <= _MAX_HEADER_BYTES:
         raise _refusal(f"a description of {length:,} bytes")
     text = bytearray(length)
     relay(torch.frombuffer(text, dtype=torch.uint8))
-    note, shapes = parse_layout(text, most_bytes)
-    return Parcel(note, [relay(torch.empty(s, dtype=dtype, device="cpu")) for dtype, s in shapes])
+    header, shapes = parse_layout(text, most_bytes)
+    return Snapshot(
+        header, [relay(torch.empty(s, dtype=dtype, device="cpu")) for dtype, s in shapes]
+    )
 
 
 def parse_layout(
     text: bytearray, most_bytes: int
 ) -> tuple[dict[str, Any], list[tuple[torch.dtype, list[int]]]]:
     try:
-        note, layout = json.loads(text)
+        header, layout = json.loads(text)
         shapes = [(_DTYPES[name], [int(size) for size in shape]) for name, shape in layout]
-        note = dict(note)
+        header = dict(header)
     except (LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
         raise _refusal("a description that cannot be read") from error
     total = sum(dtype.itemsize * math.prod(map(abs, shape)) for dtype, shape in shapes)
     if total > most_bytes or any(size < 0 for _, shape in shapes for size in shape):
         raise _refusal(f"{total:,} bytes of state, where the model allows for {most_bytes:,}")
-    return note, shapes
+    return header, shapes
 
 
 def _refusal(what: str) -> PeerError:

@@ -15,12 +15,12 @@ from torch import Tensor
 from decentorch._checks import check_number
 from decentorch.comm import startup
 from decentorch.comm.base import Communicator, Reduction, Stats
-from decentorch.comm.open import handover, meeting
-from decentorch.comm.open.handover import Parcel
-from decentorch.comm.open.links import Links
-from decentorch.comm.open.lockstep import reduce_over
-from decentorch.comm.open.radio import Radio
-from decentorch.comm.open.roster import Roster
+from decentorch.comm.open import handover, rendezvous
+from decentorch.comm.open.connections import Connections
+from decentorch.comm.open.datagrams import DatagramSocket
+from decentorch.comm.open.handover import Snapshot
+from decentorch.comm.open.membership import Membership
+from decentorch.comm.open.view_group import reduce_over
 from decentorch.comm.open.views import STEP, Position, ViewChangedError
 from decentorch.errors import UsageError
 from decentorch.topology.links import Mask
@@ -54,16 +54,16 @@ class OpenNetwork(Communicator):
         timeout = startup.DEFAULT_TIMEOUT if timeout is None else timeout
         for name, seconds in ("peer_timeout", peer_timeout), ("timeout", timeout):
             check_number(name, seconds, zero_allowed=False, most=10**6)
-        self._launch = meeting.launch_from_environment()
+        self._launch = rendezvous.launch_from_environment()
         self.size, self.nodes = self._launch.size, range(self._launch.rank, self._launch.rank + 1)
         self.live: list[int] = []
         self._timeouts = max(peer_timeout, 0.05), max(timeout, 0.05)
         run = str(os.environ.get("TORCHELASTIC_RUN_ID", "none") if run is None else run)
-        self._facts = {"protocol": _PROTOCOL, "run": run}
-        self._roster: Roster | None = None
+        self._setup = {"protocol": _PROTOCOL, "run": run}
+        self._membership: Membership | None = None
         self._next: Position = (0, 0)
         # A peer's state that has come, and that the wrapper has not taken yet.
-        self.parcel: Parcel | None = None
+        self.snapshot: Snapshot | None = None
 
     def __repr__(self) -> str:
         return f"OpenNetwork(rank {self.rank}, with {self.live})"
@@ -78,13 +78,13 @@ class OpenNetwork(Communicator):
 
     def close(self) -> None:
         """Leave the network. This also happens at exit."""
-        if self._roster is not None:
+        if self._membership is not None:
             self._leave()
 
     @contextmanager
     def agreement(self, activity: str) -> Iterator[dict[str, str]]:
-        """Until this process enters, facts are collected for the others to compare with theirs."""
-        yield self._facts if self._roster is None else {}
+        """Until this process enters, its setup is collected for the others to compare."""
+        yield self._setup if self._membership is None else {}
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
         self._reduce(values, reduction)
@@ -94,8 +94,8 @@ class OpenNetwork(Communicator):
         count = self._reduce(total, "sum")
         return (total / count).to(torch.promote_types(values.dtype, torch.float32))
 
-    def gather_facts(self, facts: dict[str, str], activity: str) -> list[dict[str, str]]:
-        return [json.loads(json.dumps(facts))]
+    def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
+        return [json.loads(json.dumps(texts))]
 
     def for_plain_tensors(self) -> NoReturn:
         self._refuse()
@@ -106,23 +106,23 @@ class OpenNetwork(Communicator):
     def channel(self, *_: object) -> NoReturn:
         self._refuse()
 
-    def courier(self, *_: object) -> NoReturn:
+    def router(self, *_: object) -> NoReturn:
         self._refuse()
 
     # What follows serves the wrapper.
 
-    def enter(self, pack: Callable[[], Parcel], most_bytes: int, share_start: bool) -> None:
+    def enter(self, pack: Callable[[], Snapshot], most_bytes: int, share_start: bool) -> None:
         """`pack` gives this process's state, and `most_bytes` bounds a peer's."""
-        if self._roster is not None:
+        if self._membership is not None:
             raise UsageError("An OpenNetwork serves one wrapper. Give that one all the parameters.")
         self._pack, self._most_bytes, self._share_start = pack, most_bytes, share_start
-        radio = Radio(meeting.own_host(self._launch.store), self._facts)
-        self._roster = roster = Roster(self._launch, radio, *self._timeouts)
-        directory = meeting.Directory(self._launch, radio.address, radio.greet)
+        datagrams = DatagramSocket(rendezvous.own_host(self._launch.store), self._setup)
+        self._membership = membership = Membership(self._launch, datagrams, *self._timeouts)
+        directory = rendezvous.Directory(self._launch, datagrams.address, datagrams.greet)
         # Before the channels drain, which they do at priority 1.
-        self._leave = Finalize(self, _leave, (roster, directory), exitpriority=2)
+        self._leave = Finalize(self, _leave, (membership, directory), exitpriority=2)
         try:
-            with roster.waiting((0, 0)):
+            with membership.waiting((0, 0)):
                 directory.enter(self._timeouts[1])
                 self.current_links((0, 0))
         except BaseException:
@@ -136,33 +136,33 @@ class OpenNetwork(Communicator):
 
     def move_to(self, round: int, *, apart: bool = False) -> None:
         """The wrapper is in this round now. If `apart`, its state is not the others' any more."""
-        roster = self._entered()
-        roster.position = self._next = round, 0
-        if apart and roster.links is not None:
-            roster.lineage, self.parcel = secrets.token_hex(8), None
-            roster.links.cut()
+        membership = self._entered()
+        membership.position = self._next = round, 0
+        if apart and membership.links is not None:
+            membership.lineage, self.snapshot = secrets.token_hex(8), None
+            membership.links.cut()
 
-    def current_links(self, position: Position) -> Links:
+    def current_links(self, position: Position) -> Connections:
         """The links of a view that holds. If the last one has ended, this waits for the next."""
-        roster = self._entered()
-        while (links := roster.links) is None or links.is_cut:
-            if self.parcel is not None:
-                position = self.parcel.note["round"], STEP
-            links = roster.regroup(position, self._share_start)
+        membership = self._entered()
+        while (links := membership.links) is None or links.is_cut:
+            if self.snapshot is not None:
+                position = self.snapshot.header["round"], STEP
+            links = membership.regroup(position, self._share_start)
             with suppress(ViewChangedError):
-                self._settle(roster, links)
+                self._settle(membership, links)
         return links
 
-    def _settle(self, roster: Roster, links: Links) -> None:
+    def _settle(self, membership: Membership, links: Connections) -> None:
         view, token = links.view, links.own.token
         if token in view.takers:
-            self.parcel = handover.pass_on(links, None, self._most_bytes)
-        roster.lineage = view.name
+            self.snapshot = handover.pass_on(links, None, self._most_bytes)
+        membership.lineage = view.name
         self._report([member.rank for member in view.members], links)
         if token == view.donor and view.takers:
-            handover.pass_on(links, self.parcel or self._pack(), self._most_bytes)
+            handover.pass_on(links, self.snapshot or self._pack(), self._most_bytes)
 
-    def _report(self, live: list[int], links: Links) -> None:
+    def _report(self, live: list[int], links: Connections) -> None:
         view, news = links.view, []
         if links.own.token in view.takers:
             news.append("has taken a peer's state")
@@ -177,26 +177,26 @@ class OpenNetwork(Communicator):
 
     def _reduce(self, values: Tensor, reduction: Reduction) -> int:
         """Over those present, whose number it returns. If the others have gone past, alone."""
-        roster, position = self._entered(), self._next
+        membership, position = self._entered(), self._next
         self._next = position[0], position[1] + 1
-        with roster.waiting(position):
+        with membership.waiting(position):
             while True:
                 links = self.current_links(position)
-                party = links.view.in_collective(position) if self.parcel is None else []
+                party = links.view.in_collective(position) if self.snapshot is None else []
                 if links.own not in party:
                     return 1
                 with suppress(ViewChangedError):
                     reduce_over(links, "collectives", party, values, reduction, position)
-                    roster.done = position
-                    roster.position = self._next
+                    membership.done = position
+                    membership.position = self._next
                     return len(party)
 
-    def _entered(self) -> Roster:
-        if self._roster is None:
+    def _entered(self) -> Membership:
+        if self._membership is None:
             self._refuse()
         if not self._leave.still_active():
             raise UsageError("This OpenNetwork has been closed. Do that after the last step.")
-        return self._roster
+        return self._membership
 
     def _refuse(self) -> NoReturn:
         raise UsageError(
@@ -205,6 +205,6 @@ class OpenNetwork(Communicator):
         )
 
 
-def _leave(roster: Roster, directory: meeting.Directory) -> None:
-    roster.close()
+def _leave(membership: Membership, directory: rendezvous.Directory) -> None:
+    membership.close()
     directory.close()

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from decentorch.comm.base import Channel, Communicator, Reduction, Stats
-from decentorch.comm.courier import Courier
-from decentorch.comm.open.links import Links, tree_around
+from decentorch.comm.open.connections import Connections, tree_around
 from decentorch.comm.open.views import Member, Position
 from decentorch.comm.peer_channel import PeerChannel
-from decentorch.comm.peer_courier import PeerCourier
+from decentorch.comm.peer_router import PeerRouter
+from decentorch.comm.router import Router
 from decentorch.comm.transport import Transfer, Transport, unprofiled
 from decentorch.errors import MismatchError
 from decentorch.topology import Topology
@@ -24,12 +24,12 @@ from decentorch.topology.weights import Kind
 MAX_LINKS = 32
 
 
-class Lockstep(Communicator):
+class ViewGroup(Communicator):
     """Its operations raise `ViewChangedError` once the view has ended."""
 
     stacked = False
 
-    def __init__(self, links: Links, nodes: Mapping[int, Member], topology: Topology) -> None:
+    def __init__(self, links: Connections, nodes: Mapping[int, Member], topology: Topology) -> None:
         own = next(node for node, member in nodes.items() if member == links.own)
         self.size, self.nodes, self._links = topology.size, range(own, own + 1), links
         self._transport = _LinkTransport(links, nodes, topology)
@@ -37,8 +37,8 @@ class Lockstep(Communicator):
     def channel(self, topology: Topology, kind: Kind, like: Tensor, stats: Stats) -> Channel:
         return PeerChannel(topology, kind, like, stats, cast(Transport, self._transport), self.rank)
 
-    def courier(self, like: Tensor, stats: Stats) -> Courier:
-        return PeerCourier(stats, cast(Transport, self._transport))
+    def router(self, like: Tensor, stats: Stats) -> Router:
+        return PeerRouter(stats, cast(Transport, self._transport))
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
         reduce_over(self._links, "warm-up", self._links.view.members, values, reduction, (0, 0))
@@ -47,12 +47,12 @@ class Lockstep(Communicator):
     def broadcast(self, values: Tensor) -> None:
         self.all_reduce(values if self.rank == 0 else values.zero_(), "sum")
 
-    def gather_facts(self, facts: dict[str, str], activity: str) -> list[dict[str, str]]:
-        return [facts]
+    def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
+        return [texts]
 
 
 def reduce_over(
-    links: Links,
+    links: Connections,
     purpose: str,
     members: Sequence[Member],
     values: Tensor,
@@ -85,14 +85,14 @@ def reduce_over(
 
 
 class _LinkTransport:
-    """What channels and couriers need of a `Transport`, on a view's links.
+    """What channels and routers need of a `Transport`, on a view's links.
 
     Where a schedule has too many distinct peers, a link serves only for a stretch of rounds.
     """
 
     sends = True
 
-    def __init__(self, links: Links, nodes: Mapping[int, Member], topology: Topology) -> None:
+    def __init__(self, links: Connections, nodes: Mapping[int, Member], topology: Topology) -> None:
         self._links, self._nodes = links, nodes
         self._stretch, self._kept = _stretch_for(topology), 2
         if self._stretch:

@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from decentorch.comm.open.radio import Radio
+from decentorch.comm.open.datagrams import DatagramSocket
 from decentorch.comm.open.views import Address, Member, View, ViewChangedError
 
 _MAX_ADDRESS_BYTES = 4096
@@ -23,14 +23,19 @@ _ASK_EVERY = 0.05
 _connecting: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
 
 
-class Links:
+class Connections:
     """Opens a link when both ends first need it. `cut`, from any thread, ends all waits at once."""
 
     def __init__(
-        self, view: View, own: Member, radio: Radio, device: Any, timeouts: tuple[float, float]
+        self,
+        view: View,
+        own: Member,
+        datagrams: DatagramSocket,
+        device: Any,
+        timeouts: tuple[float, float],
     ) -> None:
         """`timeouts` are the seconds for making a connection, and for a message."""
-        self.view, self.own, self._radio, self._device = view, own, radio, device
+        self.view, self.own, self._datagrams, self._device = view, own, datagrams, device
         self._connect_limit, self._limit = (timedelta(seconds=each) for each in timeouts)
         self._groups: dict[tuple[str, Member], Any] = {}
         self._addresses: dict[str, bytes] = {}
@@ -109,12 +114,12 @@ class Links:
                 self._addresses.setdefault(key, bytes.fromhex(value))
                 self._changed.notify_all()
             elif key in self._addresses:
-                self._radio.send(sender, "link", [view_name, key, self._addresses[key].hex()])
+                self._datagrams.send(sender, "link", [view_name, key, self._addresses[key].hex()])
 
     def publish(self, peer: Member, key: str, value: bytes) -> None:
         with self._changed:
             self._addresses[key] = value
-        self._radio.send(peer.address, "link", [self.view.name, key, value.hex()])
+        self._datagrams.send(peer.address, "link", [self.view.name, key, value.hex()])
 
     def fetch(self, peer: Member, key: str) -> bytes:
         with self._changed:
@@ -123,7 +128,7 @@ class Links:
                 if self.is_cut:
                     raise ViewChangedError("The open network has changed.")
                 if time.monotonic() > ask_at:
-                    self._radio.send(peer.address, "link", [self.view.name, key, None])
+                    self._datagrams.send(peer.address, "link", [self.view.name, key, None])
                     ask_at = time.monotonic() + _ASK_EVERY
                 self._changed.wait(_ASK_EVERY)
             return self._addresses[key]
@@ -151,7 +156,7 @@ class Links:
 class _PairStore(dist.Store):
     """Where the two ends of a link swap their addresses, for the real store may be gone."""
 
-    def __init__(self, links: Links, purpose: str, peer: Member) -> None:
+    def __init__(self, links: Connections, purpose: str, peer: Member) -> None:
         super().__init__()
         self._links, self._peer = links, peer
         self._prefix = "/".join([purpose, *sorted([links.own.token, peer.token]), ""])

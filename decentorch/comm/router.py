@@ -10,7 +10,7 @@ from decentorch.topology.links import Ints
 
 
 class Delivery:
-    """A call waits for the parcels posted to this process's nodes, and returns a row for each.
+    """A call waits for the messages posted to this process's nodes, and returns a row for each.
 
     `peek` is for checkpoints: it waits alike, but involves no other rank of the same node.
     """
@@ -19,18 +19,18 @@ class Delivery:
         self.peek, self._share = peek, share
 
     def __call__(self) -> Tensor:
-        self._share(parcels := self.peek())
-        return parcels
+        self._share(messages := self.peek())
+        return messages
 
 
 class Routes:
-    """The parcels that the whole network posts at one time, and this process's part in them.
+    """The messages that the whole network posts at one time, and this process's part in them.
 
-    A pair of nodes may have several parcels, which must then be next to each other.
+    A pair of nodes may have several messages, which must then be next to each other.
 
     Attributes:
-        leaving: Which parcels start at a local node; `coming`, which end at one.
-        senders: The local row of each leaving parcel's node; `receivers`, of each coming one's.
+        leaving: Which messages start at a local node; `coming`, which end at one.
+        senders: The local row of each leaving message's node; `receivers`, of each coming one's.
     """
 
     def __init__(self, source: Ints, target: Ints, nodes: range) -> None:
@@ -41,12 +41,12 @@ class Routes:
         self.receivers = torch.from_numpy(target[self.coming] - nodes.start)
 
 
-class Courier(ABC):
-    """Carries parcels. Every rank makes the same calls, in the same order."""
+class Router(ABC):
+    """Carries messages. Every rank makes the same calls, in the same order."""
 
     @abstractmethod
     def post(self, routes: Routes, payload: Tensor, round: int) -> Delivery:
-        """Send a row of `payload` for each leaving parcel. The caller gives the tensor up.
+        """Send a row of `payload` for each leaving message. The caller gives the tensor up.
 
         Call the result even if nothing comes: it waits for what was sent, too.
         """
@@ -60,5 +60,5 @@ class Courier(ABC):
         kept = payload.to(like.device, copy=True)
         return Delivery(lambda: kept, self._share)
 
-    def _share(self, parcels: Tensor) -> None:  # noqa: B027
-        """Where a node has several ranks, give the parcels to all of them."""
+    def _share(self, messages: Tensor) -> None:  # noqa: B027
+        """Where a node has several ranks, give the messages to all of them."""

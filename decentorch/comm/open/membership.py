@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch.distributed as dist
 
 from decentorch.comm.open import views
-from decentorch.comm.open.links import Links
-from decentorch.comm.open.meeting import Launch
-from decentorch.comm.open.radio import Radio
+from decentorch.comm.open.connections import Connections
+from decentorch.comm.open.datagrams import DatagramSocket
+from decentorch.comm.open.rendezvous import Launch
 from decentorch.comm.open.views import Address, Member, Position, Status, View
 from decentorch.errors import MismatchError, PeerError
 
@@ -28,7 +28,7 @@ class _Heard(NamedTuple):
     at: float
 
 
-class Roster:
+class Membership:
     """A thread beats and listens, so a process that waits for a dead peer is not taken for dead.
 
     Any member may end a view. Each then asks for a new one when its program next needs the
@@ -38,13 +38,15 @@ class Roster:
         links: The links of the present view, if there has been one. They are cut once it ends.
     """
 
-    def __init__(self, launch: Launch, radio: Radio, peer_timeout: float, timeout: float) -> None:
-        self._size, self._radio = launch.size, radio
+    def __init__(
+        self, launch: Launch, datagrams: DatagramSocket, peer_timeout: float, timeout: float
+    ) -> None:
+        self._size, self._datagrams = launch.size, datagrams
         self._patience, self._timeout = peer_timeout, timeout
         self._beat = min(peer_timeout / 10, _LONGEST_BEAT)
-        self._own = Member(launch.rank, secrets.token_hex(8), 0, radio.address)
-        self._device = dist.ProcessGroupGloo.create_device(hostname=radio.address[0])
-        self.links: Links | None = None
+        self._own = Member(launch.rank, secrets.token_hex(8), 0, datagrams.address)
+        self._device = dist.ProcessGroupGloo.create_device(hostname=datagrams.address[0])
+        self.links: Connections | None = None
         self.lineage = ""
         self.position: Position = (0, 0)
         self.done: Position = (-1, 0)
@@ -67,7 +69,7 @@ class Roster:
         finally:
             self._busy_since, self._waiting_since = time.monotonic(), None
 
-    def regroup(self, position: Position, share_start: bool) -> Links:
+    def regroup(self, position: Position, share_start: bool) -> Connections:
         """Block until there is a new view, and return its links."""
         if self.links is not None:
             self.links.cut()
@@ -81,14 +83,14 @@ class Roster:
                     self._changed.wait(self._beat)
             finally:
                 self._regrouping = False
-            self._view_since, self._radio.is_training = time.monotonic(), True
+            self._view_since, self._datagrams.is_training = time.monotonic(), True
             self._left_out = {
                 s.member.token: self._view_since for s in self._alive() if s.regrouping
             }
             limits = self._patience, self._timeout
-            self.links = Links(view, self._own, self._radio, self._device, limits)
+            self.links = Connections(view, self._own, self._datagrams, self._device, limits)
             for member in view.members:
-                self._radio.greet(member.address)
+                self._datagrams.greet(member.address)
             self._send_status()
             return self.links
 
@@ -110,7 +112,7 @@ class Roster:
             self._changed.wait_for(caught_up, self._patience)
             self._closed = True
         self._thread.join()
-        self._radio.close()
+        self._datagrams.close()
         if self.links is not None:
             self.links.cut()
             self.links.wait_for_threads()
@@ -118,7 +120,7 @@ class Roster:
     def _run(self) -> None:
         last = time.monotonic()
         while not self._closed:
-            self._radio.wait(last + self._beat - time.monotonic())
+            self._datagrams.wait(last + self._beat - time.monotonic())
             with self._changed:
                 now = time.monotonic()
                 if now - last > self._patience / 2:
@@ -126,12 +128,12 @@ class Roster:
                     self._heard = {
                         token: each._replace(at=now) for token, each in self._heard.items()
                     }
-                for message in self._radio.received():
+                for message in self._datagrams.received():
                     with suppress(LookupError, TypeError, ValueError, OverflowError):
                         self._take(*message)
                 if now - last >= self._beat:
                     last = now
-                    gone = self._radio.closed_ports(quiet=1.5 * self._beat)
+                    gone = self._datagrams.closed_ports(quiet=1.5 * self._beat)
                     for token in [
                         t for t, h in self._heard.items() if h.status.member.address in gone
                     ]:
@@ -154,7 +156,7 @@ class Roster:
             self._heard[status.member.token] = _Heard(status, serial, time.monotonic())
             for member in status.view.members if status.view and self._regrouping else []:
                 if not status.broken:
-                    self._radio.greet(member.address)
+                    self._datagrams.greet(member.address)
 
     def _status(self) -> Status:
         links, waiting = self.links, self._waiting_since is not None
@@ -179,8 +181,8 @@ class Roster:
             for each in self._alive()
             if each.view_name == full.view_name and not (each.broken or full.broken)
         }
-        for address in list(self._radio.contacts):
-            self._radio.send(
+        for address in list(self._datagrams.contacts):
+            self._datagrams.send(
                 address, "status", [self._serial, vars(brief if address in calm else full)]
             )
 
@@ -197,7 +199,7 @@ class Roster:
         is_member = self.links is not None and self.links.view.find(status.member.token)
         return status.busy > self._patience and (not is_member or self._waited() > self._patience)
 
-    def _must_end(self, links: Links) -> bool:
+    def _must_end(self, links: Connections) -> bool:
         view, alive = links.view, {status.member.token: status for status in self._alive()}
         for member in view.members:
             status = alive.pop(member.token, None)
@@ -264,13 +266,13 @@ class Roster:
         has_found_the_run = self.links is not None or any(status.lineage for status in alive)
         if has_found_the_run and waited < self._timeout + 3 * self._patience:
             return
-        for facts, is_training in list(self._radio.refusals.values()):
+        for setup, is_training in list(self._datagrams.refusals.values()):
             if is_training or waited > min(3 * self._patience, self._timeout):
-                own = self._radio.facts
-                name = next((k for k in own | facts if own.get(k) != facts.get(k)), "settings")
+                own = self._datagrams.setup
+                name = next((k for k in own | setup if own.get(k) != setup.get(k)), "settings")
                 raise MismatchError(
                     f"Rank {rank} was turned away: its {name} is {own.get(name)}, but the "
-                    f"others' is {facts.get(name)}. Run the same code with the same settings."
+                    f"others' is {setup.get(name)}. Run the same code with the same settings."
                 )
         if waited > self._timeout:
             heard = sorted({rank, *(status.member.rank for status in alive)})

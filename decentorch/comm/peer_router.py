@@ -1,4 +1,4 @@
-"""One rank's courier: the parcels for a peer travel as one message."""
+"""One rank's router: the messages for a peer travel as one message."""
 
 import itertools
 from collections.abc import Iterator
@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from decentorch.comm.base import Stats
-from decentorch.comm.courier import Courier, Delivery, Routes
+from decentorch.comm.router import Delivery, Router, Routes
 from decentorch.comm.transport import InTransit, Transfer, Transport
 from decentorch.topology.links import Ints
 
 
-class PeerCourier(Courier):
+class PeerRouter(Router):
     def __init__(self, stats: Stats, transport: Transport) -> None:
         self._stats = stats
         self._transport = transport
@@ -46,8 +46,8 @@ class PeerCourier(Courier):
     def drain(self) -> None:
         self._in_transit.drain()
 
-    def _share(self, parcels: Tensor) -> None:
-        self._transport.share(parcels)
+    def _share(self, messages: Tensor) -> None:
+        self._transport.share(messages)
 
 
 def _by_peer(peers: Ints, rows: Tensor) -> Iterator[tuple[int, Tensor]]:

@@ -19,21 +19,21 @@ _MAX_BYTES = 65_507
 _MAX_CONTACTS = 4 * MAX_PEERS
 
 
-class Radio:
-    """Passes on only the messages of processes with the same `facts`, and tells the others why.
+class DatagramSocket:
+    """Passes on only the messages of processes with the same `setup`, and tells the others why.
 
     Attributes:
         contacts: When each known address was last heard, or first named.
-        refusals: The facts that others have sent in reply, with whether they are training.
+        refusals: The setup that others have sent in reply, with whether they are training.
     """
 
-    def __init__(self, host: str, facts: dict[str, str]) -> None:
+    def __init__(self, host: str, setup: dict[str, str]) -> None:
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
         self._socket.bind((host, 0))
         self._socket.setblocking(False)
         self.address: Address = self._socket.getsockname()
-        self.facts = {name: fact[:300] for name, fact in facts.items()}
-        self._digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
+        self.setup = {name: fact[:300] for name, fact in setup.items()}
+        self._digest = hashlib.sha256(json.dumps(setup, sort_keys=True).encode()).hexdigest()[:16]
         self.contacts: dict[Address, float] = {}
         self.refusals: dict[Address, tuple[dict[str, str], bool]] = {}
         self.is_training = False
@@ -64,7 +64,7 @@ class Radio:
             except (OSError, ValueError, TypeError, AttributeError, RecursionError):
                 continue
             if digest != self._digest:
-                self.send(address, "refusal", [self.facts, self.is_training])
+                self.send(address, "refusal", [self.setup, self.is_training])
                 continue
             if address in self.contacts:
                 self.contacts[address] = time.monotonic()
@@ -97,6 +97,6 @@ class Radio:
         for each in self._socket, *self._probes.values():
             each.close()
 
-    def _note_refusal(self, address: Address, facts: dict[str, str], is_training: bool) -> None:
+    def _note_refusal(self, address: Address, setup: dict[str, str], is_training: bool) -> None:
         if address in self.contacts:
-            self.refusals[address] = {str(k): str(v) for k, v in facts.items()}, bool(is_training)
+            self.refusals[address] = {str(k): str(v) for k, v in setup.items()}, bool(is_training)

@@ -1,0 +1,36 @@
+"""When a view ends, for two memberships in one process."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from decentorch.comm.open.datagrams import DatagramSocket
+from decentorch.comm.open.membership import Membership
+from decentorch.comm.open.rendezvous import Launch
+from decentorch.comm.open.views import STEP
+
+
+@pytest.fixture
+def memberships():
+    sockets = [DatagramSocket("127.0.0.1", {}) for _ in range(2)]
+    both = [Membership(Launch(rank, 2, ("", 0)), sockets[rank], 10, 30) for rank in range(2)]
+    sockets[0].greet(sockets[1].address)
+    with ThreadPoolExecutor() as threads:
+        list(threads.map(lambda membership: membership.regroup((0, 0), False), both))
+    yield both
+    for membership in both:
+        membership.links.cut()
+        membership.close()
+
+
+@pytest.mark.parametrize(("waits_in", "ends"), [((4, STEP), False), ((5, 0), True)])
+def test_a_peer_may_run_ahead_of_a_step_but_not_of_a_collective(memberships, waits_in, ends):
+    behind, ahead = memberships
+    ahead.position = 6, 0
+    with behind.waiting(waits_in):
+        behind.position = 5, 0  # A step moves on just before it returns.
+        deadline = time.monotonic() + (20 if ends else 1)
+        while not behind.links.is_cut and time.monotonic() < deadline:
+            time.sleep(0.02)
+    assert behind.links.is_cut == ends
