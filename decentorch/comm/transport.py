@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from multiprocessing.util import Finalize
@@ -16,6 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed import distributed_c10d as c10d
 
+from decentorch._torch import unprofiled
 from decentorch.comm.base import Reduction, Stats
 from decentorch.errors import PeerError, UsageError
 
@@ -206,19 +207,6 @@ class InTransit:
     def _wait(self, group: int) -> None:
         for transfer in self._groups[group]:
             self._stats.wait_seconds += self._transport.wait(transfer)
-
-
-@contextmanager
-def unprofiled() -> Iterator[None]:
-    """A gloo transfer that starts under torch's profiler and outlives it crashes the process."""
-    is_profiling = torch.autograd._profiler_enabled()
-    if is_profiling:
-        torch.autograd._enable_record_function(False)
-    try:
-        yield
-    finally:
-        if is_profiling:
-            torch.autograd._enable_record_function(True)
 
 
 def _drain_quietly(transport: Transport, groups: dict[int, list[Transfer]]) -> None:

@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from decentorch._torch import gloo_options
 from decentorch.comm.open.datagrams import DatagramSocket
 from decentorch.comm.open.views import Address, Member, View, ViewChangedError
 
@@ -35,8 +36,9 @@ class Connections:
         timeouts: tuple[float, float],
     ) -> None:
         """`timeouts` are the seconds for making a connection, and for a message."""
-        self.view, self.own, self._datagrams, self._device = view, own, datagrams, device
+        self.view, self.own, self._datagrams = view, own, datagrams
         self._connect_limit, self._limit = (timedelta(seconds=each) for each in timeouts)
+        self._options = gloo_options(device, self._connect_limit)
         self._groups: dict[tuple[str, Member], Any] = {}
         self._addresses: dict[str, bytes] = {}
         self._changed = threading.Condition()
@@ -135,15 +137,9 @@ class Connections:
 
     def _connect(self, purpose: str, peer: Member) -> None:
         gloo: Any = dist.ProcessGroupGloo
-        options = gloo._Options()
-        options._devices, options._threads, options._timeout = (
-            [self._device],
-            1,
-            self._connect_limit,
-        )
         store = _PairStore(self, purpose, peer)
         try:
-            group = gloo(store, int(self.own > peer), 2, options)
+            group = gloo(store, int(self.own > peer), 2, self._options)
         except Exception:
             self.cut()
             return

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentorch._torch import unprofiled
 from decentorch.comm.base import Channel, Communicator, Reduction, Stats
 from decentorch.comm.open.connections import Connections, tree_around
 from decentorch.comm.open.views import Member, Position
 from decentorch.comm.peer_channel import PeerChannel
 from decentorch.comm.peer_router import PeerRouter
 from decentorch.comm.router import Router
-from decentorch.comm.transport import Transfer, Transport, unprofiled
+from decentorch.comm.transport import Transfer, Transport
 from decentorch.errors import MismatchError
 from decentorch.topology import Topology
 from decentorch.topology.links import union

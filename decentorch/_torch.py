@@ -1,0 +1,98 @@
+"""Every use of a name that torch keeps private, so that a new release breaks this file alone.
+
+Where a name is missing, its function does without it if that is safe, and else says so.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim import Optimizer
+
+from decentorch.errors import DecentorchError
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+HookKind = Literal[
+    "state_dict_pre", "state_dict_post", "load_state_dict_pre", "load_state_dict_post"
+]
+
+
+def _unsupported(name: str) -> DecentorchError:
+    return DecentorchError(
+        f"decentorch needs {name}, which torch {torch.__version__} does not have. "
+        "Upgrade decentorch, or install one of the torch versions that its manual lists."
+    )
+
+
+def set_up_hooks(optimizer: Optimizer) -> None:
+    """Unlike `Optimizer.__init__`, this makes the hook tables without making parameter groups."""
+    Optimizer.__setstate__(optimizer, {})
+
+
+def has_step_hooks(optimizer: Optimizer) -> bool:
+    try:
+        return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
+    except AttributeError:
+        return True  # torch's own layer for hooks is slower, but always right.
+
+
+def hooks(optimizer: Optimizer, kind: HookKind) -> list[Callable[..., Any]]:
+    """What `register_<kind>_hook` has been given, in the order to call it."""
+    name = f"_optimizer_{kind}_hooks"
+    if (table := getattr(optimizer, name, None)) is None:
+        raise _unsupported(f"Optimizer.{name}")
+    return list(table.values())
+
+
+def mark_stepped(optimizer: Optimizer) -> None:
+    """Keep a scheduler from warning that it was stepped before an optimizer that skipped."""
+    optimizer._opt_called = True  # type: ignore[attr-defined]
+
+
+def versions(tensors: Sequence[Tensor]) -> list[int]:
+    """Counters that go up with each write in place, unless it goes through `.data`."""
+    try:
+        return [tensor._version for tensor in tensors]
+    except AttributeError:
+        raise _unsupported("Tensor._version") from None
+
+
+def never_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`torch.compiler.disable`, without the seconds that it takes to import the compiler."""
+    disable: Any = getattr(torch, "_disable_dynamo", torch.compiler.disable)
+    return disable(function)
+
+
+is_profiling: Callable[[], bool] = getattr(torch.autograd, "_profiler_enabled", lambda: False)
+
+
+@contextmanager
+def unprofiled() -> Iterator[None]:
+    """A gloo transfer that starts under torch's profiler and outlives it crashes the process."""
+    if not is_profiling():
+        yield
+        return
+    if (record := getattr(torch.autograd, "_enable_record_function", None)) is None:
+        raise _unsupported("torch.autograd._enable_record_function to run under the profiler")
+    record(False)
+    try:
+        yield
+    finally:
+        record(True)
+
+
+def gloo_options(device: Any, timeout: timedelta) -> Any:
+    """For a gloo group with one thread, which listens on the interface of `device`."""
+    gloo: Any = dist.ProcessGroupGloo
+    try:
+        options = gloo._Options()
+        options._devices, options._threads, options._timeout = [device], 1, timeout
+    except AttributeError:
+        raise _unsupported("ProcessGroupGloo._Options for an open network") from None
+    return options
