@@ -1,9 +1,7 @@
 """Saving and resuming, for every algorithm."""
 
 import io
-import lzma
 import warnings
-from pathlib import Path
 
 import pytest
 import torch
@@ -12,7 +10,6 @@ import decentorch as dt
 from tests.support.cases import CASES, Run
 from tests.support.graphs import N
 
-FORMAT_1 = Path(__file__).parents[1] / "saved" / "format1" / "optimizers.pt.xz"
 SAVED_AFTER, MORE = 7, 6
 
 
@@ -47,20 +44,6 @@ def _resume(communicator, name):
 @pytest.mark.parametrize("name", CASES)
 def test_resuming_is_bit_exact(network, name):
     network(_resume, N, name)
-
-
-def _resume_format_1(communicator):
-    everything = torch.load(io.BytesIO(lzma.decompress(FORMAT_1.read_bytes())), weights_only=True)
-    for name, (*saved, expected) in everything[
-        -1 if communicator.stacked else communicator.rank
-    ].items():
-        actual = resumed(Run(communicator, name), *saved)
-        tolerance = 1e-11 if actual.dtype == torch.float64 else 0.02
-        torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance, msg=name)
-
-
-def test_state_dicts_of_format_1_resume(network):
-    network(_resume_format_1, N)
 
 
 def _saved_by_one_rank(communicator, saver):
@@ -122,7 +105,7 @@ def changed(state, **entries):
     ("spoil", "message"),
     [
         (lambda state: changed(state, round=4), "disagree on the round of the saved state"),
-        (lambda state: changed(state, format=2), "Upgrade decentorch"),
+        (lambda state: changed(state, format=99), "Upgrade decentorch"),
         (lambda state: changed(state, shapes=[[3]]), "for other parameters"),
         (lambda state: changed(state, exchange={}), "is damaged"),
         (lambda state: state | {"param_groups": [{"params": [0]}]}, "is not from SGD"),

@@ -1,6 +1,6 @@
 """Write the files of a new checkpoint format: python -m tests.saved.write tests/saved/formatN
 
-The files of a released format are never written again: they prove that it still opens.
+Files that exist are left alone. Those of a released format prove that it still opens.
 """
 
 import lzma
@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 
 from tests.optim.test_state_dicts import interrupted
+from tests.saved import modules
 from tests.support.cases import CASES
 from tests.support.graphs import N
 from tests.support.ranks import RankPool
@@ -23,16 +24,29 @@ def every_case(communicator):
     return {name: [*saved, expected] for name, (saved, expected, _) in runs.items()}
 
 
+def write_states(pool, path, task, nodes):
+    """An entry for each rank, and a last one for the simulator."""
+    if not path.exists():
+        states = pool.run(task, nodes) + pool.simulate(task, nodes)
+        with lzma.open(path, "wb") as file:
+            torch.save(states, file)
+
+
+def write_trainer(pool, folder):
+    if not folder.exists():
+        with tempfile.TemporaryDirectory() as scratch:
+            pool.run(train, 2, Path(scratch), 3)
+            shutil.copytree(Path(scratch, "checkpoints"), folder / "checkpoints")
+            pool.run(train, 2, Path(scratch))
+            shutil.copy(Path(scratch, "model.pt"), folder)
+
+
 def main(folder):
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     pool = RankPool()
-    with lzma.open(folder / "optimizers.pt.xz", "wb") as file:
-        torch.save(pool.run(every_case, N) + pool.simulate(every_case, N), file)
-    with tempfile.TemporaryDirectory() as scratch:
-        pool.run(train, 2, Path(scratch), 3)
-        shutil.copytree(Path(scratch, "checkpoints"), folder / "trainer" / "checkpoints")
-        pool.run(train, 2, Path(scratch))
-        shutil.copy(Path(scratch, "model.pt"), folder / "trainer")
+    write_states(pool, folder / "optimizers.pt.xz", every_case, N)
+    write_states(pool, folder / "modules.pt.xz", modules.record, modules.NODES)
+    write_trainer(pool, folder / "trainer")
     pool.stop()
 
 

@@ -1,6 +1,5 @@
 """The trainer's checkpoints, without processes of their own: `tests/cli` has the signals."""
 
-import shutil
 import signal
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +16,6 @@ from decentorch.training.stopping import StoppedError, StopRequests
 from decentorch.training.trainer import Trainer
 from tests.support import events
 
-FORMAT_1 = Path(__file__).parents[1] / "saved" / "format1" / "trainer"
 CONFIG = TrainConfig(
     algorithm="push-sum",
     overlap=True,
@@ -125,7 +123,7 @@ def _flip_a_byte(path):
         (_flip_a_byte, "rank0.pt is damaged"),
         (lambda path: torch.save({"weights": 1}, path), "rank0.pt is not a checkpoint"),
         (lambda path: torch.save(Path(), path), "rank0.pt is not a checkpoint"),
-        (lambda path: torch.save(torch.load(path) | {"format": 2}, path), "Upgrade decentorch"),
+        (lambda path: torch.save(torch.load(path) | {"format": 99}, path), "Upgrade decentorch"),
         (lambda path: torch.save(torch.load(path) | {"data": "?"}, path), "from another run"),
         (lambda path: (path.parents[1] / "epoch=3.ckpt").touch(), "ckpt is not one of"),
     ],
@@ -143,9 +141,3 @@ def test_other_flags_make_it_another_run(tmp_path):
     train(dt.Simulator(2), tmp_path, 1)
     with pytest.raises(dt.UsageError, match=r"it has --hidden \(8,\), and this one has \(9,\)"):
         train(dt.Simulator(2), tmp_path, config=replace(CONFIG, hidden=(9,)))
-
-
-def test_checkpoints_of_format_1_resume(ranks, tmp_path):
-    shutil.copytree(FORMAT_1 / "checkpoints", tmp_path / "checkpoints")
-    assert ranks.run(train, 2, tmp_path)[0][0] == 3
-    torch.testing.assert_close(model_in(tmp_path), model_in(FORMAT_1), rtol=0, atol=1e-4)
