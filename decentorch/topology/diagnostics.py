@@ -1,25 +1,35 @@
 """What a view of the whole graph reveals: connectivity, π and the spectral gap."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import networkx as nx
 import numpy as np
 
 from decentorch.errors import TopologyError
-from decentorch.topology.links import Floats, union
+from decentorch.topology.links import Floats, Links, union
 from decentorch.topology.randomness import generator
-from decentorch.topology.weights import Mixing
-
-if TYPE_CHECKING:
-    from decentorch.topology.core import Topology
+from decentorch.topology.weights import Kind, Mixing
 
 # How many cycles of a random schedule are searched for a missing link, or averaged over.
 _SAMPLED_CYCLES = 1000
 # Dense eigenvalues take a few seconds at this many states: nodes x (longest delay + 1).
 MAX_STATES = 2048
+
+
+class Rounds(Protocol):
+    """What the functions here read of a `Topology`, which is built on them."""
+
+    size: int
+    phases: int
+    periodic: bool
+    max_delay: int
+
+    def links(self, round: int) -> Links: ...
+
+    def mixing(self, round: int, kind: Kind) -> Mixing: ...
+
+    def is_balanced(self, kind: Kind) -> bool: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +57,7 @@ class Diagnostics:
     estimated: bool
 
 
-def diagnose(topology: Topology) -> Diagnostics:
+def diagnose(topology: Rounds) -> Diagnostics:
     connected = unreachable_pair(topology) is None
     window, weights, gap = None, None, None
     if connected:
@@ -56,11 +66,11 @@ def diagnose(topology: Topology) -> Diagnostics:
         if topology.size * (topology.max_delay + 1) <= MAX_STATES:
             weights, gap = _exact(topology) if topology.periodic else _sampled(topology)
     return Diagnostics(
-        connected, window, topology.doubly_stochastic, weights, gap, not topology.periodic
+        connected, window, topology.is_balanced("row"), weights, gap, not topology.periodic
     )
 
 
-def unreachable_pair(topology: Topology) -> tuple[int, int] | None:
+def unreachable_pair(topology: Rounds) -> tuple[int, int] | None:
     """Two nodes such that nothing from the first ever reaches the second, if there are any."""
     _, graph = _grow_until_connected(topology, 0)
     everyone = set(range(1, topology.size))
@@ -71,7 +81,7 @@ def unreachable_pair(topology: Topology) -> tuple[int, int] | None:
     return None
 
 
-def fastest_route(topology: Topology, round: int, origin: int, goal: int) -> list[int]:
+def fastest_route(topology: Rounds, round: int, origin: int, goal: int) -> list[int]:
     """Where a message is after each round, if it leaves now and reaches `goal` soonest."""
     routes: dict[int, list[int]] = {origin: []}
     for now in range(round, round + topology.size * topology.phases * _SAMPLED_CYCLES):
@@ -82,7 +92,7 @@ def fastest_route(topology: Topology, round: int, origin: int, goal: int) -> lis
     raise TopologyError(f"From round {round} on, nothing from node {origin} reaches node {goal}.")
 
 
-def _grow_until_connected(topology: Topology, start: int) -> tuple[int, nx.DiGraph]:
+def _grow_until_connected(topology: Rounds, start: int) -> tuple[int, nx.DiGraph]:
     limit = topology.phases * (1 if topology.periodic else _SAMPLED_CYCLES)
     graph = union([topology.links(start)])
     rounds, connected = 1, nx.is_strongly_connected(graph)
@@ -110,7 +120,7 @@ def _influence_before(mixing: Mixing, influence: Floats) -> Floats:
     return before
 
 
-def _influences(topology: Topology, last: Floats, rounds: int) -> Floats:
+def _influences(topology: Rounds, last: Floats, rounds: int) -> Floats:
     """π in rounds 0..`rounds` - 1, working back from its value after them."""
     weights = np.empty((rounds, topology.size))
     for round in reversed(range(rounds)):
@@ -119,7 +129,7 @@ def _influences(topology: Topology, last: Floats, rounds: int) -> Floats:
     return weights
 
 
-def _exact(topology: Topology) -> tuple[Floats, float]:
+def _exact(topology: Rounds) -> tuple[Floats, float]:
     shape = (topology.max_delay + 1, topology.size)
     count = shape[0] * shape[1]
     states = np.eye(count).reshape(*shape, count)
@@ -135,7 +145,7 @@ def _exact(topology: Topology) -> tuple[Floats, float]:
     return _influences(topology, last, topology.phases), float(gap)
 
 
-def _sampled(topology: Topology) -> tuple[Floats, float]:
+def _sampled(topology: Rounds) -> tuple[Floats, float]:
     shape = (topology.max_delay + 1, topology.size)
     cycles = max(_SAMPLED_CYCLES // topology.phases, 16)
     rounds = cycles * topology.phases
