@@ -54,7 +54,7 @@ def test_a_stall_and_a_return(setup):
         peers.settle(ALL)
 
 
-def test_a_hung_program_is_left_out_although_its_heart_beats():
+def test_a_hung_program_is_left_out_although_it_sends_heartbeats():
     with Peers(Setup(), size=3) as peers:
         peers.start(0, 1, 2)
         peers.settle([0, 1, 2])

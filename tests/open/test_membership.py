@@ -15,12 +15,12 @@ from decentorch.comm.open.views import STEP
 def memberships():
     sockets = [DatagramSocket("127.0.0.1", {}) for _ in range(2)]
     both = [Membership(Launch(rank, 2, ("", 0)), sockets[rank], 10, 30) for rank in range(2)]
-    sockets[0].greet(sockets[1].address)
+    sockets[0].add_contact(sockets[1].address)
     with ThreadPoolExecutor() as threads:
-        list(threads.map(lambda membership: membership.regroup((0, 0), False), both))
+        list(threads.map(lambda membership: membership.request_view((0, 0), False), both))
     yield both
     for membership in both:
-        membership.links.cut()
+        membership.connections.cut()
         membership.close()
 
 
@@ -31,6 +31,6 @@ def test_a_peer_may_run_ahead_of_a_step_but_not_of_a_collective(memberships, wai
     with behind.waiting(waits_in):
         behind.position = 5, 0  # A step moves on just before it returns.
         deadline = time.monotonic() + (20 if ends else 1)
-        while not behind.links.is_cut and time.monotonic() < deadline:
+        while not behind.connections.is_cut and time.monotonic() < deadline:
             time.sleep(0.02)
-    assert behind.links.is_cut == ends
+    assert behind.connections.is_cut == ends

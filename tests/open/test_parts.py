@@ -55,7 +55,7 @@ def test_it_never_trains_alone_by_mistake(launch):
         dt.OpenNetwork()
     with pytest.raises(dt.PeerError, match="found no store"):
         dt.DTGO(inner(), communicator=launch(1, 2))
-    with pytest.raises(dt.PeerError, match=r"nor all 2 founders.*heard of ranks \[0\]"):
+    with pytest.raises(dt.PeerError, match=r"nor all 2 initial ranks.*heard of ranks \[0\]"):
         dt.DTGO(inner(), communicator=launch(0, 2))
 
 
@@ -95,13 +95,13 @@ def test_a_peers_sizes_are_checked_before_anything_is_allocated(layout):
         handover.parse_layout(bytearray(json.dumps([{}, layout]).encode()), most_bytes=1000)
 
 
-def status(rank, lineage, round):
-    member = views.Member(rank, f"{lineage}{rank}", 1, ("127.0.0.1", 1))
-    return views.Status(member, True, True, "", lineage, (round, 0), (0, 0), 0)
+def status(rank, state_id, round):
+    member = views.Member(rank, f"{state_id}{rank}", 1, ("127.0.0.1", 1))
+    return views.Status(member, True, True, "", state_id, (round, 0), (0, 0), 0)
 
 
 @pytest.mark.parametrize(
-    ("ready", "donor", "takers"),
+    ("ready", "source", "receivers"),
     [
         ([(0, "", 0), (1, "", 0)], "0", ("1",)),
         ([(0, "a", 7), (1, "a", 9)], "a1", ()),
@@ -111,9 +111,9 @@ def status(rank, lineage, round):
         ([(0, "a", 5), (0, "", 0)], "a0", ()),
     ],
 )
-def test_the_largest_group_that_has_trained_keeps_its_state(ready, donor, takers):
+def test_the_largest_group_that_has_trained_keeps_its_state(ready, source, receivers):
     view = views.next_view([status(*each) for each in ready], share_start=True)
-    assert (view.donor, view.takers) == (donor, takers)
+    assert (view.source, view.receivers) == (source, receivers)
 
 
 def test_a_users_graph_is_tied_together_where_it_would_fall_apart():
@@ -125,11 +125,11 @@ def test_a_users_graph_is_tied_together_where_it_would_fall_apart():
 
 def test_links_stay_bounded_where_the_peers_keep_changing():
     topology, open_links, most = dt.topology.random_pairing(200), set(), 0
-    links = mock.Mock(open=open_links.update)
-    links.close_where = lambda old: open_links.difference_update(
+    connections = mock.Mock(open=open_links.update)
+    connections.close_where = lambda old: open_links.difference_update(
         [k for k in open_links if old(k[0])]
     )
-    transport = view_group._LinkTransport(links, range(200), topology)
+    transport = view_group._LinkTransport(connections, range(200), topology)
     for round in range(300):
         (peer,) = topology.graph(round).successors(0)
         transport.post([mock.Mock(peer=peer, round=round)])

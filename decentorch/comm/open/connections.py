@@ -108,7 +108,7 @@ class Connections:
             thread.join(self._connect_limit.total_seconds())
 
     def handle(self, sender: Address, view_name: str, key: str, value: str | None) -> None:
-        """A peer tells one of gloo's addresses, or with None asks for it."""
+        """Store one of gloo's addresses from a peer, or reply with it if `value` is None."""
         if view_name != self.view.name or all(m.address != sender for m in self.view.members):
             return
         with self._changed:
@@ -152,16 +152,16 @@ class Connections:
 class _PairStore(dist.Store):
     """Where the two ends of a link swap their addresses, for the real store may be gone."""
 
-    def __init__(self, links: Connections, purpose: str, peer: Member) -> None:
+    def __init__(self, connections: Connections, purpose: str, peer: Member) -> None:
         super().__init__()
-        self._links, self._peer = links, peer
-        self._prefix = "/".join([purpose, *sorted([links.own.token, peer.token]), ""])
+        self._connections, self._peer = connections, peer
+        self._prefix = "/".join([purpose, *sorted([connections.own.token, peer.token]), ""])
 
     def set(self, key: str, value: Any) -> None:
-        self._links.publish(self._peer, self._prefix + key, bytes(value))
+        self._connections.publish(self._peer, self._prefix + key, bytes(value))
 
     def get(self, key: str) -> bytes:
-        return self._links.fetch(self._peer, self._prefix + key)
+        return self._connections.fetch(self._peer, self._prefix + key)
 
     def wait(self, keys: list[str], timeout: object = None) -> None:
         for key in keys:

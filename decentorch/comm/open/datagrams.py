@@ -20,7 +20,7 @@ _MAX_CONTACTS = 4 * MAX_PEERS
 
 
 class DatagramSocket:
-    """Passes on only the messages of processes with the same `setup`, and tells the others why.
+    """Accepts messages only from processes with the same `setup`, and sends others a refusal.
 
     Attributes:
         contacts: When each known address was last heard, or first named.
@@ -32,14 +32,14 @@ class DatagramSocket:
         self._socket.bind((host, 0))
         self._socket.setblocking(False)
         self.address: Address = self._socket.getsockname()
-        self.setup = {name: fact[:300] for name, fact in setup.items()}
+        self.setup = {name: value[:300] for name, value in setup.items()}
         self._digest = hashlib.sha256(json.dumps(setup, sort_keys=True).encode()).hexdigest()[:16]
         self.contacts: dict[Address, float] = {}
         self.refusals: dict[Address, tuple[dict[str, str], bool]] = {}
         self.is_training = False
         self._probes: dict[Address, socket.socket] = {}
 
-    def greet(self, address: Address) -> None:
+    def add_contact(self, address: Address) -> None:
         if address != self.address and len(self.contacts) < _MAX_CONTACTS:
             self.contacts.setdefault(address, time.monotonic())
 
@@ -68,7 +68,7 @@ class DatagramSocket:
                 continue
             if address in self.contacts:
                 self.contacts[address] = time.monotonic()
-            self.greet(address)
+            self.add_contact(address)
             yield address, kind, body
 
     def closed_ports(self, quiet: float) -> list[Address]:
@@ -84,7 +84,7 @@ class DatagramSocket:
                     probe.setblocking(False)
                     probe.bind((self.address[0], 0))
                 self._probes[address].connect(address)
-                for _ in range(2):  # The second send reports the first one's fate.
+                for _ in range(2):  # The second send raises if the first was refused.
                     self._probes[address].send(b"")
             except (ConnectionRefusedError, OverflowError):
                 closed.append(address)

@@ -20,16 +20,18 @@ class Snapshot(NamedTuple):
     tensors: list[Tensor]
 
 
-def pass_on(links: Connections, snapshot: Snapshot | None, most_bytes: int) -> Snapshot:
-    """The donor gives `snapshot`. The takers give None, and get it down a tree."""
-    view = links.view
-    members = sorted(view.members, key=lambda member: member.token != view.donor)
-    party = [each for each in members if each.token in (view.donor, *view.takers)]
-    parent, children = tree_around(links.own, party)
+def broadcast_snapshot(
+    connections: Connections, snapshot: Snapshot | None, most_bytes: int
+) -> Snapshot:
+    """The view's source passes `snapshot`. Its receivers pass None, and get it down a tree."""
+    view = connections.view
+    members = sorted(view.members, key=lambda member: member.token != view.source)
+    participants = [each for each in members if each.token in (view.source, *view.receivers)]
+    parent, children = tree_around(connections.own, participants)
 
     def relay(buffer: Tensor) -> Tensor:
-        links.move("recv", _PURPOSE, parent, buffer)
-        links.move("send", _PURPOSE, children, buffer)
+        connections.move("recv", _PURPOSE, parent, buffer)
+        connections.move("send", _PURPOSE, children, buffer)
         return buffer
 
     if snapshot is not None:

@@ -26,23 +26,23 @@ from decentorch.errors import UsageError
 from decentorch.topology.links import Mask
 
 _log = logging.getLogger("decentorch")
-_PROTOCOL = "1"
+_PROTOCOL = "2"
 
 
 class OpenNetwork(Communicator):
     """Real processes that may leave, stall and join while the others train on.
 
     It reads torchrun's variables, and serves one wrapper. Wrapping waits for the WORLD_SIZE
-    founders, or else joins the run that they have begun and takes a peer's state.
+    initial ranks, or else joins the run that they have begun and takes a peer's state.
 
     Args:
         peer_timeout: The seconds of silence, or of keeping others waiting, after which a peer is
             left out. A peer whose process has ended is noticed at once.
-        timeout: The seconds to wait for the founders, and for any one message.
+        timeout: The seconds to wait for the initial ranks, and for any one message.
         run: A name that all processes of the run share. By default torchrun's --rdzv-id.
 
     Attributes:
-        size: WORLD_SIZE, the number of founders. A process that joins may have a higher `rank`.
+        size: WORLD_SIZE, the number of initial ranks. One that joins may have a higher `rank`.
         live: The ranks present, as this process last learned.
     """
 
@@ -118,7 +118,7 @@ class OpenNetwork(Communicator):
         self._pack, self._most_bytes, self._share_start = pack, most_bytes, share_start
         datagrams = DatagramSocket(rendezvous.own_host(self._launch.store), self._setup)
         self._membership = membership = Membership(self._launch, datagrams, *self._timeouts)
-        directory = rendezvous.Directory(self._launch, datagrams.address, datagrams.greet)
+        directory = rendezvous.Directory(self._launch, datagrams.address, datagrams.add_contact)
         # Before the channels drain, which they do at priority 1.
         self._leave = Finalize(self, _leave, (membership, directory), exitpriority=2)
         try:
@@ -138,58 +138,64 @@ class OpenNetwork(Communicator):
         """The wrapper is in this round now. If `apart`, its state is not the others' any more."""
         membership = self._entered()
         membership.position = self._next = round, 0
-        if apart and membership.links is not None:
-            membership.lineage, self.snapshot = secrets.token_hex(8), None
-            membership.links.cut()
+        if apart and membership.connections is not None:
+            membership.state_id, self.snapshot = secrets.token_hex(8), None
+            membership.connections.cut()
 
     def current_links(self, position: Position) -> Connections:
-        """The links of a view that holds. If the last one has ended, this waits for the next."""
+        """The current view's connections. If that view has ended, this waits for the next."""
         membership = self._entered()
-        while (links := membership.links) is None or links.is_cut:
+        while (connections := membership.connections) is None or connections.is_cut:
             if self.snapshot is not None:
                 position = self.snapshot.header["round"], STEP
-            links = membership.regroup(position, self._share_start)
+            connections = membership.request_view(position, self._share_start)
             with suppress(ViewChangedError):
-                self._settle(membership, links)
-        return links
+                self._enter_view(membership, connections)
+        return connections
 
-    def _settle(self, membership: Membership, links: Connections) -> None:
-        view, token = links.view, links.own.token
-        if token in view.takers:
-            self.snapshot = handover.pass_on(links, None, self._most_bytes)
-        membership.lineage = view.name
-        self._report([member.rank for member in view.members], links)
-        if token == view.donor and view.takers:
-            handover.pass_on(links, self.snapshot or self._pack(), self._most_bytes)
+    def _enter_view(self, membership: Membership, connections: Connections) -> None:
+        view, token = connections.view, connections.own.token
+        if token in view.receivers:
+            self.snapshot = handover.broadcast_snapshot(connections, None, self._most_bytes)
+        membership.state_id = view.name
+        self._report([member.rank for member in view.members], connections)
+        if token == view.source and view.receivers:
+            handover.broadcast_snapshot(
+                connections, self.snapshot or self._pack(), self._most_bytes
+            )
 
-    def _report(self, live: list[int], links: Connections) -> None:
-        view, news = links.view, []
-        if links.own.token in view.takers:
+    def _report(self, live: list[int], connections: Connections) -> None:
+        view, news = connections.view, []
+        if connections.own.token in view.receivers:
             news.append("has taken a peer's state")
         else:
-            came = [each.rank for each in view.members if each.token in view.takers]
+            came = [each.rank for each in view.members if each.token in view.receivers]
             lost = sorted({*self.live} - {*live})
             news += [f"has lost ranks {lost}"] * bool(lost) + [f"is joined by {came}"] * bool(came)
-        if not view.is_founding:
+        if not view.is_initial:
             told = " and ".join(news) or "has opened its links again"
             _log.warning("Rank %d %s in round %d. Live: %s.", self.rank, told, view.start[0], live)
         self.live = live
 
     def _reduce(self, values: Tensor, reduction: Reduction) -> int:
-        """Over those present, whose number it returns. If the others have gone past, alone."""
+        """Returns the number of ranks that took part: 1 if the others have passed this call."""
         membership, position = self._entered(), self._next
         self._next = position[0], position[1] + 1
         with membership.waiting(position):
             while True:
-                links = self.current_links(position)
-                party = links.view.in_collective(position) if self.snapshot is None else []
-                if links.own not in party:
+                connections = self.current_links(position)
+                participants = (
+                    connections.view.in_collective(position) if self.snapshot is None else []
+                )
+                if connections.own not in participants:
                     return 1
                 with suppress(ViewChangedError):
-                    reduce_over(links, "collectives", party, values, reduction, position)
+                    reduce_over(
+                        connections, "collectives", participants, values, reduction, position
+                    )
                     membership.done = position
                     membership.position = self._next
-                    return len(party)
+                    return len(participants)
 
     def _entered(self) -> Membership:
         if self._membership is None:

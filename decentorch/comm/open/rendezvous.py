@@ -80,14 +80,16 @@ def serve(host: str, port: int) -> dist.TCPStore:
 class Directory:
     """Leaves this process's address in the store, and again in any store that takes its place."""
 
-    def __init__(self, launch: Launch, own: Address, greet: Callable[[Address], None]) -> None:
-        self._launch, self._own, self._greet = launch, own, greet
+    def __init__(
+        self, launch: Launch, own: Address, add_contact: Callable[[Address], None]
+    ) -> None:
+        self._launch, self._own, self._add_contact = launch, own, add_contact
         self._closed = threading.Event()
 
     def enter(self, timeout: float) -> None:
         """Rank 0 hosts the store if nobody else does."""
         (host, port), deadline = self._launch.store, time.monotonic() + timeout
-        while (line := self._announce()) is None:
+        while (connection := self._announce()) is None:
             by_torchrun = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
             if self._launch.rank == 0 and not by_torchrun and not hasattr(self, "_server"):
                 with suppress(UsageError):  # It is on another host, which is not up yet.
@@ -98,7 +100,7 @@ class Directory:
                     "s. Joining needs one: start rank 0, or `decentorch store`, at that address."
                 )
             time.sleep(0.05)
-        threading.Thread(target=self._watch, args=[line], daemon=True).start()
+        threading.Thread(target=self._watch, args=[connection], daemon=True).start()
 
     def close(self) -> None:
         self._closed.set()
@@ -107,7 +109,7 @@ class Directory:
     def _announce(self) -> socket.socket | None:
         """Returns an idle connection to the store, whose end tells that the store has gone."""
         try:
-            line = socket.create_connection(self._launch.store, timeout=1)
+            connection = socket.create_connection(self._launch.store, timeout=1)
         except OSError:
             return None
         try:
@@ -119,24 +121,24 @@ class Directory:
             for key in map(str, range(max(count - _NEWEST_RECORDS, 0) + 1, count + 1)):
                 with suppress(ValueError, TypeError):
                     host, port = json.loads(store.get(key) if store.check([key]) else b"")
-                    self._greet((str(ipaddress.IPv4Address(host)), int(port)))
+                    self._add_contact((str(ipaddress.IPv4Address(host)), int(port)))
         except RuntimeError:
-            line.close()
+            connection.close()
             return None
-        return line
+        return connection
 
-    def _watch(self, line: socket.socket | None) -> None:
+    def _watch(self, connection: socket.socket | None) -> None:
         while not self._closed.wait(0.5):
-            if line is None:
-                line = self._announce()
+            if connection is None:
+                connection = self._announce()
                 continue
             with suppress(TimeoutError):
                 with suppress(ConnectionError):
-                    line.recv(1)
-                line.close()
-                line = None
-        if line is not None:
-            line.close()
+                    connection.recv(1)
+                connection.close()
+                connection = None
+        if connection is not None:
+            connection.close()
 
 
 def _is_loopback(host: str) -> bool:

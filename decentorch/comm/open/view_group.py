@@ -30,10 +30,12 @@ class ViewGroup(Communicator):
 
     stacked = False
 
-    def __init__(self, links: Connections, nodes: Mapping[int, Member], topology: Topology) -> None:
-        own = next(node for node, member in nodes.items() if member == links.own)
-        self.size, self.nodes, self._links = topology.size, range(own, own + 1), links
-        self._transport = _LinkTransport(links, nodes, topology)
+    def __init__(
+        self, connections: Connections, nodes: Mapping[int, Member], topology: Topology
+    ) -> None:
+        own = next(node for node, member in nodes.items() if member == connections.own)
+        self.size, self.nodes, self._connections = topology.size, range(own, own + 1), connections
+        self._transport = _LinkTransport(connections, nodes, topology)
 
     def channel(self, topology: Topology, kind: Kind, like: Tensor, stats: Stats) -> Channel:
         return PeerChannel(topology, kind, like, stats, cast(Transport, self._transport), self.rank)
@@ -42,8 +44,10 @@ class ViewGroup(Communicator):
         return PeerRouter(stats, cast(Transport, self._transport))
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
-        reduce_over(self._links, "warm-up", self._links.view.members, values, reduction, (0, 0))
-        self._transport.era += 1
+        reduce_over(
+            self._connections, "warm-up", self._connections.view.members, values, reduction, (0, 0)
+        )
+        self._transport.collectives_done += 1
 
     def broadcast(self, values: Tensor) -> None:
         self.all_reduce(values if self.rank == 0 else values.zero_(), "sum")
@@ -53,7 +57,7 @@ class ViewGroup(Communicator):
 
 
 def reduce_over(
-    links: Connections,
+    connections: Connections,
     purpose: str,
     members: Sequence[Member],
     values: Tensor,
@@ -61,27 +65,27 @@ def reduce_over(
     position: Position,
 ) -> None:
     """An all-reduce up and down a binary tree. `values` change only if it succeeds."""
-    parent, children = tree_around(links.own, members)
+    parent, children = tree_around(connections.own, members)
     total = values.to("cpu", copy=True, memory_format=torch.contiguous_format)
     label = torch.tensor([*position, total.numel(), total.element_size()], device="cpu")
     theirs, their_label = torch.empty_like(total), torch.empty_like(label)
-    links.open((purpose, peer) for peer in parent + children)
+    connections.open((purpose, peer) for peer in parent + children)
     for child in children:
         # gloo would abort the process on a message that is longer than its buffer.
-        links.move("recv", purpose, [child], their_label)
+        connections.move("recv", purpose, [child], their_label)
         if not torch.equal(label[:2], their_label[:2]):
-            links.fail()
+            connections.fail()
         if not torch.equal(label, their_label):
-            links.cut()
+            connections.cut()
             raise MismatchError(
                 f"Rank {child.rank} averages {their_label[2]:,} numbers where rank "
-                f"{links.own.rank} has {label[2]:,}. Run the same code on every rank."
+                f"{connections.own.rank} has {label[2]:,}. Run the same code on every rank."
             )
-        links.move("recv", purpose, [child], theirs)
+        connections.move("recv", purpose, [child], theirs)
         total = total.add_(theirs) if reduction == "sum" else total.maximum(theirs)
     for verb, buffer in ("send", label), ("send", total), ("recv", total):
-        links.move(verb, purpose, parent, buffer)
-    links.move("send", purpose, children, total)
+        connections.move(verb, purpose, parent, buffer)
+    connections.move("send", purpose, children, total)
     values.copy_(total)
 
 
@@ -93,14 +97,16 @@ class _LinkTransport:
 
     sends = True
 
-    def __init__(self, links: Connections, nodes: Mapping[int, Member], topology: Topology) -> None:
-        self._links, self._nodes = links, nodes
+    def __init__(
+        self, connections: Connections, nodes: Mapping[int, Member], topology: Topology
+    ) -> None:
+        self._connections, self._nodes = connections, nodes
         self._stretch, self._kept = _stretch_for(topology), 2
         if self._stretch:
             self._kept += -(-topology.max_delay // self._stretch)
         self._purposes: list[str] = []
         # The warm-up goes through the same rounds as the training after it.
-        self.era = 0
+        self.collectives_done = 0
 
     def wire_device(self, device: torch.device) -> torch.device:
         return torch.device("cpu")
@@ -112,26 +118,32 @@ class _LinkTransport:
         if not transfers:
             return
         purpose = self._purpose_in(transfers[0].round)
-        self._links.open((purpose, self._nodes[each.peer]) for each in transfers)
+        self._connections.open((purpose, self._nodes[each.peer]) for each in transfers)
         for each in transfers:
             verb = "send" if each.direction == "send" else "recv"
             with unprofiled():
-                each.work = self._links.start(verb, purpose, self._nodes[each.peer], each.buffer)
+                each.work = self._connections.start(
+                    verb, purpose, self._nodes[each.peer], each.buffer
+                )
 
     def wait(self, transfer: Transfer) -> float:
         work, transfer.work, started = transfer.work, None, time.perf_counter()
-        if work is not None or self._links.is_cut:
-            self._links.finish(work)
+        if work is not None or self._connections.is_cut:
+            self._connections.finish(work)
         return time.perf_counter() - started
 
     def share(self, received: Tensor) -> None:
         """A node is one process here."""
 
     def _purpose_in(self, round: int) -> str:
-        purpose = f"data{self.era}-{max(round, 0) // self._stretch}" if self._stretch else "data"
+        purpose = (
+            f"data{self.collectives_done}-{max(round, 0) // self._stretch}"
+            if self._stretch
+            else "data"
+        )
         if purpose not in self._purposes:
             self._purposes = kept = [*self._purposes, purpose][-self._kept :]
-            self._links.close_where(lambda name: name.startswith("data") and name not in kept)
+            self._connections.close_where(lambda name: name.startswith("data") and name not in kept)
         return purpose
 
 

@@ -29,24 +29,24 @@ class Member(NamedTuple):
 
 
 class View(NamedTuple):
-    """The members work together from `start` on. The takers first get the donor's state."""
+    """The members work together from `start` on. The receivers first get the source's state."""
 
     name: str
     members: tuple[Member, ...]
     start: Position
-    donor: str
-    takers: tuple[str, ...]
-    is_founding: bool
+    source: str
+    receivers: tuple[str, ...]
+    is_initial: bool
 
     def find(self, token: str) -> Member | None:
         return next((member for member in self.members if member.token == token), None)
 
     def in_collective(self, position: Position) -> list[Member]:
-        """Takers begin with a step, since their program was elsewhere."""
+        """Receivers begin with a step, since their program was elsewhere."""
         if position < self.start:
             return []
-        everyone = self.is_founding or position[0] > self.start[0]
-        return [member for member in self.members if everyone or member.token not in self.takers]
+        everyone = self.is_initial or position[0] > self.start[0]
+        return [member for member in self.members if everyone or member.token not in self.receivers]
 
 
 @dataclass(frozen=True)
@@ -54,17 +54,18 @@ class Status:
     """What a process tells the others about itself.
 
     Attributes:
-        lineage: The last view whose state it had; empty if it has none yet.
+        state_id: Equal for processes that have trained together; empty before the first view.
         done: Its last collective with others.
         busy: The seconds since it last waited for the network.
-        hears: The processes that it has heard lately. With `view`, left out where all is calm.
+        hears: The processes that it has heard lately. This and `view` are not sent to the
+            members of its own intact view.
     """
 
     member: Member
-    regrouping: bool
+    wants_view: bool
     broken: bool
     view_name: str
-    lineage: str
+    state_id: str
     position: Position
     done: Position
     busy: float
@@ -73,29 +74,29 @@ class Status:
 
 
 def next_view(ready: list[Status], share_start: bool) -> View:
-    """The largest group with a common past keeps its state, and the others take it."""
+    """The largest group that has trained together keeps its state, and the others take it."""
     groups: dict[str, list[Status]] = defaultdict(list)
     for status in sorted(ready, key=lambda status: status.member):
-        groups[status.lineage].append(status)
+        groups[status.state_id].append(status)
 
-    def standing(group: list[Status]) -> tuple[bool, bool, int, Position]:
+    def priority(group: list[Status]) -> tuple[bool, bool, int, Position]:
         furthest = max(status.position for status in group)
-        return bool(group[0].lineage), furthest[0] > 0, len(group), furthest
+        return bool(group[0].state_id), furthest[0] > 0, len(group), furthest
 
-    winners = max(groups.values(), key=standing)
+    winners = max(groups.values(), key=priority)
     # Of two processes with one rank, a winner stays.
     by_rank = {status.member.rank: status for status in [*ready, *winners]}
-    donor = max((each for each in winners if each in by_rank.values()), key=lambda s: s.position)
+    source = max((each for each in winners if each in by_rank.values()), key=lambda s: s.position)
     chosen = sorted(by_rank.values(), key=lambda status: status.member)
-    is_founding = not donor.lineage
-    keepers = [donor] if is_founding and share_start else winners
+    is_initial = not source.state_id
+    keepers = [source] if is_initial and share_start else winners
     return View(
         secrets.token_hex(8),
         tuple(status.member for status in chosen),
-        donor.position,
-        donor.member.token,
+        source.position,
+        source.member.token,
         tuple(status.member.token for status in chosen if status not in keepers),
-        is_founding,
+        is_initial,
     )
 
 
@@ -112,15 +113,17 @@ def parse_status(fields: dict[str, Any]) -> Status:
     """From JSON. Whatever does not fit raises a LookupError, TypeError or ValueError."""
     view = None
     if fields["view"] is not None:
-        name, members, start, donor, takers, is_founding = fields["view"]
+        name, members, start, source, receivers, is_initial = fields["view"]
         parsed = tuple(map(_member, members))
-        view = View(str(name), parsed, _pair(start), str(donor), _texts(takers), bool(is_founding))
+        view = View(
+            str(name), parsed, _pair(start), str(source), _texts(receivers), bool(is_initial)
+        )
     return Status(
         _member(fields["member"]),
-        bool(fields["regrouping"]),
+        bool(fields["wants_view"]),
         bool(fields["broken"]),
         str(fields["view_name"]),
-        str(fields["lineage"]),
+        str(fields["state_id"]),
         _pair(fields["position"]),
         _pair(fields["done"]),
         float(fields["busy"]),
