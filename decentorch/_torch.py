@@ -11,6 +11,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.distributed import distributed_c10d as c10d
 from torch.optim import Optimizer
 
 from decentorch.errors import DecentorchError
@@ -96,3 +97,70 @@ def gloo_options(device: Any, timeout: timedelta) -> Any:
     except AttributeError:
         raise _unsupported("ProcessGroupGloo._Options for an open network") from None
     return options
+
+
+def _backend_options(group: dist.ProcessGroup, device: torch.device | None) -> Any:
+    """None where the backend has no timeout, or torch keeps it elsewhere."""
+    try:
+        options: Any = group._get_backend(device or group._device_types[0]).options
+    except AttributeError:
+        return None
+    return options if hasattr(options, "_timeout") else None
+
+
+def timeout_of(group: dist.ProcessGroup) -> timedelta | None:
+    options = _backend_options(group, None)
+    return None if options is None else options._timeout
+
+
+@contextmanager
+def group_timeout(
+    group: dist.ProcessGroup, device: torch.device, timeout: timedelta
+) -> Iterator[None]:
+    """Give the calls that start inside another timeout. Failing that, the group's own holds."""
+    if (options := _backend_options(group, device)) is None:
+        yield
+        return
+    before, options._timeout = options._timeout, timeout
+    try:
+        yield
+    finally:
+        options._timeout = before
+
+
+def new_named_group(
+    ranks: list[int], name: str, backend: str, timeout: timedelta
+) -> dist.ProcessGroup:
+    """A group that only its members make, which changes nothing for the other ranks.
+
+    `new_group(use_local_synchronization=True)` cannot do that: it derives the name from counts
+    that differ between ranks, and after `device_id=` it waits for the whole world.
+    """
+    world: Any = dist.group.WORLD
+    # With a bound device, torch would split the world's NCCL communicator, which takes all ranks.
+    bound, world.bound_device_id = world.bound_device_id, None
+    try:
+        group, _ = c10d._new_process_group_helper(
+            len(ranks),
+            ranks.index(world.rank()),
+            ranks,
+            dist.Backend(backend),
+            c10d._get_default_store(),
+            name,  # type: ignore[arg-type]
+            timeout=timeout,
+        )
+        c10d._world.pg_group_ranks[group] = {rank: place for place, rank in enumerate(ranks)}
+    except (AttributeError, TypeError) as error:
+        raise _unsupported("the _new_process_group_helper of 2.9 for a sub-group") from error
+    finally:
+        world.bound_device_id = bound
+    assert isinstance(group, dist.ProcessGroup)
+    return group
+
+
+def abort(group: dist.ProcessGroup) -> None:
+    """Stop a group without waiting for its other ranks; all groups, if it is the world."""
+    if hasattr(c10d, "_abort_process_group"):
+        c10d._abort_process_group(group)
+    else:
+        group.abort()

@@ -89,7 +89,8 @@ def _device(config: TrainConfig, local_rank: int, local_ranks: int) -> torch.dev
     if config.run.device == "cpu":
         return torch.device("cpu")
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if gpus >= local_ranks:
+    if gpus >= max(local_ranks, local_rank + 1):
+        torch.cuda.set_device(local_rank)  # Or pinned memory would open a context on GPU 0.
         return torch.device("cuda", local_rank)
     if config.run.device == "cuda":
         raise UsageError(
@@ -106,6 +107,10 @@ def _train(config: TrainConfig, network: Communicator, device: torch.device) -> 
         if network.leads or config.run.open:
             print(stop, file=sys.stderr, flush=True)
         return stop.exit_code
+    except BaseException as error:
+        # The caller turns it into an exit code, and then the exit would look like a clean one.
+        startup.abort_after(error)
+        raise
     if network.leads:
         print(_summary(config, result))
     return 0

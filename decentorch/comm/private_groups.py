@@ -5,66 +5,75 @@ taken for a model, and so would another optimizer's.
 """
 
 import secrets
+import sys
 import weakref
-from contextlib import suppress
 from datetime import timedelta
 
 import torch
 import torch.distributed as dist
 
-from decentorch.comm.transport import Transport
+from decentorch import _torch
+from decentorch.comm import startup
+from decentorch.comm.transport import Transport, backends_of, torch_says
 from decentorch.errors import PeerError
 
-# For each of the user's groups, the one that calls share which leave nothing in transit.
-_shared: weakref.WeakKeyDictionary[dist.ProcessGroup, dist.ProcessGroup] = (
+# A parent's ranks, split into groups. Each rank gets the one that it is in.
+Parts = tuple[tuple[int, ...], ...]
+
+# For each of the user's groups, those that calls share which leave nothing in transit.
+_shared: weakref.WeakKeyDictionary[dist.ProcessGroup, dict[Parts, dist.ProcessGroup]] = (
     weakref.WeakKeyDictionary()
 )
-_retired: list[dist.ProcessGroup] = []
+_retired: list[Transport] = []
 
 
-def shared_transport(parent: dist.ProcessGroup, timeout: float) -> Transport:
-    if parent not in _shared:
-        _shared[parent] = _new_group(parent, timeout)
-    return Transport(_shared[parent], timeout)
+def shared_transport(parent: Transport, parts: Parts) -> Transport:
+    known = _shared.setdefault(parent.group, {})
+    if parts not in known:
+        known[parts] = _new_group(parent, parts)
+    return Transport(known[parts], parent.timeout)
 
 
-def own_transport(parent: dist.ProcessGroup, timeout: float) -> Transport:
+def own_transport(parent: Transport, parts: Parts) -> Transport:
     """A transport on a new group. Every rank of `parent` calls it, in the same order."""
     # A sweep over many optimizers would run out of sockets otherwise.
     while _retired:
-        with suppress(ValueError):  # It went with its default group.
-            dist.destroy_process_group(_retired.pop())
-    group = _new_group(parent, timeout)
-    transport = Transport(group, timeout)
+        close(_retired.pop())
+    group = _new_group(parent, parts)
+    transport = Transport(group, parent.timeout)
     # Ranks collect garbage at different times, and closing an NCCL group may wait for them all.
-    if dist.get_backend(group) == "gloo":
-        weakref.finalize(transport, _retired.append, group)
+    if {*backends_of(group).values()} == {"gloo"}:
+        weakref.finalize(transport, _retired.append, Transport(group, parent.timeout))
     return transport
 
 
-def _new_group(parent: dist.ProcessGroup, timeout: float) -> dist.ProcessGroup:
-    """A twin of `parent`, made by its members alone.
+def close(transport: Transport) -> None:
+    """Release the group of `own_transport`, unless it is gone already."""
+    if (group := transport.live_group) is not None:
+        transport.finish()
+        startup.stop_group(group, sys.exception())
 
-    torch names a group by a counter that must run alike on all ranks of the world. So this lends
-    it a random value that the members agree on, and puts the real one back.
-    """
-    salt, world = torch.tensor([secrets.randbits(62)], device="cpu"), dist.distributed_c10d._world
-    Transport(parent, timeout).all_reduce(salt, "max")
-    real_count, world.group_count = world.group_count, int(salt)
+
+def _new_group(parent: Transport, parts: Parts) -> dist.ProcessGroup:
+    ranks, timeout = dist.get_process_group_ranks(parent.group), timedelta(seconds=parent.timeout)
+    is_world = parent.group is dist.group.WORLD
+    count = dist.get_pg_count()
+    votes = torch.tensor([secrets.randbits(62), count, -count], device="cpu")
+    parent.all_reduce(votes, "max")
+    salt, most, negated_least = votes.tolist()
     try:
-        group = dist.new_group(
-            dist.get_process_group_ranks(parent),
-            timedelta(seconds=timeout),
-            None if parent is dist.group.WORLD else dist.get_backend_config(parent),
-            use_local_synchronization=True,
-            sort_ranks=False,
-        )
+        # torch names a new group by a count, which all ranks of the world must raise together.
+        if is_world and most == -negated_least:
+            group, _ = dist.new_subgroups_by_enumeration([list(part) for part in parts], timeout)
+        else:
+            own = next(part for part in parts if parent.group.rank() in part)
+            members, backend = [ranks[each] for each in own], dist.get_backend_config(parent.group)
+            group = _torch.new_named_group(members, f"decentorch-{salt}-{own[0]}", backend, timeout)
     except RuntimeError as error:
         raise PeerError(
             f"Rank {dist.get_rank()} could not open its links to the other ranks within "
-            f"{timeout:g} s. One has crashed or stalled: look for the first error in their logs."
+            f"{parent.timeout:g} s. If one has crashed or stalled, look for the first error in "
+            f"their logs. {torch_says(error)}"
         ) from error
-    finally:
-        world.group_count = real_count
     assert isinstance(group, dist.ProcessGroup)
     return group

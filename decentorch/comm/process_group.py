@@ -3,6 +3,8 @@
 import copy
 import json
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 import torch.distributed as dist
@@ -57,33 +59,54 @@ class ProcessGroup(Communicator):
             # torch counts in whole milliseconds, and takes 0 for no limit at all.
             timeout = max(timeout, 0.001)
         device = None if device is None else torch.device(device)
-        if device is not None and device.type == "cuda" and device.index is not None:
-            torch.cuda.set_device(device)  # NCCL would put every rank on GPU 0 otherwise.
+        self.use_device(device or torch.device("cpu"))
         if not dist.is_initialized():
             startup.start_from_environment(device, timeout or startup.DEFAULT_TIMEOUT)
         self.size, self.nodes = 1, range(1)
         # Collectives use that group, and channels a private one, opened when first needed.
         self._transport: Transport | None = None
         self._links: Transport | None = None
-        self._open_links = private_groups.shared_transport
-        self._group = group = group or dist.group.WORLD
+        self._is_isolated = False
+        group = group or dist.group.WORLD
         if group is not None and group.size() > 1:
             self.size, self.nodes = group.size(), range(group.rank(), group.rank() + 1)
             self._transport = Transport(group, timeout or startup.timeout_of(group))
+        # All of the ranks that take part, and those of them that exchange with each other.
+        self._everyone = self._transport
+        self._parts: private_groups.Parts = (tuple(range(self.size)),)
 
     def __repr__(self) -> str:
         return f"ProcessGroup(rank {self.rank} of {self.size})"
 
+    def use_device(self, device: torch.device) -> None:
+        """Note where the tensors to be exchanged are."""
+        self._device = device
+        if device.type == "cuda" and device.index is not None:
+            torch.cuda.set_device(device)  # NCCL would put every rank on GPU 0 otherwise.
+
     def isolated(self) -> Communicator:
         twin = copy.copy(self)
-        twin._links, twin._open_links = None, private_groups.own_transport
+        twin._links, twin._is_isolated = None, True
         return twin
 
+    def close(self) -> None:
+        """Release the private group of a communicator from `isolated`. Every rank calls it."""
+        if self._is_isolated and self._links is not None:
+            private_groups.close(self._links)
+
     def shares_peers(self, group: object) -> bool:
-        if self._group is None or not isinstance(group, dist.ProcessGroup):
+        if self._everyone is None or not isinstance(group, dist.ProcessGroup):
             return False
-        ours, theirs = map(dist.get_process_group_ranks, (self._group, group))
+        ours, theirs = map(dist.get_process_group_ranks, (self._everyone.group, group))
         return len({*ours} & {*theirs}) > 1
+
+    @contextmanager
+    def agreement(self, activity: str) -> Iterator[dict[str, str]]:
+        with super().agreement(activity) as compared:
+            yield (setup := dict(compared))
+            compared.update(setup)
+            if self._everyone is not None:  # A group may have gloo for the CPU and NCCL for GPUs.
+                compared["backend for their devices"] = self._everyone.backend_for(self._device)
 
     def channel(self, topology: Topology, kind: Kind, like: Tensor, stats: Stats) -> Channel:
         if self._transport is None:
@@ -115,10 +138,11 @@ class ProcessGroup(Communicator):
         return [json.loads(frame.numpy().tobytes()) for frame in frames]
 
     def _links_from(self, device: torch.device) -> Transport:
-        assert self._transport is not None
-        assert self._group is not None
-        if self._links is None:
-            self._links = self._open_links(self._group, self._transport.timeout)
+        assert self._everyone is not None
+        if self._links is None and self._is_isolated:
+            self._links = private_groups.own_transport(self._everyone, self._parts)
+        elif self._links is None:
+            self._links = private_groups.shared_transport(self._everyone, self._parts)
         self._links.connect(device)
         return self._links
 
@@ -131,6 +155,8 @@ def resolve_communicator(communicator: object, device: torch.device | None) -> C
             "communicator must be None, a dt.ProcessGroup, a dt.OpenNetwork or a dt.Simulator, "
             f"not {type(communicator).__name__}."
         )
+    if isinstance(communicator, ProcessGroup) and device is not None:
+        communicator.use_device(device)
     return communicator
 
 

@@ -2,13 +2,17 @@
 
 import os
 import secrets
+import sys
 import time
+import warnings
 from datetime import timedelta
 from multiprocessing.util import Finalize
 
 import torch
 import torch.distributed as dist
 
+from decentorch import _torch
+from decentorch.comm.transport import backends_of, torch_says
 from decentorch.errors import PeerError, UsageError
 
 DEFAULT_TIMEOUT = 120.0
@@ -51,16 +55,17 @@ def start_group(
         store.set_timeout(limit)
         if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
             store = dist.PrefixStore(_fresh_prefix(store, rank, size, timeout), store)
-        dist.init_process_group(backend_for(device), None, limit, size, rank, store)
+        backend = _common_backend(store, rank, size, backend_for(device))
+        dist.init_process_group(backend, None, limit, size, rank, store)
     except RuntimeError as error:
         if url == "env://":
             url = f"{os.environ['MASTER_ADDR']}:{os.environ['MASTER_PORT']}"
         raise PeerError(
             f"Rank {rank} could not meet all {size} ranks at {url} within {timeout:g} s. "
             "Check that every rank was started and can reach that address, or raise the timeout. "
-            f"torch says: {str(error).splitlines()[0]}"
+            + torch_says(error)
         ) from error
-    Finalize(None, _stop_default_group, exitpriority=0)  # After the channels have drained, at 1.
+    Finalize(None, _stop_at_exit, exitpriority=0)  # After the channels have drained, at 1.
 
 
 def _fresh_prefix(store: dist.Store, rank: int, size: int, timeout: float) -> str:
@@ -84,6 +89,20 @@ def _fresh_prefix(store: dist.Store, rank: int, size: int, timeout: float) -> st
     return own
 
 
+def _common_backend(store: dist.Store, rank: int, size: int, own: str) -> str:
+    """Ranks on different backends would wait for each other in vain. gloo serves any device."""
+    store.set(f"decentorch/backend{rank}", own)
+    wishes = store.multi_get([f"decentorch/backend{other}" for other in range(size)])
+    others = [other for other, wish in enumerate(wishes) if wish.decode() != own]
+    if others and own != "gloo":
+        warnings.warn(
+            f"Rank {rank} could use NCCL, but rank {others[0]} is set up for another device. "
+            "So all ranks use gloo, which sends through host memory.",
+            stacklevel=1,
+        )
+    return "gloo" if others else own
+
+
 def backend_for(device: torch.device | None) -> str:
     if not dist.is_nccl_available():
         return "gloo"
@@ -94,13 +113,30 @@ def backend_for(device: torch.device | None) -> str:
 
 def timeout_of(group: dist.ProcessGroup) -> float:
     """The timeout that the group's owner chose; ours, if it is torch's 10 or 30 minutes."""
-    options = getattr(group._get_backend(group._device_types[0]), "options", None)
-    chosen = getattr(options, "_timeout", None)
-    if chosen in (None, dist.default_pg_timeout, dist.constants.default_pg_nccl_timeout):
-        return DEFAULT_TIMEOUT
-    return chosen.total_seconds()
+    chosen = _torch.timeout_of(group)
+    defaults = dist.default_pg_timeout, dist.constants.default_pg_nccl_timeout
+    return DEFAULT_TIMEOUT if chosen is None or chosen in defaults else chosen.total_seconds()
 
 
-def _stop_default_group() -> None:
-    if dist.is_initialized():
-        dist.destroy_process_group()
+def stop_group(group: dist.ProcessGroup, error: BaseException | None) -> None:
+    if not abort_after(error, group):
+        dist.destroy_process_group(group)
+
+
+def abort_after(error: BaseException | None, group: dist.ProcessGroup | None = None) -> bool:
+    """Destroying an NCCL group waits for ranks that may be waiting for us, so a failure aborts it.
+
+    Returns whether it did. The default is the world, with all other groups.
+    """
+    has_failed = error is not None and not (isinstance(error, SystemExit) and not error.code)
+    group = group or dist.group.WORLD
+    if not has_failed or group is None or "nccl" not in backends_of(group).values():
+        return False
+    _torch.abort(group)
+    return True
+
+
+def _stop_at_exit() -> None:
+    # A child of multiprocessing gets here while its error passes; a script, once it is printed.
+    if dist.group.WORLD is not None:
+        stop_group(dist.group.WORLD, sys.exception() or getattr(sys, "last_value", None))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import time
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from multiprocessing.util import Finalize
@@ -16,9 +18,14 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed import distributed_c10d as c10d
 
-from decentorch._torch import unprofiled
+from decentorch._torch import group_timeout, unprofiled
 from decentorch.comm.base import Reduction, Stats
 from decentorch.errors import PeerError, UsageError
+
+_CPU = torch.device("cpu")
+
+# For each group, the work that nobody has waited for yet.
+_unfinished: weakref.WeakKeyDictionary[dist.ProcessGroup, set[_Work]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(eq=False)
@@ -35,38 +42,79 @@ class Transfer:
 class _Work:
     """Waits once only: a second wait on a gloo transfer blocks for a message that never comes."""
 
-    def __init__(self, handles: Sequence[dist.Work]) -> None:
-        self._handles = list(handles)
+    def __init__(
+        self, handles: Sequence[dist.Work], timeout: timedelta | None, unfinished: set[_Work]
+    ) -> None:
+        self._handles, self._timeout, self._unfinished = list(handles), timeout, unfinished
+        self.is_on_gpu = timeout is None
+        # Whoever waits first, the owner of the buffer must learn that it holds no message.
+        self.failure: str | None = None
+        unfinished.add(self)
 
-    def wait(self, timeout: timedelta | None) -> None:
-        while self._handles:
-            handle = self._handles.pop()
-            if timeout is None:
-                handle.wait()
-            else:
-                handle.wait(timeout)
+    def wait(self) -> None:
+        try:
+            while self._handles:
+                handle = self._handles.pop()
+                if self._timeout is None:
+                    handle.wait()
+                else:
+                    handle.wait(self._timeout)
+        except RuntimeError as error:
+            self.failure = str(error)
+        self.forget()
+
+    def forget(self) -> None:
+        self._handles.clear()
+        self._unfinished.discard(self)
 
 
 class Transport:
-    """A process group, used within NCCL's rules: no tags, and one ordered batch a round."""
+    """A process group, used within NCCL's rules: no tags, and one ordered batch a round.
+
+    It does not keep its group alive. A group holds the store, and a store that outlived
+    `destroy_process_group` would hand the next `init_process_group` old addresses.
+    """
 
     # Whether what is posted here really leaves this rank.
     sends = True
 
     def __init__(self, group: dist.ProcessGroup, timeout: float) -> None:
-        self._group = group
+        self._group, self._rank = weakref.ref(group), group.rank()
         self.timeout = timeout
         self._timeout = timedelta(seconds=timeout)
-        self._backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
+        self._backends = backends_of(group)
         self._connected: set[torch.device] = set()
+        if group not in _unfinished:
+            _unfinished[group] = set()
+            weakref.finalize(group, _release, _unfinished[group]).atexit = False
+        self._unfinished = _unfinished[group]
+
+    @property
+    def live_group(self) -> dist.ProcessGroup | None:
+        """None once it has been destroyed, even if the user still holds it."""
+        if (group := self._group()) is not None and dist.is_initialized():
+            with suppress(ValueError):
+                dist.get_backend(group)
+                return group
+        return None
+
+    @property
+    def group(self) -> dist.ProcessGroup:
+        if (group := self.live_group) is None:
+            raise UsageError(
+                "The process group has been destroyed, or the optimizer closed. "
+                "Do that after the last step."
+            )
+        return group
+
+    def backend_for(self, device: torch.device) -> str:
+        return self._backends.get(device.type) or self._backends.get("cpu") or "nccl"
 
     def wire_device(self, device: torch.device) -> torch.device:
         """Where a tensor must be to travel: gloo sends from the CPU only, NCCL from a GPU."""
         if self._backends.get(device.type, "gloo") != "gloo":
             return device
-        if "cpu" in self._backends:
-            return torch.device("cpu")
-        return torch.device("cuda", torch.cuda.current_device())
+        return _CPU if "cpu" in self._backends else _own_gpu()
 
     def new_buffer(self, like: Tensor) -> Tensor:
         wire = self.wire_device(like.device)
@@ -85,38 +133,48 @@ class Transport:
     def post(self, transfers: Sequence[Transfer]) -> None:
         if not transfers:
             return
-        if not dist.is_initialized():
-            raise UsageError("The process group has been destroyed. Do that after the last step.")
+        group, wire = self.group, transfers[0].buffer.device
         operations = [
             dist.P2POp(
                 dist.isend if transfer.direction == "send" else dist.irecv,
                 transfer.buffer,
-                group=self._group,
+                group=group,
                 group_peer=transfer.peer,
             )
             for transfer in transfers
         ]
         try:
-            with unprofiled() if transfers[0].buffer.is_cpu else nullcontext():
+            with unprofiled() if wire.type == "cpu" else self._turn_on(wire):
                 handles = dist.batch_isend_irecv(operations)
         except RuntimeError as error:
             peers = " or ".join(map(str, sorted({transfer.peer for transfer in transfers})))
-            raise self._lost(f"rank {peers} in round {transfers[0].round}", error) from error
+            whom = f"rank {peers} in round {transfers[0].round}"
+            raise self._lost(whom, str(error), wire) from error
+        # With a timeout, an NCCL wait would block the host. Its watchdog keeps the deadline.
+        timeout = self._timeout if wire.type == "cpu" else None
         # gloo gives a handle for each transfer, NCCL one for the whole batch.
-        shared = _Work(handles)
-        for index, transfer in enumerate(transfers):
-            transfer.work = _Work([handles[index]]) if len(handles) == len(transfers) else shared
+        if len(handles) == len(transfers):
+            works = [_Work([handle], timeout, self._unfinished) for handle in handles]
+        else:
+            works = [_Work(handles, timeout, self._unfinished)] * len(transfers)
+        for transfer, work in zip(transfers, works, strict=True):
+            transfer.work = work
 
     def wait(self, transfer: Transfer) -> float:
         """Block until the transfer is done, and return the seconds that took."""
         if transfer.work is None:  # It came out of a checkpoint, or another rank makes it.
             return 0.0
         started = time.perf_counter()
-        try:
-            transfer.work.wait(self._host_timeout(transfer.buffer))
-        except RuntimeError as error:
-            raise self._lost(f"rank {transfer.peer} in round {transfer.round}", error) from error
+        transfer.work.wait()
+        if transfer.work.failure is not None:
+            whom = f"rank {transfer.peer} in round {transfer.round}"
+            raise self._lost(whom, transfer.work.failure, transfer.buffer.device)
         return time.perf_counter() - started
+
+    def finish(self) -> None:
+        """Wait for all that is in transit on this group. A failure is left to its channel."""
+        for work in list(self._unfinished):
+            work.wait()
 
     def share(self, received: Tensor) -> None:
         """Where a node has several ranks, give all of them a message that is due."""
@@ -126,19 +184,18 @@ class Transport:
         options.reduceOp = dist.ReduceOp(
             dist.ReduceOp.SUM if reduction == "sum" else dist.ReduceOp.MAX
         )
-        self._in_place(self._group.allreduce, tensor, options, "an all-reduce")
+        self._in_place(self.group.allreduce, tensor, options, "an all-reduce")
 
     def broadcast(self, tensor: Tensor) -> None:
         options = c10d.BroadcastOptions()
         options.rootRank = 0
-        self._in_place(self._group.broadcast, tensor, options, "a broadcast")
+        self._in_place(self.group.broadcast, tensor, options, "a broadcast")
 
     def all_gather(self, tensor: Tensor, activity: str) -> list[Tensor]:
         staged = tensor.to(self.wire_device(tensor.device))
-        gathered = [torch.empty_like(staged) for _ in range(self._group.size())]
-        self._collective(
-            self._group.allgather, [[gathered], [staged]], c10d.AllgatherOptions(), activity
-        )
+        gathered = [torch.empty_like(staged) for _ in range(self.group.size())]
+        options = c10d.AllgatherOptions()
+        self._collective(self.group.allgather, [[gathered], [staged]], options, activity)
         return [each.to(tensor.device) for each in gathered]
 
     def _in_place(self, call: Callable, tensor: Tensor, options: Any, name: str) -> None:
@@ -150,30 +207,42 @@ class Transport:
 
     def _collective(self, call: Callable, tensors: list, options: Any, activity: str) -> None:
         # A timeout on the wait alone would leave gloo's thread blocked, and the exit with it.
-        options.timeout = self._timeout
+        options.timeout, wire = self._timeout, tensors[-1][0].device
         try:
-            call(*tensors, options).wait()
+            with nullcontext() if wire.type == "cpu" else self._turn_on(wire):
+                call(*tensors, options).wait()
         except RuntimeError as error:
-            raise self._lost(f"another rank while {activity}", error) from error
+            raise self._lost(f"another rank while {activity}", str(error), wire) from error
 
-    def _host_timeout(self, buffer: Tensor) -> timedelta | None:
-        # With a timeout, an NCCL wait would block the host. Its watchdog keeps the deadline.
-        return self._timeout if buffer.device.type == "cpu" else None
+    def _turn_on(self, gpu: torch.device) -> AbstractContextManager[None]:
+        """Two NCCL groups that run at once can deadlock, so the GPU finishes the others first.
 
-    def _lost(self, whom: str, error: RuntimeError) -> PeerError:
-        rank, text = self._group.rank(), str(error).lower()
-        if "timed out" in text:
+        NCCL also ignores the timeout of a single call, and reads the group's.
+        """
+        for unfinished in _unfinished.values():
+            if unfinished is not self._unfinished:
+                for work in [each for each in unfinished if each.is_on_gpu]:
+                    work.wait()
+        return group_timeout(self.group, gpu, self._timeout)
+
+    def _lost(self, whom: str, text: str, wire: torch.device) -> PeerError:
+        if wire.type != "cpu":  # NCCL's errors are as often this rank's own, and its text is all.
             return PeerError(
-                f"Rank {rank} got no answer from {whom}, after "
+                f"Rank {self._rank} could not exchange with {whom}. Run with NCCL_DEBUG=WARN for "
+                f"more, and look for the first error in the ranks' logs. torch says: {text}"
+            )
+        if "timed out" in text.lower():
+            return PeerError(
+                f"Rank {self._rank} got no answer from {whom}, after "
                 f"{self.timeout:g} s. That rank has stalled, or is waiting for "
                 "one that has. Check that all ranks take the same number of steps and enter "
                 "opt.averaged together. If it is only slow, raise the timeout: "
                 "dt.ProcessGroup(timeout=...), or --timeout for the trainer."
             )
         return PeerError(
-            f"Rank {rank} lost its connection to {whom}. That rank has crashed, finished early "
-            "or given up on another: look for the first error in the ranks' logs, and check "
-            "that all ranks take the same number of steps."
+            f"Rank {self._rank} lost its connection to {whom}. That rank has probably crashed, "
+            "finished early or given up on another: look for the first error in the ranks' logs, "
+            f"and check that all ranks take the same number of steps. {torch_says(text)}"
         )
 
 
@@ -207,6 +276,37 @@ class InTransit:
     def _wait(self, group: int) -> None:
         for transfer in self._groups[group]:
             self._stats.wait_seconds += self._transport.wait(transfer)
+
+
+def backends_of(group: dist.ProcessGroup) -> dict[str, str]:
+    """The group's backend for each type of device."""
+    return dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
+
+
+def torch_says(error: object) -> str:
+    """The first line of torch's message, without the stack that may follow."""
+    return "torch says: " + str(error).strip().partition("\n")[0]
+
+
+def _own_gpu() -> torch.device:
+    """The GPU that CPU tensors pass through where a group has only NCCL."""
+    if (bound := getattr(dist.group.WORLD, "bound_device_id", None)) is not None:
+        return bound
+    current, local_rank = torch.cuda.current_device(), os.environ.get("LOCAL_RANK", "")
+    # GPU 0 is also current where nothing has been chosen yet, and then it is on every rank.
+    has_another = local_rank.isdigit() and 0 < int(local_rank) < torch.cuda.device_count()
+    if current == 0 and has_another and not torch.cuda.memory_allocated(0):
+        return torch.device("cuda", int(local_rank))
+    return torch.device("cuda", current)
+
+
+def _release(unfinished: set[_Work]) -> None:
+    """A destroyed group's handles must go too, because they hold its store."""
+    for work in list(unfinished):
+        if work.is_on_gpu:  # Destroying an NCCL group has completed its work.
+            work.forget()
+        else:
+            work.wait()
 
 
 def _drain_quietly(transport: Transport, groups: dict[int, list[Transfer]]) -> None:

@@ -2,10 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from decentorch._checks import check_count
@@ -43,17 +41,18 @@ class TwoLevel(ProcessGroup):
             if world.size % per_host:
                 raise UsageError(f"{world.size} ranks do not fill hosts of {per_host} each.")
             setup["number of ranks on a host"] = str(per_host)
+        super().__init__(timeout=timeout, device=device)
         self._host: Transport | None = None
-        across: Any = None
         if per_host > 1:
-            assert world._transport is not None
-            ranks, timeout = torch.arange(world.size).view(-1, per_host), world._transport.timeout
-            within, across = (
-                dist.new_subgroups_by_enumeration(r.tolist())[0] for r in (ranks, ranks.T)
-            )
-            assert isinstance(within, dist.ProcessGroup)
-            self._host = private_groups.own_transport(within, timeout)
-        super().__init__(across, timeout=timeout, device=device)
+            assert self._everyone is not None
+            ranks = range(world.size)
+            hosts = tuple(tuple(ranks[first : first + per_host]) for first in ranks[::per_host])
+            host = world.rank // per_host
+            self.size, self.nodes = len(hosts), range(host, host + 1)
+            self._host = private_groups.shared_transport(self._everyone, hosts)
+            self._parts, self._transport = tuple(zip(*hosts, strict=True)), None
+            if self.size > 1:
+                self._transport = private_groups.shared_transport(self._everyone, self._parts)
         self._per_host, self.is_first_in_node = per_host, world.rank % per_host == 0
 
     def __repr__(self) -> str:
@@ -66,9 +65,6 @@ class TwoLevel(ProcessGroup):
     @property
     def leads(self) -> bool:
         return self._world.leads
-
-    def shares_peers(self, group: object) -> bool:
-        return self._world.shares_peers(group)
 
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
         return self._world.gather_texts(texts, activity)
