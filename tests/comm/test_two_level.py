@@ -19,13 +19,6 @@ NAMES = [
 ]
 
 
-def results(ranks, task, n, *args):
-    """The layer for NCCL's rules cannot replay collectives within a host."""
-    outcomes = ranks.outcomes(task, n, *args, timeout=30)
-    assert not any(isinstance(each, Exception) for each in outcomes), outcomes
-    return outcomes
-
-
 class Halved(Run):
     """The two ranks of a host err in opposite directions."""
 
@@ -48,7 +41,7 @@ def _on_hosts(_, names):
 
 
 def test_hosts_follow_the_simulator_and_resume(ranks):
-    everyone = results(ranks, _on_hosts, 2 * N, NAMES)
+    everyone = ranks.run(_on_hosts, 2 * N, NAMES)
     for name in NAMES:
         simulated = Run(dt.Simulator(N), name)
         models, sent = zip(*(ends[name] for ends in everyone), strict=True)
@@ -76,7 +69,7 @@ def _uneven_and_overflowing(world, per_host):
 @pytest.mark.parametrize(("per_host", "expected"), [(2, 1 - 8 / 4), (4, 0 - 6 / 4)])
 def test_a_hosts_ranks_start_skip_and_finish_together(ranks, per_host, expected):
     # Of 10 gradients of 1, those of rank 1's host in the first step are dropped.
-    assert results(ranks, _uneven_and_overflowing, 4, per_host) == [expected] * 4
+    assert ranks.run(_uneven_and_overflowing, 4, per_host) == [expected] * 4
 
 
 def _with_a_count(world, counts):
@@ -106,9 +99,9 @@ def test_the_trainer_on_two_hosts_equals_all_reduce_and_resumes(ranks, tmp_path)
     base = TrainConfig(hidden=(8,), optimization=test_resuming.CONFIG.optimization)
     two_level = replace(base, run=RunOptions(per_host=2))
     central, cut = tmp_path / "central", tmp_path / "cut"
-    results(ranks, test_resuming.train, 4, central, None, replace(base, algorithm="all-reduce"))
-    results(ranks, test_resuming.train, 4, cut, 7, two_level)
-    first, result = results(ranks, test_resuming.train, 4, cut, None, two_level)[0]
+    ranks.run(test_resuming.train, 4, central, None, replace(base, algorithm="all-reduce"))
+    ranks.run(test_resuming.train, 4, cut, 7, two_level)
+    first, result = ranks.run(test_resuming.train, 4, cut, None, two_level)[0]
     assert (first, result.nodes) == (7, 2)
     torch.testing.assert_close(test_resuming.model_in(cut), test_resuming.model_in(central))
     assert {each.name for each in cut.glob("rank*")} == {"rank0", "rank1"}

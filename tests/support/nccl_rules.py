@@ -2,6 +2,7 @@
 
 `install` checks each call as it is made and records it. `check` then replays all ranks' records
 as NCCL would run them: a rank's calls one after another, and messages matched by order alone.
+The rules that concern GPUs are in `stand_in_nccl`, which goes on top of this.
 """
 
 import weakref
@@ -17,6 +18,15 @@ calls = []
 coalesce = False
 _batching = False
 _groups_with_a_collective = weakref.WeakSet()
+
+
+class _Call(tuple):
+    """Also knows its `group`, as a name and the ranks in it."""
+
+
+def record(group, *call):
+    calls.append(call := _Call(call))
+    call.group = group.group_name, tuple(dist.get_process_group_ranks(group))
 
 
 class _Handle:
@@ -50,9 +60,8 @@ def install():
             assert op.tensor.is_contiguous(), "a message must be contiguous"
             assert op.peer not in (None, dist.get_rank()), "a message needs one other rank"
         verbs = {dist.isend: "send", dist.irecv: "receive"}
-        calls.append(
-            ("batch", [(verbs[op.op], op.peer, op.tensor.numel(), op.tensor.dtype) for op in ops])
-        )
+        moves = [(verbs[op.op], op.peer, op.tensor.numel(), op.tensor.dtype) for op in ops]
+        record(ops[0].group, "batch", moves)
         _batching = True
         try:
             pairs = list(zip(real_batch(ops), ops, strict=False))
@@ -85,7 +94,7 @@ def _record_collective(name, group, args):
     _groups_with_a_collective.add(group)
     tensors = next((arg for arg in reversed(args) if isinstance(arg, list)), [torch.empty(0)])
     assert tensors[0].is_contiguous(), "a collective's tensor must be contiguous"
-    calls.append(("collective", name, tensors[0].numel(), tensors[0].dtype))
+    record(group, "collective", name, tensors[0].numel(), tensors[0].dtype)
 
 
 def check(calls_by_rank):
@@ -96,9 +105,11 @@ def check(calls_by_rank):
 def _check_messages_match(calls_by_rank):
     streams = {"send": defaultdict(list), "receive": defaultdict(list)}
     for rank, own in enumerate(calls_by_rank):
-        for verb, peer, *message in (op for call in own if call[0] == "batch" for op in call[1]):
-            streams[verb][(rank, peer) if verb == "send" else (peer, rank)].append(message)
-    assert streams["send"] == streams["receive"], "sends and receives differ in order, size or type"
+        for call in (call for call in own if call[0] == "batch"):
+            for verb, peer, *message in call[1]:
+                link = (rank, peer) if verb == "send" else (peer, rank)
+                streams[verb][link].append((*message, getattr(call, "group", None)))
+    assert streams["send"] == streams["receive"], "sends and receives differ in order, size, type or group"
 
 
 def _check_no_deadlock(calls_by_rank):
@@ -121,12 +132,18 @@ def _check_no_deadlock(calls_by_rank):
             for verb, peer, *_ in current(rank)[1]
         )
 
+    def has_met(rank):
+        group = getattr(current(rank), "group", None)
+        return current(rank)[0] == "collective" and all(
+            (current(other), getattr(current(other), "group", None)) == (current(rank), group)
+            for other in (group[1] if group else everyone)
+        )
+
     everyone = range(len(calls_by_rank))
     for rank in everyone:
         start(rank)
     while any(current(rank) != ("done",) for rank in everyone):
-        together = current(0)[0] == "collective" and all(current(r) == current(0) for r in everyone)
-        finished = everyone if together else [rank for rank in everyone if is_matched(rank)]
+        finished = [rank for rank in everyone if has_met(rank) or is_matched(rank)]
         assert finished, f"NCCL would deadlock at {[current(rank) for rank in everyone]}"
         for rank in finished:
             position[rank] += 1
