@@ -33,13 +33,17 @@ class _Handle:
     """Fails if a buffer was written to between its posting and the wait."""
 
     def __init__(self, pairs):
-        self._pairs = [(work, op, _checksum(op.tensor)) for work, op in pairs]
+        # Not the operations themselves, which would keep their group alive.
+        self._parts = [
+            (work, op.tensor, _checksum(op.tensor) if op.op is dist.isend else None)
+            for work, op in pairs
+        ]
 
     def wait(self, *timeout):
-        for work, op, posted in self._pairs:
+        for work, tensor, posted in self._parts:
             work.wait(*timeout)
-            if op.op is dist.isend:
-                assert _checksum(op.tensor) == posted, "a message was modified while being sent"
+            if posted is not None:
+                assert _checksum(tensor) == posted, "a message was modified while being sent"
 
 
 def _checksum(tensor):
@@ -109,7 +113,9 @@ def _check_messages_match(calls_by_rank):
             for verb, peer, *message in call[1]:
                 link = (rank, peer) if verb == "send" else (peer, rank)
                 streams[verb][link].append((*message, getattr(call, "group", None)))
-    assert streams["send"] == streams["receive"], "sends and receives differ in order, size, type or group"
+    assert streams["send"] == streams["receive"], (
+        "sends and receives differ in order, size, type or group"
+    )
 
 
 def _check_no_deadlock(calls_by_rank):
