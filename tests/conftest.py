@@ -1,11 +1,10 @@
-import gc
 import os
 
 import pytest
 import torch
 from threadpoolctl import threadpool_limits
 
-from tests.support.ranks import RankPool
+from tests.support.ranks import RankPool, freeze_new_imports
 
 # The tests run side by side, and idle BLAS threads would spin on the cores that others need.
 torch.set_num_threads(1)
@@ -13,8 +12,8 @@ threadpool_limits(1)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
-def pytest_collection_finish():
-    gc.freeze()  # Keeps later collections from walking all of torch.
+def pytest_runtest_setup():
+    freeze_new_imports()
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,7 @@
 """Real processes on an open network, which a test kills, stops and starts at will."""
 
 import ctypes
-import multiprocessing
+import gc
 import os
 import signal
 import time
@@ -13,12 +13,11 @@ import torch
 
 import decentorch as dt
 from tests.support import commands
+from tests.support.ranks import PROCESSES
 
 DEADLINE = 40
 # Each rank pulls the model towards its own target, so the mean tells who counts.
 TARGETS = np.array([0.0, 1, 4, 9, 16, 25, 36, 49])
-_CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["decentorch", "torch._dynamo", "pytest"])
 
 
 class Report(NamedTuple):
@@ -58,14 +57,14 @@ class Peers:
     def start(self, *ranks, setup=None, key=None):
         for rank in ranks:
             board, (errors, theirs) = (
-                _CONTEXT.RawArray("d", len(Report._fields) + 1),
-                _CONTEXT.Pipe(),
+                PROCESSES.RawArray("d", len(Report._fields) + 1),
+                PROCESSES.Pipe(),
             )
             variables = commands.launcher_variables(rank, self.size, self.port)
             variables["MASTER_ADDR"] = self.host
             namespace = self._namespace_of and self._namespace_of(rank)
             arguments = setup or self.setup, variables, namespace, board, theirs
-            process = _CONTEXT.Process(target=_live, args=arguments, daemon=True)
+            process = PROCESSES.Process(target=_live, args=arguments, daemon=True)
             process.start()
             self._started.append(process)
             name = rank if key is None else key
@@ -115,6 +114,7 @@ class Peers:
 
 
 def _live(setup, variables, namespace, board, errors):
+    gc.freeze()  # Or each collection would walk all of torch.
     torch.set_num_threads(1)
     os.environ.pop("GLOO_SOCKET_IFNAME", None)
     os.environ.update(variables)
