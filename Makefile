@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test soak lint install
+.PHONY: demo test test-slow soak lint install
 
 demo: install
 	$(BIN)/decentorch train --nodes 4
 
 test: install
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-slow: install
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 soak: install
 	$(BIN)/pytest -m soak -s

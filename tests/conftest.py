@@ -26,4 +26,4 @@ def ranks():
 @pytest.fixture(params=["simulator", "ranks"])
 def network(request, ranks):
     """Runs `task(communicator, *args)` on n nodes, and returns what each process returned."""
-    return ranks.run if request.param == "ranks" else ranks.simulate
+    return ranks.run_shared if request.param == "ranks" else ranks.simulate

@@ -15,6 +15,7 @@ def modules(root):
     return {path.relative_to(root) for path in (root / "decentorch").rglob("*.py")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_trains(tmp_path, source):
     project, site = tmp_path / "project", tmp_path / "site"

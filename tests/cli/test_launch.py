@@ -9,6 +9,7 @@ import torch
 from decentorch.cli import main
 from tests.support import commands
 
+pytestmark = pytest.mark.slow
 FLAGS = ["--algorithm", "frost", "--topology", "star", "--steps", "20", "--model", "logistic"]
 TRAIN = ["-m", "decentorch", "train", *FLAGS]
 

@@ -5,7 +5,7 @@ import torch
 
 import decentorch as dt
 from tests.support import graphs
-from tests.support.ranks import local, rows
+from tests.support.ranks import local, rows, slow_on_ranks
 
 VALUES = np.random.default_rng(1).normal(size=(graphs.N, 2, 3))
 GRAPHS = ["unbalanced", "delayed", "two-phase", "delayed-phases", "drops", "delayed-drops"]
@@ -22,6 +22,7 @@ def _average(communicator, method, graph, rounds):
     ("graph", "rounds"), list(zip(GRAPHS, [60, 150, 250, 300, 150, 400], strict=True))
 )
 @pytest.mark.parametrize("method", [dt.corrected_gossip, dt.push_sum])
+@slow_on_ranks
 def test_the_true_mean_is_reached(network, method, graph, rounds):
     result = np.concatenate(network(_average, graphs.N, method, graph, rounds))
     assert np.abs(result - VALUES.mean(0)).max() < 1e-10

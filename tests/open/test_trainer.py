@@ -17,6 +17,7 @@ def children_of(pid):
     return [int(each) for each in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks through /proc")
 def test_a_run_outlives_rank_0_and_its_checkpoint_resumes(tmp_path, capsys):
     flags = ["train", "--algorithm", "daeron", "--model", "logistic", "--steps", "600"]

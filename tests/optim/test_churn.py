@@ -37,7 +37,7 @@ def train(communicator, algorithm, schedule, overlap, steps):
 )
 def test_ranks_equal_the_simulator(ranks, algorithm, schedule, overlap):
     arguments = algorithm, schedule, overlap, 30
-    real = torch.cat([history for history, _ in ranks.run(train, N, *arguments)], dim=1)
+    real = torch.cat([history for history, _ in ranks.run_shared(train, N, *arguments)], dim=1)
     torch.testing.assert_close(real, train(dt.Simulator(N), *arguments)[0], rtol=0, atol=1e-12)
 
 

@@ -5,13 +5,26 @@ import pytest
 import torch
 
 import decentorch as dt
-from tests.support import graphs, least_squares
-from tests.support.least_squares import OPTIMUM, trajectory
-from tests.support.ranks import RankPool
+from tests.support import graphs
+from tests.support.least_squares import FEATURES, OPTIMUM, START, TARGETS
+from tests.support.ranks import RankPool, slow_on_ranks
+
+
+def _last_models(communicator, algorithm, graph, lr, steps, options):
+    """Without autograd and a history, which would take most of the time of these long runs."""
+    features, targets = FEATURES[communicator.nodes], TARGETS[communicator.nodes]
+    hessians, slopes = features.swapaxes(1, 2) @ features, (targets[:, None] @ features)[:, 0]
+    x = torch.tensor(START[communicator.nodes])
+    options = options | {"communicator": communicator, "broadcast_init": False}
+    opt = getattr(dt, algorithm)(torch.optim.SGD([x], lr), graphs.topology(graph), **options)
+    for _ in range(steps):
+        x.grad = torch.from_numpy((hessians @ x.numpy()[..., None])[..., 0] - slopes)
+        opt.step()
+    return x.numpy()
 
 
 def final_error(network, algorithm, graph, lr, steps, **options):
-    last = trajectory(network, algorithm, graph, ("SGD", {"lr": lr}), steps, **options)[-1]
+    last = np.concatenate(network(_last_models, graphs.N, algorithm, graph, lr, steps, options))
     return np.abs(last - OPTIMUM).max()
 
 
@@ -25,6 +38,7 @@ def final_error(network, algorithm, graph, lr, steps, **options):
         ("pairing", 0.06, 800),
     ],
 )
+@slow_on_ranks
 def test_frost_reaches_the_optimum(network, graph, lr, steps):
     assert final_error(network, "FROST", graph, lr, steps) < 1e-8
 
@@ -34,10 +48,11 @@ def test_frost_online_reaches_the_optimum():
 
 
 def _only_rank_2_steps(communicator):
-    inner = ("SGD", {"lr": 0.15 if communicator.rank == 2 else 0.0})
-    return least_squares.train(communicator, "FROST", "unbalanced", inner, 1300, {})[0, -1]
+    lr = 0.15 if communicator.rank == 2 else 0.0
+    return _last_models(communicator, "FROST", "unbalanced", lr, 1300, {})
 
 
+@pytest.mark.slow
 def test_frost_needs_only_one_rank_with_a_step_size(ranks):
     assert np.abs(np.array(ranks.run(_only_rank_2_steps, graphs.N)) - OPTIMUM).max() < 1e-8
 

@@ -39,7 +39,7 @@ def _calls_in_steps(communicator, algorithm, graph, overlap):
 )
 def test_a_step_talks_to_neighbors_only_and_counts_its_bytes(ranks, algorithm, graph, overlap):
     edges = graphs.PERIODIC[graph][0]
-    results = ranks.run(_calls_in_steps, graphs.N, algorithm, graph, overlap)
+    results = ranks.run_shared(_calls_in_steps, graphs.N, algorithm, graph, overlap)
     for rank, (calls, bytes_sent) in enumerate(results):
         assert {call[0] for call in calls} == {"batch"}
         sends = [op[1:] for _, ops in calls for op in ops if op[0] == "send"]

@@ -28,6 +28,7 @@ for recipe in lightning_loop, accelerate_loop:
 """
 
 
+@pytest.mark.slow
 def test_both_train_without_a_hidden_all_reduce(tmp_path):
     (tmp_path / "both.py").write_text(BOTH)
     output = commands.run([*commands.torchrun(2), "both.py", commands.ROOT / "recipes"], tmp_path)

@@ -72,6 +72,7 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A node has so little weight")
 @pytest.mark.parametrize(
     ("name", "flags", "figures"),
@@ -107,6 +108,7 @@ def test_the_search_finds_the_best_step_from_either_side(recipe):
     assert [each.lr for each in racing.in_parallel(tuning, 1).values()] == [0.5, 0.5]
 
 
+@pytest.mark.slow
 def test_the_deep_learning_recipe(recipe, tmp_path, small_file, monkeypatch):
     module, out = recipe("deep_learning"), tmp_path / "out"
     monkeypatch.setattr(module, "METHODS", {"FROST": module.METHODS["FROST"]})

@@ -27,6 +27,14 @@ def torchrun(ranks):
     ]
 
 
+def forking_torchrun(ranks, *options):
+    """For a script's path. The agent imports torch once, and its workers are forked from it."""
+    modules = "decentorch.cli, decentorch.training.drawing, sklearn.datasets, torch._dynamo"
+    agent = f"import {modules}, torch.distributed.run as run; run.main()"
+    flags = [*torchrun(ranks)[3:], *options, "--start-method=fork", "--run-path"]
+    return [sys.executable, "-c", agent, *flags]
+
+
 def launcher_variables(rank, size, port):
     variables = {"RANK": rank, "WORLD_SIZE": size, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
     return {name: str(value) for name, value in variables.items()}

@@ -9,10 +9,10 @@ import tempfile
 import time
 import traceback
 import uuid
-import weakref
 from datetime import timedelta
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 
@@ -29,6 +29,10 @@ PROCESSES.set_forkserver_preload(
     ]
 )
 _frozen_modules = 0
+# For a test with the fixture `network`. A round on five ranks costs about ten simulated ones.
+slow_on_ranks = pytest.mark.parametrize(
+    "network", ["simulator", pytest.param("ranks", marks=pytest.mark.slow)], indirect=True
+)
 
 
 class RankPool:
@@ -36,39 +40,35 @@ class RankPool:
 
     def __init__(self):
         self._workers, self._stores = [], tempfile.TemporaryDirectory()
-        # The size and backend of the process group that the last task left in good order.
-        self._reusable = None
+        # The size of the process group that the last task left in good order, if it did.
+        self._shared_size = None
 
     @staticmethod
     def simulate(task, n, *args):
         return [task(dt.Simulator(n), *args)]
 
     def run(self, task, n, *args, backend="gloo"):
-        """Call `task(communicator, *args)` on n ranks, none of which may fail.
+        """Call `task(communicator, *args)` on n ranks in a new process group. None may fail."""
+        return _checked(self._submit(task, n, args, None, backend))
 
-        Successive calls share a process group, unless a task replaces or destroys it.
-        """
-        replies = self._submit(task, n, args, None, backend, shared=True)
-        for reply in replies:
-            assert not isinstance(reply["result"], Exception), reply["traceback"]
-        nccl_rules.check([reply["calls"] for reply in replies])
-        if all(reply["has_its_group"] for reply in replies):
-            self._reusable = n, backend
-        return [reply["result"] for reply in replies]
+    def run_shared(self, task, n, *args):
+        """The same in the group of the call before, for a task that leaves the group as it is."""
+        results = _checked(self._submit(task, n, args, None, "gloo", shared=True))
+        self._shared_size = n
+        return results
 
     def outcomes(self, task, n, *args, timeout=None):
-        """Each rank's result or exception, or its exit code if it died. The group is new."""
-        replies = self._submit(task, n, args, timeout, "gloo", shared=False)
-        return [reply["result"] for reply in replies]
+        """Each rank's result or exception, or its exit code if it died."""
+        return [reply["result"] for reply in self._submit(task, n, args, timeout, "gloo")]
 
     def stop(self):
         for process, _ in self._workers:
             process.kill()
             process.join()
-        self._workers, self._reusable = [], None
+        self._workers, self._shared_size = [], None
 
-    def _submit(self, task, n, args, timeout, backend, shared):
-        is_reused, self._reusable = shared and self._reusable == (n, backend), None
+    def _submit(self, task, n, args, timeout, backend, shared=False):
+        is_reused, self._shared_size = shared and self._shared_size == n, None
         self._workers = [worker for worker in self._workers if worker[0].is_alive()]
         while len(self._workers) < n:
             ours, theirs = PROCESSES.Pipe()
@@ -76,16 +76,27 @@ class RankPool:
             process.start()
             theirs.close()
             self._workers.append((process, ours))
-        deadline = time.monotonic() + DEADLINE
-        url = Path(self._stores.name, uuid.uuid4().hex).as_uri()
         try:
-            for rank, (_, pipe) in enumerate(self._workers[:n]):
-                start = None if is_reused else (backend, url, n, rank)
-                pipe.send_bytes(pickle.dumps((task, args, timeout, start, shared)))
-            return [_reply(*worker, deadline) for worker in self._workers[:n]]
+            if not is_reused:  # A rank that ended its task early would break the others' start.
+                url = Path(self._stores.name, uuid.uuid4().hex).as_uri()
+                self._ask([(_start_group, backend, url, n, rank) for rank in range(n)])
+            return self._ask([(_perform, task, args, timeout, shared)] * n)
         except BaseException:
             self.stop()
             raise
+
+    def _ask(self, requests):
+        deadline, workers = time.monotonic() + DEADLINE, self._workers[: len(requests)]
+        for (_, pipe), request in zip(workers, requests, strict=True):
+            pipe.send_bytes(pickle.dumps(request))
+        return [_reply(*worker, deadline) for worker in workers]
+
+
+def _checked(replies):
+    for reply in replies:
+        assert not isinstance(reply["result"], Exception), reply["traceback"]
+    nccl_rules.check([reply["calls"] for reply in replies])
+    return [reply["result"] for reply in replies]
 
 
 def _reply(process, pipe, deadline):
@@ -107,7 +118,7 @@ def _serve(pipe):
     gc.freeze()
     while True:
         freeze_new_imports()
-        pipe.send_bytes(_perform(*pickle.loads(pipe.recv_bytes())))
+        pipe.send_bytes(_answer(pipe.recv_bytes()))
 
 
 def freeze_new_imports():
@@ -119,15 +130,13 @@ def freeze_new_imports():
         gc.freeze()
 
 
-def _perform(task, args, timeout, start, shared):
-    if start is not None:
-        _start_group(*start)
-    group = weakref.ref(dist.group.WORLD)
-    reply = _call(task, args, timeout)
-    has_failed = reply["traceback"] is not None
-    reply["has_its_group"] = dist.is_initialized() and dist.group.WORLD is group()
-    message = pickle.dumps(reply)
-    del reply
+def _answer(request):
+    function, *arguments = pickle.loads(request)
+    return function(*arguments) or pickle.dumps(None)
+
+
+def _perform(task, args, timeout, shared):
+    message, has_failed = _call(task, args, timeout)
     gc.collect()
     if has_failed or not shared:  # This also ends the waits of the other ranks.
         _leave_group()
@@ -140,7 +149,8 @@ def _call(task, args, timeout):
         result, trace = task(dt.ProcessGroup(timeout=timeout), *args), None
     except Exception as error:
         result, trace = error.with_traceback(None), traceback.format_exc()
-    return {"result": result, "traceback": trace, "calls": nccl_rules.calls}
+    reply = {"result": result, "traceback": trace, "calls": nccl_rules.calls}
+    return pickle.dumps(reply), trace is not None
 
 
 def _start_group(backend, url, n, rank):

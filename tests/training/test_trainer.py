@@ -111,6 +111,7 @@ def test_the_saved_model_is_the_one_that_was_scored(tmp_path):
     assert events.read(tmp_path / "rank0")[0]["test/loss"][40] > 1.5 * result.loss
 
 
+@pytest.mark.slow
 def test_frost_matches_centralized_training_on_sorted_labels(ranks, tmp_path):
     def settings(algorithm):
         skewed = {"topology": "dtgo-fig1", "data": DataOptions(split="label")}
