@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from decentorch.comm.open.rendezvous import serve
-from tests.support.peers import Peers, Setup
+from tests.support.peers import LR, Peers, Setup
 
 ALL = [0, 1, 2, 3]
 # A kill must be noticed from the closed port, and not by waiting.
@@ -40,9 +40,10 @@ def test_a_kill_and_then_a_join(setup, victim):
         peers.start(victim)
         peers.settle(ALL)
         assert peers.report(victim).first_round >= before
-        assert peers.report(victim).first_lr == 0.08
+        assert peers.report(victim).first_lr == LR
 
 
+@pytest.mark.slow
 @setups
 def test_a_stall_and_a_return(setup):
     with Peers(setup) as peers:
@@ -54,6 +55,7 @@ def test_a_stall_and_a_return(setup):
         peers.settle(ALL)
 
 
+@pytest.mark.slow
 def test_a_hung_program_is_left_out_although_it_sends_heartbeats():
     with Peers(Setup(), size=3) as peers:
         peers.start(0, 1, 2)

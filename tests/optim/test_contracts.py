@@ -63,7 +63,7 @@ def _on_each_graph(communicator, name):
 @rows_where(lambda row: True)
 def test_ranks_equal_the_simulator_and_the_dense_reference(ranks, name):
     row = CONTRACTS[name]
-    real = zip(*ranks.run(_on_each_graph, graphs.N, name), strict=True)
+    real = zip(*ranks.run_shared(_on_each_graph, graphs.N, name), strict=True)
     simulated = _on_each_graph(dt.Simulator(graphs.N), name)
     code = row.options["code"].matrix if "code" in row.options else np.eye(graphs.N)
 
@@ -105,7 +105,7 @@ def test_the_invariant_holds_on_random_graphs(name):
             for quantity, wanted in (row.conserved, expected), (row.tracked, mean_gradient):
                 if quantity:
                     actual = quantity(opt, x.numpy(), pi[step])
-                    np.testing.assert_allclose(actual, wanted, atol=1e-9, err_msg=f"seed {seed}")
+                    assert np.abs(actual - wanted).max() < 1e-9, f"seed {seed}"
 
 
 @rows_where(lambda row: row.exact)

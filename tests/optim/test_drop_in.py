@@ -174,20 +174,27 @@ def test_every_scheduler(ranks, made):
     ranks.run(against_bare, 2, dt.FROST, [(_with_schedule, i, made) for i in range(len(SCHEDULES))])
 
 
-def _compiled(wrap):
+def _on_own_data(rank, wrap, compiled=False):
     model = Awkward()
     opt = wrap(optim.Adam(model.parameters(), lr=0.01))
-    fast = torch.compile(model, backend="aot_eager")
-    step = torch.compile(opt.step, backend="eager") if isinstance(opt, dt.FROST) else opt.step
+    forward = torch.compile(model, backend="aot_eager") if compiled else model
+    step = torch.compile(opt.step, backend="eager") if compiled else opt.step
     for index in range(3):
         opt.zero_grad()
-        backward(fast, index)
+        backward(forward, 10 * rank + index)
         step()
-    return model
+    return model.state_dict()
 
 
-def test_torch_compile(ranks):
-    ranks.run(against_bare, 2, dt.FROST, [(_compiled,)])
+def _compiled(communicator):
+    rank = communicator.rank
+    actual, alone = _on_own_data(rank, dt.FROST, True), _on_own_data(rank, lambda opt: opt)
+    torch.testing.assert_close(actual, _on_own_data(rank, dt.FROST), rtol=0, atol=1e-10)
+    assert (actual["conv.weight"] - alone["conv.weight"]).abs().max() > 1e-3
+
+
+def test_torch_compile_keeps_the_exchange(ranks):
+    ranks.run(_compiled, 2)
 
 
 def _sparse_gradients(wrap):

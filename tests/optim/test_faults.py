@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager, nullcontext
+from unittest import mock
 
 import pytest
 import torch
@@ -21,6 +22,12 @@ def warnings_as_errors():
         yield
 
 
+def assert_equal_and_finite(actual, expected):
+    assert expected.isfinite().all()
+    tolerance = 1e-11 if expected.dtype == torch.float64 else 0.05
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance)
+
+
 def _with_faults(communicator, name):
     run = Run(communicator, name)
     with warnings.catch_warnings(record=True) as caught:
@@ -33,29 +40,61 @@ def _with_faults(communicator, name):
     return run.steps(6), run.opt.stats.skipped_updates, said
 
 
-def _with_faults_and_uneven_steps(communicator, name):
-    after_faults, run = _with_faults(communicator, name), Run(communicator, name, True)
-    with run.opt.join():
-        run.steps([3, 0, 6, 5, 6][communicator.rank])
-    assert run.opt.round == 6
-    run.steps(1)
-    with run.opt.averaged():
-        return *after_faults, run.x.clone()
-
-
 @cases
-def test_faults_stay_local_and_uneven_ranks_finish(ranks, name):
-    models, skipped, said, means = zip(
-        *ranks.run(_with_faults_and_uneven_steps, N, name), strict=True
-    )
+def test_faults_stay_local(ranks, name):
+    models, skipped, said = zip(*ranks.run_shared(_with_faults, N, name), strict=True)
     simulated, simulated_skips, _ = _with_faults(dt.Simulator(N), name)
-    assert simulated.isfinite().all()
-    assert means[0].isfinite().all()
-    tolerance = 1e-11 if simulated.dtype == torch.float64 else 0.05
-    torch.testing.assert_close(torch.cat(models), simulated, rtol=0, atol=tolerance)
+    assert_equal_and_finite(torch.cat(models), simulated)
     assert sum(skipped) == simulated_skips
     assert [count > 0 for count in skipped] == list(said)
     assert skipped[0] == skipped[3] == skipped[4] == 0
+
+
+def _uneven_steps(name):
+    # A simulated node's full gradient becomes zero only with its next snapshot.
+    return (4, 0, 6, 4, 6) if "snapshot_every" in CASES[name].options else (3, 0, 6, 5, 6)
+
+
+def _without_momentum(communicator, name):
+    """Then a rank that rests equals one that steps along a gradient of zero."""
+    run = Run(communicator, name, True)
+    run.opt.param_groups[0]["momentum"] = 0
+    run.x.requires_grad_()  # Or a rank without a gradient would take it for frozen.
+    return run
+
+
+def _with_uneven_steps(communicator, name):
+    run = _without_momentum(communicator, name)
+    with run.opt.join():
+        run.steps(_uneven_steps(name)[communicator.rank])
+    assert run.opt.round == 6
+    joined, later = run.x.detach().clone(), run.steps(1).detach()
+    with run.opt.averaged():
+        return joined, later, run.x.detach().clone(), run.opt.topology.present(run.opt.round)
+
+
+def _with_zero_gradients_in_place_of_a_join(name):
+    run = _without_momentum(dt.Simulator(N), name)
+    # A custom algorithm's rank also gets no descent, as after a gradient that is not finite.
+    nothing = torch.nan if isinstance(run.opt, dt.CustomAlgorithm) else 0
+    gradients = run.problem.gradients
+
+    def while_there_are_data(*args):
+        has_data = torch.tensor(_uneven_steps(name))[:, None] > run.opt.round
+        return gradients(*args).where(has_data, nothing)
+
+    with mock.patch.object(run.problem, "gradients", while_there_are_data):
+        return run.steps(6).detach()
+
+
+@cases
+@pytest.mark.filterwarnings("ignore:The gradient of node")
+def test_uneven_ranks_end_as_if_their_gradients_were_zero(ranks, name, request):
+    if name == "cdgd-printed":
+        request.applymarker(pytest.mark.xfail(reason="A rank without any step starts x- at 0."))
+    joined, later, means, present = zip(*ranks.run_shared(_with_uneven_steps, N, name), strict=True)
+    assert_equal_and_finite(means[0][0], torch.cat(later)[present[0]].mean(0))
+    assert_equal_and_finite(torch.cat(joined), _with_zero_gradients_in_place_of_a_join(name))
 
 
 def _uneven(communicator, algorithm):

@@ -6,6 +6,7 @@ import os
 import signal
 import time
 import traceback
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from tests.support import commands
 from tests.support.ranks import PROCESSES
 
 DEADLINE = 40
+LR, MOMENTUM = 0.08, 0.2
 # Each rank pulls the model towards its own target, so the mean tells who counts.
 TARGETS = np.array([0.0, 1, 4, 9, 16, 25, 36, 49])
 
@@ -95,22 +97,42 @@ class Peers:
             time.sleep(0.01)
 
     def settle(self, ranks, counted=None, tolerance=1e-3):
-        """Wait until these ranks, in step with each other, are at the optimum of `counted`."""
+        """Wait until these ranks, in step with each other, are at the optimum of `counted`.
+
+        That holds for their mean. A constant lr keeps each rank a known distance from it.
+        """
+        ranks = sorted(ranks)
         optimum, later = TARGETS[list(counted or ranks)].mean(), self.furthest(ranks) + 50
+        is_exact = self.setup.algorithm == "CDGD"
+        cycles = [optimum] * len(ranks) if is_exact else _steady_values(self.setup, tuple(ranks))
 
         def settled(reports):
             rounds = [each.round for each in reports]
             return later < min(rounds) > max(rounds) - 10 and all(
                 each.live == len(ranks)
                 and abs(each.mean - optimum) < tolerance
-                and abs(each.own - optimum) < 0.15 * TARGETS[max(ranks)]
-                for each in reports
+                and np.abs(each.own - cycle).min() < 1e-3
+                for each, cycle in zip(reports, cycles, strict=True)
             )
 
         self.wait_until(settled, ranks)
 
     def furthest(self, ranks):
         return max(self.report(rank).round for rank in ranks)
+
+
+@cache
+def _steady_values(setup, ranks):
+    """For each rank, the values that it ends up cycling through when these ranks are simulated."""
+    x, targets = torch.zeros(len(ranks), dtype=torch.float64), torch.tensor(TARGETS[list(ranks)])
+    options = dict(setup.options, communicator=dt.Simulator(len(ranks)))
+    inner, history = torch.optim.SGD([x], LR, MOMENTUM), []
+    opt = getattr(dt, setup.algorithm)(inner, setup.topology, **options)
+    for _ in range(160):
+        x.grad = x - targets
+        opt.step()
+        history.append(x.tolist())
+    return np.array(history[-opt.topology.phases :]).T
 
 
 def _live(setup, variables, namespace, board, errors):
@@ -138,11 +160,11 @@ def _train(setup, board):
     if setup.algorithm == "CDGD":
         options["code"] = code = dt.GradientCode(network.size, 1)
         target = code.matrix[network.rank] @ TARGETS[: network.size]
-    inner = torch.optim.SGD([x], lr=0.04, momentum=0.2)
+    inner = torch.optim.SGD([x], LR / 2, MOMENTUM)
     opt = getattr(dt, setup.algorithm)(inner, setup.topology, communicator=network, **options)
     first, mean = (opt.round, opt.param_groups[0]["lr"]), np.nan
-    opt.param_groups[0]["lr"] = 0.08
-    while True:
+    opt.param_groups[0]["lr"] = LR
+    while PROCESSES.parent_process().is_alive():  # A test run may be killed.
         x.grad = x - target
         opt.step()
         if opt.round % 10 == 0:
