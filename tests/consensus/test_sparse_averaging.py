@@ -19,6 +19,7 @@ def average(communicator, method, graph, rounds, options):
     return rows(communicator, result).numpy()
 
 
+@pytest.mark.slow
 @compressors
 @pytest.mark.parametrize(
     ("method", "graph"),

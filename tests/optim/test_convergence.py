@@ -67,12 +67,14 @@ def test_frost_needs_only_one_rank_with_a_step_size(ranks):
         ("DSGD", "star"),
     ],
 )
+@pytest.mark.slow
 def test_the_error_of_inexact_methods_is_proportional_to_lr(algorithm, graph):
     coarse = final_error(RankPool.simulate, algorithm, graph, 0.01, 1500)
     fine = final_error(RankPool.simulate, algorithm, graph, 0.002, 7500)
     assert fine < coarse / 4
 
 
+@pytest.mark.slow
 def test_averaging_warmups_removes_most_of_the_bias_of_random_drops():
     def bias(seed, samples):
         x, targets = torch.zeros(5, requires_grad=True), torch.tensor([9.0, 0, 1, 2, 5.5])

@@ -10,7 +10,8 @@ from tests.support import graphs, reference, sparse_reference
 from tests.support.least_squares import FEATURES, PROBLEM, START, gradient
 
 
-@pytest.mark.parametrize("window", [1, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("window", [1, 5])
 @pytest.mark.parametrize(
     "compressor", [None, *(kind(q) for kind in (dt.TopK, dt.RandK) for q in (0.08, 0.05))], ids=repr
 )

@@ -5,6 +5,7 @@ import pytest
 
 from tests.support import graphs, reference
 from tests.support.least_squares import START, gradient, trajectory
+from tests.support.ranks import slow_on_ranks
 
 STEPS = 40
 INNER = {
@@ -25,6 +26,7 @@ def assert_follows(actual, expected):
 
 @modes
 @pytest.mark.parametrize("graph", [*DIRECTED, "pairing"])
+@slow_on_ranks
 def test_dtgo(network, graph, inner, overlap):
     settings, update = INNER[inner]
     net = graphs.dense(graph)
@@ -34,6 +36,7 @@ def test_dtgo(network, graph, inner, overlap):
 
 @pytest.mark.parametrize("overlap", [False, True])
 @pytest.mark.parametrize(("graph", "phases"), [("drops", 1), ("delayed-drops", 3)])
+@slow_on_ranks
 def test_dtgo_averages_warmups_by_phase_under_drops(network, graph, phases, overlap):
     settings, update = INNER["momentum"]
     net = graphs.dense(graph)
@@ -45,6 +48,7 @@ def test_dtgo_averages_warmups_by_phase_under_drops(network, graph, phases, over
 
 @modes
 @pytest.mark.parametrize("graph", [*DIRECTED, "pairing"])
+@slow_on_ranks
 def test_frost(network, graph, inner, overlap):
     settings, update = INNER[inner]
     net = graphs.dense(graph)
@@ -70,6 +74,7 @@ def test_frost_online_is_the_printed_algorithm(network):
 
 @modes
 @pytest.mark.parametrize("graph", [*DIRECTED, "drops", "delayed-drops"])
+@slow_on_ranks
 def test_push_sum(network, graph, inner, overlap):
     settings, update = INNER[inner]
     expected = reference.push_sum(graphs.dense(graph), START, gradient, update(), overlap, STEPS)
@@ -79,6 +84,7 @@ def test_push_sum(network, graph, inner, overlap):
 
 @modes
 @pytest.mark.parametrize("graph", [*BALANCED, "star"])
+@slow_on_ranks
 def test_dsgd(network, graph, inner, overlap):
     settings, update = INNER[inner]
     net = graphs.dense(graph, metropolis=graph == "star")
