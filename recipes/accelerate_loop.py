@@ -3,9 +3,11 @@
 torchrun --standalone --nproc-per-node 4 recipes/accelerate_loop.py
 """
 
+import os
+
 import torch
 import torch.nn.functional as F
-from accelerate import Accelerator
+from accelerate import Accelerator, PartialState
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -14,9 +16,11 @@ import decentorch as dt
 
 
 def main(epochs: int = 10) -> dt.DecentralizedOptimizer:
-    accelerator = Accelerator(cpu=not torch.cuda.is_available(), gradient_accumulation_steps=2)
+    # Accelerate gives each rank the GPU of its LOCAL_RANK, and NCCL lets no two ranks share one.
+    has_gpus = torch.cuda.device_count() >= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    accelerator = Accelerator(cpu=not has_gpus, gradient_accumulation_steps=2)
     pixels, labels = map(torch.from_numpy, load_digits(return_X_y=True))
-    pixels, labels = pixels.to(accelerator.device, torch.float) / 16, labels.to(accelerator.device)
+    pixels = pixels.float() / 16
     held_out = torch.arange(len(labels)) % 5 == 0
     examples = TensorDataset(pixels[~held_out], labels[~held_out])
 
@@ -27,17 +31,18 @@ def main(epochs: int = 10) -> dt.DecentralizedOptimizer:
     opt, loader = accelerator.prepare(decentralized, DataLoader(examples, 16, shuffle=True))
 
     for _ in range(epochs):
-        for x, y in loader:
+        for x, y in loader:  # The prepared loader moves each batch to the device.
             with accelerator.accumulate(model):
                 accelerator.backward(F.cross_entropy(model(x), y))
                 opt.step()
                 opt.zero_grad()
 
     with decentralized.averaged(model), torch.no_grad():
-        correct = model(pixels[held_out]).argmax(1) == labels[held_out]
+        correct = model(pixels[held_out].to(accelerator.device)).argmax(1).cpu() == labels[held_out]
     accelerator.print(f"The mean model's test accuracy: {correct.float().mean():.1%}")
     return decentralized
 
 
 if __name__ == "__main__":
     main()
+    PartialState().destroy_process_group()

@@ -56,6 +56,8 @@ def main(epochs: int = 10) -> lightning.Trainer:
     train, test = (TensorDataset(pixels[part], labels[part]) for part in (~held_out, held_out))
     ranks, per_host = (int(os.environ.get(name, 1)) for name in ("WORLD_SIZE", "LOCAL_WORLD_SIZE"))
     trainer = lightning.Trainer(
+        # Lightning gives each rank the GPU of its LOCAL_RANK.
+        accelerator="cuda" if torch.cuda.device_count() >= per_host else "cpu",
         strategy=Decentralized(),
         devices=per_host,
         num_nodes=ranks // per_host,

@@ -59,6 +59,9 @@ class Run:
         variables = {
             "RANK": rank,
             "WORLD_SIZE": 4,
+            # With the one that joins there are five ranks. Given as many GPUs, each takes its own.
+            "LOCAL_RANK": rank,
+            "LOCAL_WORLD_SIZE": 5,
             "MASTER_ADDR": "127.0.0.1",
             "MASTER_PORT": self.port,
         }

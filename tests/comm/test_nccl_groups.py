@@ -153,6 +153,7 @@ raise KeyError("the cause")
 """
 
 
+@pytest.mark.slow
 def test_a_rank_that_crashes_does_not_wait_for_the_others(tmp_path):
     (tmp_path / "crash.py").write_text(CRASH)
     port, command = commands.free_port(), [sys.executable, "crash.py", commands.ROOT]

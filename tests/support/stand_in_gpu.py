@@ -264,6 +264,8 @@ def gpus(count=1):
     }
     with ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))
+        # torch's own code would ask the real driver.
+        stack.enter_context(mock.patch("torch.accelerator.current_accelerator", return_value=None))
         slicing = mock.patch.object(torch.UntypedStorage, "__getitem__", _slice_on_the_same_device)
         for context in slicing, _Kernels(host), _Calls(host):
             stack.enter_context(context)
