@@ -1,12 +1,11 @@
 """Decentralized deep learning for PyTorch. Change one line: `opt = dt.DTGO(opt)`."""
 
 from decentorch import problems, topology
+from decentorch.algorithms.base import Algorithm, Plan
 from decentorch.coding import GradientCode
 from decentorch.comm import ProcessGroup, Simulator
 from decentorch.comm.open import OpenNetwork
 from decentorch.comm.two_level import TwoLevel
-from decentorch.compression import RandK, Rotating, TopK
-from decentorch.consensus import corrected_gossip, gossip, push_sum, surplus_gossip, warm_up
 from decentorch.data.tables import read_table
 from decentorch.errors import (
     DecentorchError,
@@ -17,6 +16,8 @@ from decentorch.errors import (
     UsageError,
     WarmupError,
 )
+from decentorch.mixing.averaging import corrected_gossip, gossip, push_sum, surplus_gossip, warm_up
+from decentorch.mixing.compressors import RandK, Rotating, TopK
 from decentorch.optim import (
     AB,
     CDGD,
@@ -48,6 +49,7 @@ __all__ = [
     "DSGD",
     "DTGO",
     "FROST",
+    "Algorithm",
     "AllReduce",
     "Ball",
     "Box",
@@ -63,6 +65,7 @@ __all__ = [
     "Monitor",
     "OpenNetwork",
     "PeerError",
+    "Plan",
     "ProcessGroup",
     "PushDIGing",
     "PushSum",

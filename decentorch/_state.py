@@ -1,8 +1,6 @@
-"""Objects whose state goes into a checkpoint, as plain containers, numbers and tensors.
+"""Objects whose state goes into a checkpoint, as plain containers, numbers and tensors."""
 
-The keys are the checkpoint format: after a release, renaming one takes a migration.
-"""
-
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,24 +8,29 @@ import torch
 from torch import Tensor
 
 
+def keys(**attributes: str) -> Mapping[str, str]:
+    """Each key is part of the checkpoint format. The attribute that it names may be renamed."""
+    return attributes
+
+
 class Stateful:
-    """Saves the attributes in `_saved`, each under its name without the leading underscore."""
+    """Saves the attributes that `saved` lists."""
 
-    _saved: ClassVar[tuple[str, ...]] = ()
+    saved: ClassVar[Mapping[str, str]] = keys()
 
-    def _export(self) -> dict[str, Any]:
-        return {name.lstrip("_"): export(getattr(self, name)) for name in self._saved}
+    def state_dict(self) -> dict[str, Any]:
+        return {key: export(getattr(self, name)) for key, name in self.saved.items()}
 
-    def _import(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         """Called on an object that was built alike, and has not been used yet."""
-        for name in self._saved:
-            setattr(self, name, restore(getattr(self, name), state[name.lstrip("_")]))
+        for key, name in self.saved.items():
+            setattr(self, name, restore(getattr(self, name), state[key]))
 
 
 def export(value: Any) -> Any:
     """A copy that `torch.load` takes with `weights_only=True`."""
     if isinstance(value, Stateful):
-        return value._export()
+        return value.state_dict()
     if isinstance(value, Tensor):
         return value.detach().clone()
     if isinstance(value, np.ndarray):
@@ -42,7 +45,7 @@ def export(value: Any) -> Any:
 def restore(current: Any, saved: Any) -> Any:
     """Tensors are overwritten in place, because others may hold views of them."""
     if isinstance(current, Stateful):
-        current._import(saved)
+        current.load_state_dict(saved)
         return current
     if isinstance(current, Tensor):
         if current.shape != saved.shape:

@@ -8,15 +8,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from decentorch._state import Stateful
+from decentorch.comm.channel import Channel
 from decentorch.comm.router import Router
+from decentorch.comm.stats import Stats
 from decentorch.errors import DecentorchError, MismatchError, PeerError, UsageError
 from decentorch.topology import Topology
 from decentorch.topology.links import Mask
@@ -25,89 +26,6 @@ from decentorch.topology.weights import Kind
 Reduction = Literal["sum", "max"]
 
 _MEAN_PIECE = 2**22
-
-
-@dataclass
-class Stats(Stateful):
-    """What communication has cost this rank so far; in the simulator, all nodes together.
-
-    Attributes:
-        bytes_sent: The payload of the training steps.
-        wait_seconds: The time those steps spent blocked on the network. Always 0 in the
-            simulator, and under NCCL, where the GPU waits and the host does not.
-        warmup_rounds: The rounds it took to learn π; 0 where no warm-up was needed.
-        warmup_bytes: The payload of those rounds.
-        skipped_updates: The local updates that were dropped, because they were not finite.
-    """
-
-    _saved = "bytes_sent", "skipped_updates"
-
-    bytes_sent: int = 0
-    wait_seconds: float = 0.0
-    warmup_rounds: int = 0
-    warmup_bytes: int = 0
-    skipped_updates: int = 0
-
-
-class Channel(Stateful, ABC):
-    """A stream of equal-sized messages along a topology: `send`, `receive`, and so on by turns.
-
-    A delayed message that was never sent, because it is older than round 0, counts as zero.
-    """
-
-    _saved: ClassVar[tuple[str, ...]] = ("round",)
-
-    def __init__(self, topology: Topology, kind: Kind, stats: Stats) -> None:
-        self.topology = topology
-        self.kind = kind
-        self.stats = stats
-        self.round = 0
-        self._sent: Tensor | None = None
-
-    def prime(self, values: Tensor) -> None:
-        """Fill the delayed links, as if the nodes had been sending `values` all along."""
-        for round in range(-self.topology.max_delay, 0):
-            self._post(round, values)
-
-    def send(self, values: Tensor) -> None:
-        """Start this round's exchange. `values` must not change until `receive`."""
-        assert self._sent is None, "send and receive must alternate"
-        self._post(self.round, values)
-        self._sent = values
-
-    def resume(self, sent: Tensor) -> None:
-        """Go on from a checkpoint that was taken between `send(sent)` and `receive`."""
-        self._sent = sent
-
-    def receive(self, out: Tensor) -> None:
-        """End the round: out += W sent - sent. So if `out` is what was sent, it is now mixed."""
-        assert self._sent is not None, "send and receive must alternate"
-        self._combine(self._sent, out)
-        self._sent = None
-        self.round += 1
-
-    def mix(self, values: Tensor) -> None:
-        self.send(values)
-        self.receive(values)
-
-    def replace_backlog(self, values: Tensor) -> None:
-        """Keep the messages under way from pulling the nodes away from `values`."""
-        for older in self.backlog():
-            older.copy_(values)
-
-    @abstractmethod
-    def drain(self) -> None:
-        """Wait until nothing is in transit. What has arrived stays due in its own round."""
-
-    @abstractmethod
-    def backlog(self) -> list[Tensor]:
-        """The messages that are not due yet, after a drain. They may be written to."""
-
-    @abstractmethod
-    def _post(self, round: int, values: Tensor) -> None: ...
-
-    @abstractmethod
-    def _combine(self, sent: Tensor, out: Tensor) -> None: ...
 
 
 class Communicator(ABC):
@@ -124,11 +42,18 @@ class Communicator(ABC):
     stacked: bool
     # Whether this process stands for its nodes. Of a node's several ranks, only the first does.
     is_first_in_node = True
+    # Whether ranks may leave and join, so that none can count on a particular other one.
+    is_open = False
 
     @property
     def rank(self) -> int:
         """The first node that this process holds."""
         return self.nodes[0]
+
+    @cached_property
+    def live(self) -> list[int]:
+        """The nodes that are running."""
+        return list(range(self.size))
 
     @property
     def is_alone(self) -> bool:
@@ -158,6 +83,9 @@ class Communicator(ABC):
     def isolated(self) -> Communicator:
         """The same network, with channels whose messages can meet no one else's."""
         return self
+
+    def close(self) -> None:  # noqa: B027
+        """Release what `isolated` has opened. Every rank calls it."""
 
     def shares_peers(self, group: object) -> bool:
         """Whether a torch process group holds another of this network's ranks."""
@@ -203,7 +131,8 @@ class Communicator(ABC):
         width = max(_MEAN_PIECE // len(values), 1)
         for piece, result in zip(values.split(width, dim=1), mean.split(width), strict=True):
             total = piece.to(wide, copy=True, memory_format=torch.contiguous_format)
-            total[left_out] = 0
+            for row in left_out:
+                total[row].zero_()
             self.all_reduce(total, "sum")
             result.copy_(total[0] / int(among.sum()))
         return mean

@@ -1,19 +1,18 @@
 """One rank's end of a channel: point-to-point messages with its neighbors."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from decentorch._state import export, restore
-from decentorch.comm.base import Channel, Stats
+from decentorch.comm.channel import Channel, Codec
+from decentorch.comm.stats import Stats
 from decentorch.comm.transport import InTransit, Transfer, Transport
 from decentorch.topology import Topology
 from decentorch.topology.weights import Kind
-
-_PIECE = 2**18
 
 
 class _Plan(NamedTuple):
@@ -44,7 +43,6 @@ class PeerChannel(Channel):
         super().__init__(topology, kind, stats)
         self._transport = transport
         self._rank, self._like = rank, like
-        self._widened: Tensor | None = None
         self._staged = transport.wire_device(like.device) != like.device
         self._plans = lru_cache(topology.phases if topology.periodic else 1)(self._build_plan)
         self._due = InTransit(transport, stats)
@@ -55,71 +53,58 @@ class PeerChannel(Channel):
     def drain(self) -> None:
         self._due.drain()
 
-    def backlog(self) -> list[Tensor]:
-        return [transfer.buffer for _, transfer in self._due.arrivals()]
+    def backlog(self) -> list[tuple[int, Tensor]]:
+        return [(transfer.round, transfer.buffer) for _, transfer in self._due.arrivals()]
 
-    def _export(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         arrivals = [(due, t.peer, t.round, t.buffer) for due, t in self._due.arrivals()]
-        return super()._export() | {"arrivals": export(arrivals)}
+        return super().state_dict() | {"arrivals": export(arrivals)}
 
-    def _import(self, state: dict[str, Any]) -> None:
-        super()._import(state)
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
         for due, peer, round, message in state["arrivals"]:
             buffer = restore(self._borrow(self._like, due), message)
             self._due.add(due, Transfer("receive", peer, round, buffer))
 
-    def _post(self, round: int, values: Tensor) -> None:
+    def _post(self, round: int, message: Tensor) -> None:
         plan = self._plan(round)
         targets = [(peer, round + delay) for peer, delay in plan.targets if round + delay >= 0]
         sources = [(peer, round + delay) for peer, delay in plan.sources if round + delay >= 0]
-        message = values
+        outgoing = message
         last_due = max((due for _, due in targets), default=round)
         if targets and (self._staged or last_due > round):
-            message = self._borrow(values, last_due).copy_(values)
+            outgoing = self._borrow(message, last_due).copy_(message, non_blocking=message.is_cpu)
         # Receives go first: on gloo, the word that one is ready would queue behind a whole model.
         posted = [
             *(
-                (due, Transfer("receive", p, round, self._borrow(values, due)))
+                (due, Transfer("receive", p, round, self._borrow(message, due)))
                 for p, due in sources
             ),
-            *((due, Transfer("send", peer, round, message)) for peer, due in targets),
+            *((due, Transfer("send", peer, round, outgoing)) for peer, due in targets),
         ]
         self._transport.post([transfer for _, transfer in posted])
         for due, transfer in posted:
             self._due.add(due, transfer)
-        self.stats.bytes_sent += len(targets) * values.nbytes * self._transport.sends
+        self.stats.bytes_sent += len(targets) * message.nbytes * self._transport.sends
 
-    def _combine(self, sent: Tensor, out: Tensor) -> None:
+    def _combine(self, sent: Tensor, out: Tensor, codec: Codec) -> None:
         plan = self._plan(self.round)
-        messages = []
-        for each in self._due.collect(self.round):
-            if each.direction == "receive":
-                self._transport.share(each.buffer)
-                weight = plan.weights[each.peer, self.round - each.round]
-                messages.append((each.buffer.to(out.device), weight))
+        arrived = [each for each in self._due.collect(self.round) if each.direction == "receive"]
+        buffers = [each.buffer for each in arrived]
+        for buffer in buffers:
+            self._transport.share(buffer)
+        if self._staged and buffers:
+            # Each copy from a GPU makes the host wait, so there is only one.
+            together = out.is_cpu and len(buffers) > 1
+            buffers = [*torch.stack(buffers).cpu()] if together else buffers
+            buffers = [buffer.to(out.device) for buffer in buffers]
+        weights = (plan.weights[each.peer, self.round - each.round] for each in arrived)
+        messages = list(zip(buffers, weights, strict=True))
         if out is sent:
             _mix_in_place(out, plan.self_weight, messages)
         else:
-            own = [(sent, plan.self_weight - 1)] * (plan.self_weight != 1)
-            self._add_terms(out, [*messages, *own])
+            codec.add_to(out, messages + [(sent, plan.self_weight - 1)] * (plan.self_weight != 1))
         self._free += self._busy_until.pop(self.round, [])
-
-    def _add_terms(self, out: Tensor, terms: list[tuple[Tensor, float]]) -> None:
-        """On the CPU it goes piece by piece, so that `out` passes through the cache only once.
-
-        torch would also widen a narrower term into a temporary tensor of the whole size.
-        """
-        rows: Iterable[Sequence[Tensor]] = [[out, *(term for term, _ in terms)]]
-        if out.is_cpu and (pieces := -(-out.shape[1] // _PIECE)) > 1:
-            rows = zip(*(each.chunk(pieces, 1) for row in rows for each in row), strict=True)
-        for piece, *parts in rows:
-            if self._widened is None and out.is_cpu and out.dtype != self._like.dtype:
-                self._widened = piece.new_empty(piece.shape)
-            widened = self._widened
-            if widened is not None and widened.shape != piece.shape:
-                widened = widened[:, : piece.shape[1]]
-            for part, (_, weight) in zip(parts, terms, strict=True):
-                piece.add_(part if widened is None else widened.copy_(part), alpha=weight)
 
     def _borrow(self, like: Tensor, until: int) -> Tensor:
         buffer = self._free.pop() if self._free else self._transport.new_buffer(like)

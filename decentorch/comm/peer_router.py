@@ -1,58 +1,51 @@
-"""One rank's router: the messages for a peer travel as one message."""
+"""One rank's router: the messages for a peer travel as one."""
 
 import itertools
 from collections.abc import Iterator
+from typing import Literal
 
 from torch import Tensor
 
-from decentorch.comm.base import Stats
-from decentorch.comm.router import Delivery, Router, Routes
+from decentorch.comm.router import Router, Routes
+from decentorch.comm.stats import Stats
 from decentorch.comm.transport import InTransit, Transfer, Transport
 from decentorch.topology.links import Ints
 
 
 class PeerRouter(Router):
-    def __init__(self, stats: Stats, transport: Transport) -> None:
-        self._stats = stats
-        self._transport = transport
-        self._in_transit = InTransit(transport, stats)
-        self._tickets = itertools.count()
+    def __init__(self, like: Tensor, stats: Stats, transport: Transport) -> None:
+        super().__init__(like, stats)
+        self._transport, self._in_transit = transport, InTransit(transport, stats)
 
-    def post(self, routes: Routes, payload: Tensor, round: int) -> Delivery:
-        device = payload.device
-        outgoing = payload.to(self._transport.wire_device(device)).contiguous()
-        incoming = outgoing.new_empty(len(routes.receivers), *payload.shape[1:])
-        transfers = [
-            *(
-                Transfer("receive", peer, round, rows)
-                for peer, rows in _by_peer(routes.source[routes.coming], incoming)
-            ),
-            *(
-                Transfer("send", peer, round, rows)
-                for peer, rows in _by_peer(routes.target[routes.leaving], outgoing)
-            ),
-        ]
-        self._transport.post(transfers)
-        self._stats.bytes_sent += payload.nbytes * self._transport.sends
-        ticket = next(self._tickets)
-        self._in_transit.add(ticket, *transfers)
-
-        def peek() -> Tensor:
-            self._in_transit.collect(ticket)
-            return incoming.to(device)
-
-        return Delivery(peek, self._share)
+    def collect(self, due: int) -> list[tuple[int, Tensor]]:
+        self._in_transit.collect(due)
+        arrivals = [(round, rows.to(self._device)) for round, rows in super().collect(due)]
+        for _, rows in arrivals:
+            self._transport.share(rows)
+        return arrivals
 
     def drain(self) -> None:
         self._in_transit.drain()
 
-    def _share(self, messages: Tensor) -> None:
-        self._transport.share(messages)
+    def _transfer(self, routes: Routes, payload: Tensor, round: int, due: int) -> Tensor:
+        wire = self._transport.wire_device(payload.device)
+        outgoing = payload.to(wire, non_blocking=payload.is_cpu).contiguous()
+        incoming = outgoing.new_empty(len(routes.receivers), *payload.shape[1:])
+        transfers = [
+            *_by_peer("receive", routes.source[routes.coming], round, incoming),
+            *_by_peer("send", routes.target[routes.leaving], round, outgoing),
+        ]
+        self._transport.post(transfers)
+        self._in_transit.add(due, *transfers)
+        self._stats.bytes_sent += payload.nbytes * self._transport.sends
+        return incoming
 
 
-def _by_peer(peers: Ints, rows: Tensor) -> Iterator[tuple[int, Tensor]]:
+def _by_peer(
+    direction: Literal["send", "receive"], peers: Ints, round: int, rows: Tensor
+) -> Iterator[Transfer]:
     start = 0
     for peer, run in itertools.groupby(peers.tolist()):
         stop = start + len(list(run))
-        yield peer, rows[start:stop]
+        yield Transfer(direction, peer, round, rows[start:stop])
         start = stop

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from decentorch._checks import check_number
 from decentorch.comm import private_groups, startup
-from decentorch.comm.base import Channel, Communicator, Reduction, Stats, all_reduce_bytes
+from decentorch.comm.base import Communicator, Reduction, all_reduce_bytes
+from decentorch.comm.channel import Channel
 from decentorch.comm.peer_channel import PeerChannel
 from decentorch.comm.peer_router import PeerRouter
 from decentorch.comm.router import Router
 from decentorch.comm.simulator import Simulator
+from decentorch.comm.stats import Stats
 from decentorch.comm.transport import Transport
 from decentorch.errors import UsageError
 from decentorch.topology import Topology
@@ -116,7 +118,7 @@ class ProcessGroup(Communicator):
     def router(self, like: Tensor, stats: Stats) -> Router:
         if self._transport is None:
             return Simulator(1).router(like, stats)
-        return PeerRouter(stats, self._links_from(like.device))
+        return PeerRouter(like, stats, self._links_from(like.device))
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
         if self._transport is None:
@@ -160,10 +162,10 @@ def resolve_communicator(communicator: object, device: torch.device | None) -> C
     return communicator
 
 
-def _frame(setup: dict[str, str]) -> Tensor:
+def _frame(texts: dict[str, str]) -> Tensor:
     length = _FRAME_BYTES
     while (
-        len(text := json.dumps({key: fact[:length] for key, fact in setup.items()})) > _FRAME_BYTES
+        len(text := json.dumps({key: each[:length] for key, each in texts.items()})) > _FRAME_BYTES
     ):
         length //= 2
     return torch.frombuffer(bytearray(text.ljust(_FRAME_BYTES), "ascii"), dtype=torch.uint8)

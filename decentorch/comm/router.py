@@ -1,26 +1,15 @@
 """Messages that differ from link to link, or in length from round to round."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections import defaultdict
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from decentorch._state import Stateful, export
+from decentorch.comm.stats import Stats
 from decentorch.topology.links import Ints
-
-
-class Delivery:
-    """A call waits for the messages posted to this process's nodes, and returns a row for each.
-
-    `peek` is for checkpoints: it waits alike, but involves no other rank of the same node.
-    """
-
-    def __init__(self, peek: Callable[[], Tensor], share: Callable[[Tensor], None]) -> None:
-        self.peek, self._share = peek, share
-
-    def __call__(self) -> Tensor:
-        self._share(messages := self.peek())
-        return messages
 
 
 class Routes:
@@ -41,24 +30,42 @@ class Routes:
         self.receivers = torch.from_numpy(target[self.coming] - nodes.start)
 
 
-class Router(ABC):
-    """Carries messages. Every rank makes the same calls, in the same order."""
+class Router(Stateful, ABC):
+    """Holds messages until they are due. Every rank makes the same calls, in the same order."""
 
-    @abstractmethod
-    def post(self, routes: Routes, payload: Tensor, round: int) -> Delivery:
-        """Send a row of `payload` for each leaving message. The caller gives the tensor up.
+    def __init__(self, like: Tensor, stats: Stats) -> None:
+        self._device, self._stats = like.device, stats
+        self._arrivals: dict[int, list[tuple[int, Tensor]]] = defaultdict(list)
 
-        Call the result even if nothing comes: it waits for what was sent, too.
+    def post(self, routes: Routes, payload: Tensor, round: int, due: int) -> None:
+        """Send a row of `payload` for each leaving message. The caller gives the tensor up."""
+        self._arrivals[due].append((round, self._transfer(routes, payload, round, due)))
+
+    def collect(self, due: int) -> list[tuple[int, Tensor]]:
+        """For each `post` with this `due`: its round, and a row for each coming message.
+
+        Call it even if nothing comes: it waits for what was sent, too.
         """
+        return self._arrivals.pop(due, [])
+
+    def exchange(self, routes: Routes, payload: Tensor, round: int) -> Tensor:
+        """`post` and `collect` at once."""
+        self.post(routes, payload, round, round)
+        return self.collect(round)[-1][1]
+
+    def state_dict(self) -> dict[str, Any]:
+        self.drain()
+        listed = [(due, *each) for due, arrivals in self._arrivals.items() for each in arrivals]
+        return {"arrivals": export(listed)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for due, round, rows in state["arrivals"]:
+            self._arrivals[due].append((round, rows.to(self._device, copy=True)))
 
     @abstractmethod
     def drain(self) -> None:
-        """Wait until nothing is in transit. The deliveries stay valid."""
+        """Wait until nothing is in transit. What has arrived stays due in its own round."""
 
-    def delivered(self, payload: Tensor, like: Tensor) -> Delivery:
-        """A delivery out of a checkpoint."""
-        kept = payload.to(like.device, copy=True)
-        return Delivery(lambda: kept, self._share)
-
-    def _share(self, messages: Tensor) -> None:  # noqa: B027
-        """Where a node has several ranks, give the messages to all of them."""
+    @abstractmethod
+    def _transfer(self, routes: Routes, payload: Tensor, round: int, due: int) -> Tensor:
+        """Start the messages, and return the tensor into which the coming ones will arrive."""

@@ -7,9 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentorch.comm.base import Channel, Communicator, Reduction, Stats, all_reduce_bytes
+from decentorch._state import keys
+from decentorch.comm.base import Communicator, Reduction, all_reduce_bytes
+from decentorch.comm.channel import Channel, Codec
 from decentorch.comm.replicas import Replicas
-from decentorch.comm.router import Delivery, Router, Routes
+from decentorch.comm.router import Router, Routes
+from decentorch.comm.stats import Stats
 from decentorch.topology import Topology
 from decentorch.topology.links import check_nodes
 from decentorch.topology.weights import Kind, Mixing
@@ -52,7 +55,7 @@ class Simulator(Communicator):
         return _MatrixChannel(topology, kind, like, stats)
 
     def router(self, like: Tensor, stats: Stats) -> Router:
-        return _InstantRouter(stats)
+        return _InstantRouter(like, stats)
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
         values.copy_(values.sum(0) if reduction == "sum" else values.amax(0))
@@ -67,62 +70,61 @@ class Simulator(Communicator):
 
 
 class _InstantRouter(Router):
-    """Every message both leaves and comes here, so the payload is the delivery."""
-
-    def __init__(self, stats: Stats) -> None:
-        self._stats = stats
-
-    def post(self, routes: Routes, payload: Tensor, round: int) -> Delivery:
-        self._stats.bytes_sent += payload.nbytes
-        return Delivery(lambda: payload, self._share)
+    """Every message both leaves and comes here, so what is posted is what arrives."""
 
     def drain(self) -> None:
         """Nothing is ever in transit."""
 
+    def _transfer(self, routes: Routes, payload: Tensor, round: int, due: int) -> Tensor:
+        self._stats.bytes_sent += payload.nbytes
+        return payload
+
 
 class _MatrixChannel(Channel):
-    """One product for each distinct delay, against a ring of the values sent lately."""
+    """One product for each distinct delay, against a ring of the messages sent lately."""
 
-    _saved = "round", "_history"
+    saved = keys(round="round", history="_history")
 
     def __init__(self, topology: Topology, kind: Kind, like: Tensor, stats: Stats) -> None:
         super().__init__(topology, kind, stats)
         self._message_bytes = like[0].nbytes
-        # Half-precision weights would not add up to 1.
-        self._mixed = like.new_empty(like.shape, dtype=torch.promote_types(like.dtype, torch.float))
         depth = topology.max_delay + 1 if topology.max_delay else 0
-        self._history = self._mixed.new_zeros((depth, *like.shape))
+        self._history = [like.new_zeros(like.shape) for _ in range(depth)]
+        self._mixed = like.new_empty(0)
         self._matrices = lru_cache(topology.phases if topology.periodic else 0)(self._build)
 
     def drain(self) -> None:
         """Nothing is ever in transit."""
 
-    def backlog(self) -> list[Tensor]:
-        return list(self._history)
+    def backlog(self) -> list[tuple[int, Tensor]]:
+        rounds = range(self.round, self.round - len(self._history), -1)
+        return [(round, self._history[round % len(rounds)]) for round in rounds]
 
-    def _post(self, round: int, values: Tensor) -> None:
+    def _post(self, round: int, message: Tensor) -> None:
         links = self.topology.links(round)
         messages = len(links) if round >= 0 else int((links.delay >= -round).sum())
         self.stats.bytes_sent += messages * self._message_bytes
-        if len(self._history):
-            self._history[round % len(self._history)] = values
+        if self._history:
+            self._history[round % len(self._history)].copy_(message)
 
-    def _combine(self, sent: Tensor, out: Tensor) -> None:
-        if out.itemsize > self._mixed.itemsize:  # The messages are rounded, and the mixing is not.
-            self._mixed, self._history = self._mixed.to(out), self._history.to(out)
+    def _combine(self, sent: Tensor, out: Tensor, codec: Codec) -> None:
+        if self._mixed.shape != out.shape:  # Half-precision weights would not add up to 1.
+            dtype = torch.promote_types(out.dtype, torch.float32)
+            self._mixed = out.new_empty(out.shape, dtype=dtype)
         round = self.round % self.topology.phases if self.topology.periodic else self.round
         matrices = self._matrices(round)
         if not matrices:
             return
-        wide = sent if sent.dtype == self._mixed.dtype else sent.to(self._mixed.dtype)
-        mixed = self._mixed.addmm_(matrices[0], wide, beta=0)
+        own = codec.decode(sent, self._mixed.dtype)
+        mixed = self._mixed.addmm_(matrices[0], own, beta=0)
         for delay, matrix in matrices.items():
             if delay:
-                mixed.addmm_(matrix, self._history[(self.round - delay) % len(self._history)])
+                older = self._history[(self.round - delay) % len(self._history)]
+                mixed.addmm_(matrix, codec.decode(older, mixed.dtype))
         if out is sent:
             out.copy_(mixed)
         else:
-            out.add_(mixed.sub_(sent))
+            out.add_(mixed.sub_(own))
 
     def _build(self, round: int) -> dict[int, Tensor]:
         """The weights by delay; none if the round changes nothing."""
@@ -137,11 +139,11 @@ def _matrix(mixing: Mixing, delay: int, like: Tensor) -> Tensor:
     size = len(mixing.self_weight)
     chosen = mixing.delay == delay
     if size <= _DENSE_NODES or chosen.sum() > _DENSE_FRACTION * size * size:
-        return torch.from_numpy(mixing.matrix(delay)).to(like)
+        return torch.from_numpy(mixing.matrix(delay)).to(like, non_blocking=True)
     loops = np.arange(size if delay == 0 else 0)
     indices = np.stack([np.r_[mixing.target[chosen], loops], np.r_[mixing.source[chosen], loops]])
     weights = torch.from_numpy(np.r_[mixing.weight[chosen], mixing.self_weight[loops]])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
         sparse = torch.sparse_coo_tensor(torch.from_numpy(indices), weights, (size, size))
-        return sparse.to(like.device, like.dtype).to_sparse_csr()
+        return sparse.to(like.dtype).to_sparse_csr().to(like.device, non_blocking=True)

@@ -1,20 +1,14 @@
 """The algorithms, each a torch optimizer around another."""
 
-from decentorch.optim.ab import AB, GradientTracking
-from decentorch.optim.all_reduce import AllReduce
 from decentorch.optim.base import DecentralizedOptimizer
 from decentorch.optim.cdgd import CDGD
 from decentorch.optim.custom import CustomAlgorithm
 from decentorch.optim.daeron import DAERON
-from decentorch.optim.ddgd import DDGD
-from decentorch.optim.di_cs_svrg import DiCSSVRG
-from decentorch.optim.dsgd import DSGD
-from decentorch.optim.dtgo import DTGO
-from decentorch.optim.frost import FROST
-from decentorch.optim.incremental import IncrementalGradient
+from decentorch.optim.gossip import DSGD, DTGO, PushSum
+from decentorch.optim.one_model import AllReduce, IncrementalGradient
 from decentorch.optim.projections import Ball, Box
-from decentorch.optim.push_diging import PushDIGing
-from decentorch.optim.push_sum import PushSum
+from decentorch.optim.surplus import DDGD, DiCSSVRG
+from decentorch.optim.trackers import AB, FROST, GradientTracking, PushDIGing
 
 __all__ = [
     "AB",

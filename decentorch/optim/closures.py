@@ -1,4 +1,4 @@
-"""Extra calls of a user's closure, at other parameters and without side effects."""
+"""Extra calls of a user's closure, without side effects."""
 
 import random
 from collections.abc import Callable, Iterator
@@ -9,41 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from decentorch.consensus.flat import Flat
-from decentorch.optim.parameters import FlatParameters
+from decentorch.mixing.flat import Flat
 
 Closure: TypeAlias = Callable[[], Any]
 
 
-class Probe:
-    """Finds the gradient at another point, with the batch and dropout of the next real call."""
+def call_without_trace(closure: Closure, values: Flat) -> None:
+    """The next call then gets the same random numbers, and finds the buffers as they were."""
+    with _same_randomness_after(values), _same_buffers_after(), torch.enable_grad():
+        closure()
 
-    def __init__(self, parameters: FlatParameters) -> None:
-        self._parameters, parameters.is_probed = parameters, True
-        self._own_values = parameters.values.zeros_like()
-        self.gradient = parameters.gradient_buffer()
 
-    @torch.no_grad()
-    def gradient_at(self, point: Flat, closure: Closure) -> Flat:
-        """The result is valid until the next call. The parameters are left without gradients."""
-        values = self._parameters.values
-        self._own_values.copy_(values)
-        try:
-            values.copy_(point)
-            self._clear_gradients()
-            with _same_randomness_after(values), _same_buffers_after(), torch.enable_grad():
-                closure()
-            self._parameters.share_gradients()
-            return self.gradient.gather()
-        finally:
-            values.copy_(self._own_values)
-            self._clear_gradients()
-            # Writing through the flat buffer leaves autocast's copies of the weights stale.
-            torch.clear_autocast_cache()
-
-    def _clear_gradients(self) -> None:
-        for parameter in self._parameters.parameters:
-            parameter.grad = None
+def is_writable(tensor: Tensor) -> bool:
+    """Sparse and expanded tensors cannot be overwritten in place, so they are constants."""
+    return tensor.layout == torch.strided and not any(
+        size > 1 and step == 0 for size, step in zip(tensor.shape, tensor.stride(), strict=True)
+    )
 
 
 @contextmanager
@@ -77,6 +58,5 @@ def _same_buffers_after() -> Iterator[None]:
         hook.remove()
         for module, name, buffer, before in saved:
             setattr(module, name, buffer)
-            # Sparse and expanded buffers cannot be written to, so they have not changed either.
-            if buffer.layout == torch.strided and not torch.equal(buffer, before):
-                buffer.detach().copy_(before)
+            if is_writable(buffer):
+                buffer.data.copy_(before)

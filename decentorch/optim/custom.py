@@ -1,19 +1,24 @@
-"""A base for users' own algorithms, on plain tensors."""
+"""The short way to write an algorithm: one function on plain tensors."""
 
 from abc import abstractmethod
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, get_args
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from decentorch._state import export
+from decentorch._state import Stateful, export
+from decentorch.algorithms.base import Algorithm, Limits, Local, Option, Plan
 from decentorch.comm import Communicator
-from decentorch.comm.base import Channel
+from decentorch.comm.channel import Channel, Codec
 from decentorch.errors import DivergenceError, UsageError
-from decentorch.optim.base import DecentralizedOptimizer
-from decentorch.optim.local_update import rows_not_finite
-from decentorch.optim.wrapper import check_takes_dense_gradients
+from decentorch.mixing.base import Context
+from decentorch.mixing.flat import Flat
+from decentorch.mixing.net import Net
+from decentorch.optim.base import DecentralizedOptimizer, shared
+from decentorch.optim.guard import rows_not_finite
+from decentorch.optim.inner import check_takes_directions
 from decentorch.topology import Topology
 from decentorch.topology.names import TopologyLike
 from decentorch.topology.weights import Kind
@@ -50,8 +55,10 @@ class CustomAlgorithm(DecentralizedOptimizer):
         *,
         communicator: Communicator | None = None,
         broadcast_init: bool = True,
+        max_grad_norm: float | None = None,
     ) -> None:
-        super().__init__(optimizer, topology, communicator, broadcast_init)
+        self.memory: dict[str, Any] = {}
+        super().__init__(optimizer, topology, algorithm=_Adapter(self), **shared(locals()))
 
     @abstractmethod
     def update(self, x: Tensor, gradient: Tensor) -> Tensor:
@@ -59,13 +66,12 @@ class CustomAlgorithm(DecentralizedOptimizer):
 
     def descent(self, direction: Tensor) -> Tensor:
         """The inner optimizer's update if `direction` is its gradient; under SGD, -lr times it."""
-        x = self._parameters.values
-        before = x.joined()
-        self._gradient.values.fill_from_(self._checked(direction, "descent's direction", before))
-        with self._gradient.substituted():
-            self._local.apply()
-        update = x.joined() - before
-        x.fill_from_(before)
+        flat, x = self._layout.flat, self._layout.flat.values
+        before = flat.joined(x)
+        direction = self._tensor(direction, "descent's direction", before)
+        self._replica.descend(flat.split_into(x.zeros_like(), direction))
+        update = flat.joined(x) - before
+        flat.split_into(x, before)
         return update
 
     def mix(self, values: Tensor, weights: Kind | None = None) -> Tensor:
@@ -74,66 +80,18 @@ class CustomAlgorithm(DecentralizedOptimizer):
         All ranks must make the same calls. The n-th call of every round must have the same
         weights, shape and dtype; under delays, no round may leave it out.
         """
-        kind, slot, now = self.weights if weights is None else weights, self._calls, self._now
-        _check_kind(kind)
-        self._calls += 1
-        mixed = self._checked(values, "mix's values").clone(memory_format=torch.contiguous_format)
-        rows = mixed.view(len(mixed), -1)
-        if slot == len(self._channels):
-            self._open(kind, rows)
-        channel, like = self._channels[slot]
-        if (channel.kind, like.shape, like.dtype) != (kind, rows.shape, rows.dtype) or (
-            channel.round != now and self.topology.max_delay
-        ):
-            raise UsageError(
-                f"Call {slot + 1} of mix in a round must always have the same weights, shape and "
-                "dtype, and under delays it must come in every round."
-            )
-        if self.communicator.size > 1 and rows_not_finite([rows], len(rows)) is not None:
-            raise DivergenceError("mix was given values that are not finite. Lower lr.")
-        if now == 0 and kind == "row":
-            channel.prime(rows)
-        channel.round = now
-        channel.mix(rows)
+        mixed = self._tensor(values, "mix's values").clone(memory_format=torch.contiguous_format)
+        kind = _checked_kind(self.weights if weights is None else weights)
+        self._runtime.state.mix(mixed.view(len(mixed), -1), kind)
         return mixed
 
-    def _drain(self) -> None:
-        for channel, _ in self._channels:
-            channel.drain()
+    def _run_update(self, x: Flat, gradient: Flat) -> None:
+        flat = self._layout.flat
+        before = flat.joined(x)
+        after = self.update(before, flat.joined(gradient))
+        flat.split_into(x, self._tensor(after, "What update returns", before))
 
-    def _forget_older_models(self) -> None:
-        """What the algorithm remembers belongs to the weights before."""
-        self.memory.clear()
-
-    def _choose(self, topology: Topology) -> tuple[Topology, Kind]:
-        check_takes_dense_gradients(self.optimizer)
-        _check_kind(self.weights)
-        return (
-            topology.balanced_if_possible() if self.weights == "doubly" else topology,
-            self.weights,
-        )
-
-    def _start(self) -> None:
-        self.memory: dict[str, Any] = {}
-        self._gradient = self._parameters.gradient_buffer()
-        self._channels: list[tuple[Channel, Tensor]] = []
-
-    def _update(self) -> None:
-        x, gradient, self._calls = self._parameters.values, self._gradient.gather().joined(), 0
-        if self._local.skipping is not None:
-            gradient[self._local.skipping] = 0
-        before = x.joined()
-        x.fill_from_(self._checked(self.update(before, gradient), "What update returns", before))
-
-    def _open(self, kind: Kind, rows: Tensor) -> None:
-        network = self._network
-        with self.communicator.agreement("mixing a tensor for the first time") as setup:
-            network.topology.require(network.communicator.size, kind)
-            setup["mixed tensor"] = f"{rows.dtype} of shape {tuple(rows.shape)}, {kind} weights"
-        channel = network.communicator.channel(network.topology, kind, rows, self.stats)
-        self._channels.append((channel, rows.new_empty(()).expand(rows.shape)))
-
-    def _checked(self, value: object, what: str, like: Tensor | None = None) -> Tensor:
+    def _tensor(self, value: object, what: str, like: Tensor | None = None) -> Tensor:
         rows = len(self.communicator.nodes)
         if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
             if value.shape == like.shape if like is not None else value.shape[:1] == (rows,):
@@ -142,8 +100,37 @@ class CustomAlgorithm(DecentralizedOptimizer):
         wanted = f"{rows} row(s)" if like is None else f"the shape {tuple(like.shape)}"
         raise UsageError(f"{what} must be a floating-point tensor with {wanted}, not {value}.")
 
-    def _export(self) -> dict[str, Any]:
-        memory = {name: export(value) for name, value in self.memory.items()}
+
+class _Calls(Stateful):
+    """A channel for each call of `mix` in a round. It saves the algorithm's memory too."""
+
+    def __init__(self, owner: CustomAlgorithm, context: Context, device: torch.device) -> None:
+        self._owner, self._context, self._device = owner, context, device
+        self._channels: list[tuple[Channel, Tensor]] = []
+        self.round = self.count = 0
+
+    def mix(self, rows: Tensor, kind: Kind) -> None:
+        if self.count == len(self._channels):
+            self._open(kind, rows)
+        (channel, like), topology = self._channels[self.count], self._context.topology
+        self.count += 1
+        if (channel.kind, like.shape, like.dtype) != (kind, rows.shape, rows.dtype) or (
+            channel.round != self.round and topology.max_delay
+        ):
+            raise UsageError(
+                f"Call {self.count} of mix in a round must always have the same weights, shape and "
+                "dtype, and under delays it must come in every round."
+            )
+        if topology.size > 1 and rows_not_finite([rows], len(rows)) is not None:
+            raise DivergenceError("mix was given values that are not finite. Lower lr.")
+        for round in range(-topology.max_delay, 0) if self.round == 0 and kind == "row" else []:
+            channel.prime(round, rows)
+        channel.round = self.round
+        channel.send(rows)
+        channel.receive(rows, Codec())
+
+    def state_dict(self) -> dict[str, Any]:
+        memory = {name: export(value) for name, value in self._owner.memory.items()}
         on_cpu = [name for name, each in memory.items() if isinstance(each, Tensor) and each.is_cpu]
         channels = [
             [channel.kind, like.is_cpu, like.new_zeros(()).expand(like.shape), export(channel)]
@@ -151,16 +138,50 @@ class CustomAlgorithm(DecentralizedOptimizer):
         ]
         return {"memory": memory, "on_cpu": on_cpu, "channels": channels}
 
-    def _import(self, state: dict[str, Any]) -> None:
-        device = self._parameters.values.parts[0].device
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, value in state["memory"].items():
-            place = "cpu" if name in state["on_cpu"] else device
-            self.memory[name] = value.to(place, copy=True) if isinstance(value, Tensor) else value
+            place = "cpu" if name in state["on_cpu"] else self._device
+            is_tensor = isinstance(value, Tensor)
+            self._owner.memory[name] = value.to(place, copy=True) if is_tensor else value
         for kind, on_cpu, like, saved in state["channels"]:
-            self._open(kind, like.to("cpu" if on_cpu else device).contiguous())
-            self._channels[-1][0]._import(saved)
+            self._open(kind, like.to("cpu" if on_cpu else self._device).contiguous())
+            self._channels[-1][0].load_state_dict(saved)
+
+    def _open(self, kind: Kind, rows: Tensor) -> None:
+        context = self._context
+        with context.communicator.agreement("mixing a tensor for the first time") as setup:
+            context.topology.require(context.communicator.size, kind)
+            setup["mixed tensor"] = f"{rows.dtype} of shape {tuple(rows.shape)}, {kind} weights"
+        channel = replace(context, kind=kind).channel(rows)
+        self._channels.append((channel, rows.new_empty(()).expand(rows.shape)))
 
 
-def _check_kind(kind: object) -> None:
+@dataclass(frozen=True)
+class _Adapter(Algorithm[_Calls]):
+    owner: CustomAlgorithm = field(compare=False)
+
+    def plan(self, topology: Topology) -> Plan:
+        check_takes_directions(self.owner.optimizer)
+        kind = _checked_kind(self.owner.weights)
+        return Plan(topology.balanced_if_possible() if kind == "doubly" else topology, kind)
+
+    def init(self, x: Flat, net: Net) -> _Calls:
+        self.owner.memory = {}
+        return net.keep("custom", _Calls(self.owner, net.context, x.parts[0].device))
+
+    def step(self, state: _Calls, x: Flat, local: Local, round: int) -> None:
+        state.round, state.count = round, 0
+        self.owner._run_update(x, local.gradient())
+
+    def after_load(self, state: _Calls, x: Flat, round: int) -> None:
+        self.owner.memory.clear()
+
+    def limits(self) -> Limits:
+        reason = "Its calls of mix do not say what they carry. Subclass dt.Algorithm for that."
+        return dict.fromkeys(get_args(Option), reason)
+
+
+def _checked_kind(kind: Kind) -> Kind:
     if not isinstance(kind, str) or kind not in get_args(Kind):
         raise UsageError(f"weights must be one of {', '.join(get_args(Kind))}, not {kind!r}.")
+    return kind

@@ -1,136 +1,189 @@
-"""Parameters as views into flat buffers, so that a model travels as one message."""
+"""Parameters inside flat buffers, so that a model travels as one message."""
 
 import hashlib
+import weakref
 import zlib
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from decentorch._state import Stateful
+from decentorch import _torch
 from decentorch.comm import Communicator
-from decentorch.consensus.flat import Flat
 from decentorch.errors import UsageError
+from decentorch.mixing.flat import Flat, beside
+
+# CUDA kernels assume it, and cuDNN's half-precision BatchNorm faults without it.
+_ALIGNMENT = 16
+# The entries of each parameter that are watched for writes, which `.data` hides from autograd.
+_WATCHED = 32
 
 
 class FlatParameters:
-    """Moves parameters into `values`, one buffer for each dtype and device.
+    """Gives each parameter a slot in `values`, which has a buffer for each dtype and device.
 
-    The parameters stay the same objects, so the model and the inner optimizer do not notice.
+    A parameter's memory is its slot, but behind a storage object of its own, so that saving and
+    copying see separate tensors. A parameter whose memory someone else has chosen is left there,
+    and copied: a cuDNN RNN's weights, or one whose `.data` has been assigned.
+
+    Args:
+        previous: The layout that the parameters come from.
+        aligned: If not, the slots lie as in checkpoint format 1, without padding.
+        frozen: Parameters that format 1 gave a slot. While they stay frozen, they are only read.
     """
 
-    def __init__(self, parameters: Sequence[Tensor], communicator: Communicator) -> None:
-        self.count = len(parameters)
-        self._communicator = communicator
-        groups: dict[tuple[torch.dtype, torch.device], list[Tensor]] = defaultdict(list)
-        for parameter in dict.fromkeys(parameters):
-            if parameter.is_floating_point() or parameter.is_complex():
-                groups[parameter.dtype, parameter.device].append(parameter)
-        self._groups = list(groups.values())
-        self.parameters = [parameter for group in self._groups for parameter in group]
-        local = len(communicator.nodes)
-        self.values = Flat(
-            group[0].new_empty(local, sum(each.numel() for each in group) // local)
-            for group in self._groups
-        )
-        # Whether a step also takes gradients at other points.
-        self.is_probed = False
-        self._shared: GradientBuffer | None = None
-        self._views = self.views(self.values)
-        self.attach()
-        self.note_versions()
+    def __init__(
+        self,
+        parameters: Sequence[Tensor],
+        communicator: Communicator,
+        previous: "FlatParameters | None" = None,
+        aligned: bool = True,
+        frozen: Iterable[Tensor] = (),
+    ) -> None:
+        self._groups, self._stacked = by_kind(parameters), communicator.stacked
+        self.parameters, self.aligned = [each for group in self._groups for each in group], aligned
+        self._shapes = [(each.shape, _dense_strides(each)) for each in self.parameters]
+        rows = len(communicator.nodes)
+        self._spans = [_spans(group, rows, aligned) for group in self._groups]
+        pairs = list(zip(self._groups, self._spans, strict=True))
+        self.values = Flat(group[0].new_zeros(rows, spans[-1].stop) for group, spans in pairs)
+        self._frozen = set(frozen)
+        self._watched = [_watched(group, spans, self._frozen) for group, spans in pairs]
+        self._views: weakref.WeakKeyDictionary[Flat, list[Tensor]] = weakref.WeakKeyDictionary()
+        inside = previous.hand_on(set(parameters) - self._frozen) if previous else set()
+        self._place((_movable(self.parameters) | inside) - self._frozen)
+        self.note()
 
     def views(self, flat: Flat) -> list[Tensor]:
-        """Each parameter's place in `flat`, in that parameter's shape."""
-        views = []
-        for group, part in zip(self._groups, flat, strict=True):
-            sizes = [parameter.numel() // len(part) for parameter in group]
-            for parameter, piece in zip(group, part.split(sizes, dim=1), strict=True):
-                if self._communicator.stacked:
-                    views.append(piece.view(parameter.shape))
-                else:
-                    views.append(piece.as_strided(parameter.shape, _dense_strides(parameter)))
-        return views
+        """Each parameter's slot in `flat`, in that parameter's shape."""
+        if flat not in self._views:
+            self._views[flat] = [
+                piece.view(shape) if self._stacked else piece.as_strided(shape, strides)
+                for piece, (shape, strides) in zip(self._pieces(flat), self._shapes, strict=True)
+            ]
+        return self._views[flat]
 
-    @torch.no_grad()
-    def attach(self) -> None:
-        """Bring back any parameter whose storage was replaced, or training would go on alone."""
-        for parameter, view in zip(self.parameters, self._views, strict=True):
-            if parameter.data_ptr() == view.data_ptr():
-                continue
-            if _signature(parameter) != _signature(view):
-                raise UsageError(
-                    f"A parameter changed from {_signature(view)} to {_signature(parameter)} "
-                    "after its optimizer was wrapped. Call model.to(...) before wrapping."
-                )
-            view.copy_(parameter)
-            parameter.data = view
+    def read(self) -> Flat:
+        """Bring `values` up to date with the parameters."""
+        if moved := self._moved():
+            # Someone may have kept the memory that they left, such as to swap it back later.
+            self._move_buffers({each for each, _ in self._inside} - moved)
+        for parameter, slot in self._outside:
+            _copy_in(slot, parameter)
+        return self.values
 
-    def share_gradients(self, overflowed: bool | None = None) -> None:
-        """Where a node has several ranks, replace their gradients by the mean, as DDP would."""
-        if not self._communicator.shares_gradients:
-            return
-        self._shared = self._shared or self.gradient_buffer()
-        gradient = self._shared.gather()
-        if overflowed:  # All the ranks of a node must skip together.
-            gradient.parts[0].fill_(torch.nan)
-        for part in gradient:
-            self._communicator.average_within_node(part)
-        for parameter, view in zip(self.parameters, self.views(gradient), strict=True):
-            if parameter.requires_grad or parameter.grad is not None:
-                parameter.grad = view
+    def write_back(self) -> None:
+        """Bring the parameters up to date with `values`."""
+        for parameter, slot in self._outside:
+            if not (parameter in self._frozen and is_frozen(parameter)):
+                parameter.data.copy_(slot)
 
-    def note_versions(self) -> None:
-        self._versions = [parameter._version for parameter in self.parameters]
+    def peek(self) -> Flat:
+        """What `read` would give, without any effect. It may be a copy."""
+        if not (self._outside or self._moved()):
+            return self.values
+        copy = self.values.clone()
+        for slot, parameter in zip(self.views(copy), self.parameters, strict=True):
+            _copy_in(slot, parameter)
+        return copy
 
-    def were_written_to(self) -> bool:
-        """Whether that happened through the parameters, and not `values`, since the last note."""
-        return self._versions != [parameter._version for parameter in self.parameters]
+    def note(self) -> None:
+        """Remember the present values, against which `changes` and `were_touched` compare."""
+        self._sample, self._versions = self._take(self.values), _torch.versions(self.parameters)
+
+    def changes(self, values: Flat) -> list[Tensor]:
+        """Flags, of which some are set if `values` differ widely from the noted ones."""
+        return list(map(Tensor.ne, self._take(values), self._sample))
+
+    def were_touched(self) -> bool:
+        """Whether autograd has seen a write to a parameter, however small."""
+        return self._versions != _torch.versions(self.parameters)
 
     def checksum(self) -> int:
         total = 0
-        for part in self.values:
-            total = zlib.crc32(part.cpu().view(torch.uint8).numpy().data, total)
+        for part, spans in zip(self.peek(), self._spans, strict=True):
+            unpadded = torch.cat([part[:, span] for span in spans], dim=1)
+            total = zlib.crc32(unpadded.cpu().view(torch.uint8).numpy().data, total)
         return total
 
-    def gradient_buffer(self) -> "GradientBuffer":
-        return GradientBuffer(self, alone=self._communicator.is_alone)
+    def joined(self, flat: Flat, everyone: Sequence[Tensor] = ()) -> Tensor:
+        """A copy as (local nodes, d). `everyone` may also list parameters that have no slot."""
+        pieces, rows = dict(zip(self.parameters, self._pieces(flat), strict=True)), flat.parts[0]
+        listed = [
+            pieces[each] if each in pieces else each.detach().reshape(len(rows), -1)
+            for each in everyone or self.parameters
+        ]
+        return torch.cat([piece.to(rows.device) for piece in listed], dim=1)
 
+    def split_into(self, flat: Flat, joined: Tensor, everyone: Sequence[Tensor] = ()) -> Flat:
+        """The inverse of `joined`."""
+        pieces = dict(zip(self.parameters, self._pieces(flat), strict=True))
+        everyone = everyone or self.parameters
+        widths = [each.numel() // len(joined) for each in everyone]
+        for parameter, piece in zip(everyone, joined.split(widths, dim=1), strict=True):
+            if parameter in pieces:
+                pieces[parameter].copy_(piece)
+        return flat
 
-class GradientBuffer(Stateful):
-    """A flat copy of the gradients, in `values`, which can also stand in for them."""
+    def hand_on(self, staying: set[Tensor]) -> set[Tensor]:
+        """Return the parameters that lie in their slot, and move those out that are not staying."""
+        inside = {each for each, _ in self._inside} - self._moved()
+        for parameter in inside - staying:
+            parameter.data = parameter.data.clone()
+        return inside
 
-    _saved = ("values",)
+    def _pieces(self, flat: Flat) -> list[Tensor]:
+        pairs = zip(flat, self._spans, strict=True)
+        return [part[:, span] for part, spans in pairs for span in spans]
 
-    def __init__(self, parameters: FlatParameters, alone: bool) -> None:
-        self.values = parameters.values.zeros_like()
-        self._pairs = list(zip(parameters.parameters, parameters.views(self.values), strict=True))
-        self._alone = alone
-
-    def gather(self) -> Flat:
-        """Copy the gradients in. A missing one counts as zero."""
-        for parameter, view in self._pairs:
-            if parameter.grad is None:
-                view.zero_()
+    def _place(self, movable: set[Tensor]) -> None:
+        self._inside: list[tuple[Tensor, int]] = []
+        self._outside: list[tuple[Tensor, Tensor]] = []
+        for parameter, slot in zip(self.parameters, self.views(self.values), strict=True):
+            _copy_in(slot, parameter)
+            if parameter in movable and (self._stacked or slot.data_ptr() % _ALIGNMENT == 0):
+                parameter.data = slot if self._stacked else _with_own_storage(slot)
+                self._inside.append((parameter, slot.data_ptr()))
             else:
-                view.copy_(parameter.grad.to_dense())
-        return self.values
+                self._outside.append((parameter, slot))
 
-    @contextmanager
-    def substituted(self) -> Iterator[None]:
-        """Show `values` as the gradients, and put the user's own back afterwards."""
-        originals = [parameter.grad for parameter, _ in self._pairs]
-        for parameter, view in self._pairs:
-            # A parameter that this node did not use may have been used by another.
-            if parameter.grad is not None or (parameter.requires_grad and not self._alone):
-                parameter.grad = view
-        try:
-            yield
-        finally:
-            for (parameter, _), original in zip(self._pairs, originals, strict=True):
-                parameter.grad = original
+    def _moved(self) -> set[Tensor]:
+        return {each for each, address in self._inside if each.data_ptr() != address}
+
+    def _move_buffers(self, inside: set[Tensor]) -> None:
+        for parameter, slot in zip(self.parameters, self.views(self.values), strict=True):
+            _check_unchanged(slot, parameter)
+        del self._views[self.values]
+        for part in self.values:  # In place, because the mixers hold these very tensors.
+            part.set_(part.clone())  # type: ignore[call-overload]
+        self._place(inside)
+
+    def _take(self, values: Flat) -> list[Tensor]:
+        pairs = zip(values, self._watched, strict=True)
+        return [part.index_select(1, places) for part, places in pairs]
+
+
+def by_kind(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
+    """The distinct tensors, in a group for each dtype and device."""
+    groups: dict[tuple[torch.dtype, torch.device], list[Tensor]] = defaultdict(list)
+    for tensor in dict.fromkeys(tensors):
+        groups[tensor.dtype, tensor.device].append(tensor)
+    return list(groups.values())
+
+
+def is_frozen(parameter: Tensor) -> bool:
+    return not parameter.requires_grad and parameter.grad is None
+
+
+def trained(parameters: Sequence[Tensor]) -> list[Tensor]:
+    """Those that are not frozen. Where none requires gradients, plain tensors get them by hand."""
+    by_hand = not any(each.requires_grad for each in parameters)
+    return [
+        each
+        for each in parameters
+        if not is_frozen(each) or (by_hand and not isinstance(each, nn.Parameter))
+    ]
 
 
 def describe_layout(tensors: Sequence[Tensor]) -> str:
@@ -145,12 +198,56 @@ def describe_layout(tensors: Sequence[Tensor]) -> str:
     return f"{values:,} values of {dtypes} in {len(tensors)} tensor(s) (layout {digest})"
 
 
+def _spans(group: list[Tensor], rows: int, aligned: bool) -> list[slice]:
+    spans, end, unit = [], 0, _ALIGNMENT // group[0].itemsize if aligned else 1
+    for parameter in group:
+        start = end + -end % unit
+        spans.append(slice(start, end := start + parameter.numel() // rows))
+    return spans
+
+
+def _watched(group: list[Tensor], spans: list[slice], ignored: set[Tensor]) -> Tensor:
+    places: list[int] = []
+    for parameter, span in zip(group, spans, strict=True):
+        if parameter not in ignored:  # An odd stride does not follow the columns of a layer.
+            places += range(span.start, span.stop, (span.stop - span.start) // _WATCHED | 1)
+    return beside(group[0], torch.tensor(places, dtype=torch.int64, device="cpu"))
+
+
+def _movable(parameters: list[Tensor]) -> set[Tensor]:
+    """Those that have their memory to themselves."""
+    owners = Counter(each.data_ptr() for each in parameters)
+    return {
+        each
+        for each in parameters
+        if each.untyped_storage().nbytes() == each.nbytes > 0
+        and owners[each.data_ptr()] == 1
+        and not (each.is_cpu and each.is_shared())
+    }
+
+
+def _with_own_storage(slot: Tensor) -> Tensor:
+    start = int(slot.storage_offset()) * slot.itemsize
+    storage = slot.untyped_storage()[start : start + slot.nbytes]
+    return slot.new_empty(0).set_(storage, 0, slot.shape, slot.stride())
+
+
+def _copy_in(slot: Tensor, parameter: Tensor) -> None:
+    _check_unchanged(slot, parameter)
+    slot.copy_(parameter.detach())
+
+
+def _check_unchanged(slot: Tensor, parameter: Tensor) -> None:
+    old, new = ((each.dtype, tuple(each.shape), str(each.device)) for each in (slot, parameter))
+    if old != new:
+        raise UsageError(
+            f"A parameter changed from {old} to {new} after its optimizer was wrapped. "
+            "Call model.to(...) before wrapping."
+        )
+
+
 def _dense_strides(tensor: Tensor) -> tuple[int, ...]:
     """Strides without gaps that keep the tensor's memory order, such as channels-last."""
     if tensor.is_contiguous():
         return torch.empty(tensor.shape, device="meta").stride()
     return torch.empty_like(tensor, device="meta").stride()
-
-
-def _signature(tensor: Tensor) -> str:
-    return f"{tensor.dtype} {tuple(tensor.shape)} on {tensor.device}"

@@ -5,11 +5,10 @@ from typing import Any, Literal
 import torch
 from torch.optim import Optimizer
 
-from decentorch.compression import Rotating
 from decentorch.errors import UsageError
+from decentorch.mixing.compressors import Rotating
 from decentorch.optim.base import DecentralizedOptimizer
-from decentorch.optim.dsgd import DSGD
-from decentorch.optim.dtgo import DTGO
+from decentorch.optim.gossip import DSGD, DTGO
 from decentorch.topology.names import TopologyLike
 
 Link = Literal["fast", "slow"]

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from decentorch._checks import check_number
-from decentorch.consensus.flat import Flat
 from decentorch.errors import UsageError
 
 Projection: TypeAlias = Callable[[Tensor], Tensor]
@@ -61,9 +60,7 @@ class Ball:
         return torch.where(distance > self.radius, center + offset * self.radius / distance, points)
 
 
-def project(projection: Projection, points: Flat) -> Flat:
-    """Apply it in place, to all the parts as one vector."""
-    joined = points.joined()
+def project(projection: Projection, joined: Tensor) -> Tensor:
     result = projection(joined)
     if not isinstance(result, Tensor) or result.shape != joined.shape:
         got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
@@ -71,7 +68,7 @@ def project(projection: Projection, points: Flat) -> Flat:
             f"The projection must return a tensor of the shape it is given, {tuple(joined.shape)}, "
             f"with a row for each local node. It returned {got}."
         )
-    return points.fill_from_(result)
+    return result
 
 
 def _vector(values: float | Tensor) -> Tensor:
@@ -87,7 +84,7 @@ def _against(vector: Tensor, points: Tensor) -> Tensor:
             f"The constraint has {len(vector):,} numbers, but the parameters have "
             f"{points.shape[1]:,}. Give one number, or one for each."
         )
-    return vector.to(points)
+    return vector.to(points.dtype).to(points.device, non_blocking=True)
 
 
 def _brief(vector: Tensor) -> str:

@@ -1,19 +1,18 @@
 """Standing in for another optimizer, so that schedulers and hooks work as before."""
 
 import copy
-import gc
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
-from torch.optim import Optimizer, SparseAdam
+from torch.optim import Optimizer
 
-from decentorch.comm import Communicator
-from decentorch.comm.replicas import is_replicated
+from decentorch import _torch
 from decentorch.errors import UsageError
+from decentorch.optim.inner import parameters_of
 
 
 def _forwarded(name: str) -> Any:
@@ -25,7 +24,7 @@ def _forwarded(name: str) -> Any:
 
 
 class OptimizerWrapper(Optimizer, ABC):
-    """Shares its parameter groups, state and defaults with the inner `optimizer`."""
+    """Shares the inner `optimizer`'s groups, state and defaults, and offers its further members."""
 
     # Or a GradScaler would not call step on a rank that overflowed, and its peers would hang.
     _step_supports_amp_scaling = True
@@ -41,11 +40,18 @@ class OptimizerWrapper(Optimizer, ABC):
                 f"Write {type(self).__name__}(torch.optim.SGD(model.parameters(), lr=...))."
             )
         self.optimizer = optimizer
-        # Unlike Optimizer.__init__, this sets up the hook tables without making groups.
-        Optimizer.__setstate__(self, {})
+        _torch.set_up_hooks(self)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.optimizer!r})"
+
+    def __getattr__(self, name: str) -> Any:
+        inner = vars(self).get("optimizer")
+        if name.startswith("_") or not hasattr(inner, name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        member = getattr(inner, name)
+        is_part_of_a_step = callable(member) and name.endswith("_step")
+        return partial(_refuse_step, name) if is_part_of_a_step else member
 
     def __getstate__(self) -> NoReturn:
         raise UsageError(
@@ -56,14 +62,13 @@ class OptimizerWrapper(Optimizer, ABC):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the local model and exchange it with the neighbors."""
         # torch's layer for hooks costs a small simulation a tenth of its time, so it is optional.
-        hooked = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
-        if hooked or torch.compiler.is_compiling() or torch.autograd._profiler_enabled():
+        if _torch.has_step_hooks(self) or torch.compiler.is_compiling() or _torch.is_profiling():
             return self._step_with_hooks(closure)
         return self._step(closure)
 
     step.hooked = True  # type: ignore[attr-defined]
 
-    @torch._disable_dynamo
+    @_torch.never_compiled
     @Optimizer.profile_hook_step
     def _step_with_hooks(self, closure: Callable[[], Any] | None = None) -> Any:
         return self._step(closure)
@@ -79,10 +84,10 @@ class OptimizerWrapper(Optimizer, ABC):
 
         One rank can call it alone. It only waits for the messages that are on their way.
         """
-        for before in self._optimizer_state_dict_pre_hooks.values():
+        for before in _torch.hooks(self, "state_dict_pre"):
             before(self)
         state_dict = self._save()
-        for after in self._optimizer_state_dict_post_hooks.values():
+        for after in _torch.hooks(self, "state_dict_post"):
             state_dict = after(self, state_dict) or state_dict
         return state_dict
 
@@ -91,10 +96,10 @@ class OptimizerWrapper(Optimizer, ABC):
 
         Any other state, such as rank 0's on all ranks, restarts the exchange with a warning.
         """
-        for before in self._optimizer_load_state_dict_pre_hooks.values():
+        for before in _torch.hooks(self, "load_state_dict_pre"):
             state_dict = before(self, copy.copy(state_dict)) or state_dict
         self._load(state_dict)
-        for after in self._optimizer_load_state_dict_post_hooks.values():
+        for after in _torch.hooks(self, "load_state_dict_post"):
             after(self)
 
     @abstractmethod
@@ -103,76 +108,19 @@ class OptimizerWrapper(Optimizer, ABC):
     @abstractmethod
     def _load(self, state_dict: dict[str, Any]) -> None: ...
 
-    def _unscale(self) -> bool | None:
-        """Do what a GradScaler leaves to its optimizer. Returns whether it found an overflow."""
-        if (found_inf := getattr(self, "found_inf", None)) is None:
-            return None
-        if (scale := getattr(self, "grad_scale", None)) is not None:
+    def _unscale(self) -> Tensor | None:
+        """Do what a GradScaler leaves to its optimizer. Returns its count of overflows, if any."""
+        if (scale := vars(self).get("grad_scale")) is not None:
             inverse = scale.double().reciprocal().float()
             for parameter in parameters_of(self.optimizer):
                 if parameter.grad is not None:
                     parameter.grad.mul_(inverse.to(parameter.device))
-        return bool(found_inf)
+        found_inf = vars(self).get("found_inf")
+        return None if found_inf is None else torch.as_tensor(found_inf)
 
 
-def parameters_of(optimizer: Optimizer) -> list[Tensor]:
-    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
-
-
-def check_inner(optimizer: Optimizer, communicator: Communicator) -> None:
-    """Refuse the inner optimizers that would give a wrong model without a sign."""
-    if isinstance(optimizer, OptimizerWrapper):
-        raise UsageError("This optimizer is wrapped already. Wrap the plain torch optimizer once.")
-    lineage = {ancestor.__name__ for ancestor in type(optimizer).__mro__}
-    if "LBFGS" in lineage:
-        raise UsageError(
-            "LBFGS cannot be wrapped: its line search and history assume that nothing else moves "
-            "the parameters. Use a first-order optimizer such as SGD or Adam."
-        )
-    if any(hasattr(each, "device_mesh") for each in parameters_of(optimizer)):
-        raise UsageError("Sharded parameters (DTensor) cannot be wrapped. Each rank needs a model.")
-    if not communicator.stacked:
-        check_not_in_ddp(optimizer, communicator)
-        if any(map(is_replicated, parameters_of(optimizer))):
-            raise UsageError(
-                "These parameters come from Simulator.replicate, and their nodes would never "
-                "talk. Pass that simulator as communicator=."
-            )
-        return
-    for parameter in parameters_of(optimizer):
-        communicator.rows_of(parameter, "every parameter")
-    if lineage & {"Adafactor", "Muon"}:
-        raise UsageError(
-            f"{type(optimizer).__name__} works on whole tensors, so in the simulator it would "
-            "couple the nodes. Use an elementwise optimizer such as SGD or Adam, or real ranks."
-        )
-    if any(group.get("fused") for group in optimizer.param_groups):
-        raise UsageError(
-            "Fused kernels need contiguous parameters, which the simulator's are not. "
-            "Drop fused=True."
-        )
-
-
-def check_not_in_ddp(optimizer: Optimizer, communicator: Communicator) -> None:
-    """DDP leaves no mark on parameters, so look for its instances. It may span other ranks."""
-    if communicator.size == 1 or communicator.stacked:
-        return
-    own = set(parameters_of(optimizer))
-    for each in gc.get_referrers(
-        DistributedDataParallel, *DistributedDataParallel.__subclasses__()
-    ):
-        is_ddp = issubclass(type(each), DistributedDataParallel) and "reducer" in vars(each)
-        if is_ddp and communicator.shares_peers(each.process_group) and own & {*each.parameters()}:
-            raise UsageError(
-                "The model is wrapped in DistributedDataParallel, which would all-reduce every "
-                "gradient on top of the gossip. Train the plain model. Lightning and Accelerate "
-                "add DDP by themselves: the manual's recipes show how to prevent that."
-            )
-
-
-def check_takes_dense_gradients(optimizer: Optimizer) -> None:
-    if isinstance(optimizer, SparseAdam):
-        raise UsageError(
-            "This algorithm hands its inner optimizer a dense gradient, which SparseAdam cannot "
-            "take. Use Adam, or wrap SparseAdam in DTGO or PushSum."
-        )
+def _refuse_step(name: str, *_: object, **__: object) -> NoReturn:
+    raise UsageError(
+        f"opt.{name}() would update this rank alone, and the ranks would never mix. Call "
+        "loss.backward() and then opt.step(closure), with a closure that runs forward and backward."
+    )

@@ -16,7 +16,7 @@ from decentorch._checks import check_count, check_number
 from decentorch.errors import TopologyError
 from decentorch.topology.churn import Churn, bernoulli, scheduled
 from decentorch.topology.diagnostics import Diagnostics, diagnose, unreachable_pair
-from decentorch.topology.links import MAX_DELAY, Floats, Links, Mask
+from decentorch.topology.links import MAX_DELAY, Floats, Ints, Links, Mask
 from decentorch.topology.randomness import generator, poisson_cdf, uniform_by_key
 from decentorch.topology.schedule import Graphs, Schedule, as_schedule, with_matrices
 from decentorch.topology.weights import Kind, Mixing, Rule, mixing_of
@@ -227,11 +227,28 @@ class Topology:
         return Topology(schedule, weights=self._rule, name=self.name)
 
     def slowed(self, factor: int) -> Topology:
-        """Each round repeated this many times."""
-        schedule = replace(
-            self._schedule(), links=lambda k: self.links(k // factor), phases=self.phases * factor
-        )
+        """Each round repeated this many times, with delays that are longer by as much."""
+
+        def repeated(round: int) -> Links:
+            links = self.links(round // factor)
+            return replace(links, delay=links.delay * factor)
+
+        schedule = Schedule(repeated, self.phases * factor, self.periodic, self.max_delay * factor)
         return self._derive(schedule, f"each round {factor} times")
+
+    def with_links(self, links: Callable[[int], Links]) -> Topology:
+        """Other links, with the same period, longest delay and rule for the weights."""
+        return Topology(replace(self._schedule(), links=links), weights=self._rule, name=self.name)
+
+    def links_among(self, round: int, nodes: Ints) -> Links:
+        """As `links`, but a schedule that draws its links at random draws them for these nodes."""
+        draw = self._source.among
+        return self.links(round) if draw is None or round < 0 else draw(round, nodes)
+
+    @property
+    def has_changing_pi(self) -> bool:
+        """Whether a node's share in the consensus may differ from phase to phase."""
+        return self.phases > 1 and not self.doubly_stochastic
 
     def mixing(self, round: int, kind: Kind) -> Mixing:
         """What arrives in this round, and its weights."""
@@ -255,13 +272,16 @@ class Topology:
             return self.with_weights("metropolis")
         return self
 
-    def require(self, size: int, kind: Kind) -> None:
-        """Raise unless `size` nodes can reach consensus here with this kind of weights."""
+    def require_size(self, size: int) -> None:
         if self.size != size:
             raise TopologyError(
                 f"The topology has {self.size} nodes but the network has {size}. "
                 f"Use a graph on the nodes 0..{size - 1}, or start {self.size} nodes."
             )
+
+    def require(self, size: int, kind: Kind) -> None:
+        """Raise unless `size` nodes can reach consensus here with this kind of weights."""
+        self.require_size(size)
         if pair := unreachable_pair(self.without_churn):
             joint = "" if self.periodic and self.phases == 1 else "jointly "
             raise TopologyError(
@@ -299,8 +319,7 @@ class Topology:
             raise TopologyError(
                 f"This algorithm needs doubly stochastic weights and no delays, which round "
                 f"{round} of the topology does not have. Use "
-                f"{'DAERON' if self.churn else 'DTGO or PushSum'}, or an undirected graph with "
-                "Metropolis weights."
+                "DTGO or PushSum, or an undirected graph with Metropolis weights."
             )
         return mixing
 

@@ -1,13 +1,13 @@
 """A topology for the nodes that are left."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from decentorch.topology.core import Topology
 from decentorch.topology.families import ring
-from decentorch.topology.links import Links
-from decentorch.topology.schedule import Schedule
+from decentorch.topology.links import Ints, Links
 
 
 def stand_ins(topology: Topology, ranks: Sequence[int]) -> Iterator[Topology]:
@@ -25,9 +25,10 @@ def _among(topology: Topology, ranks: Sequence[int], *, tied: bool) -> Topology:
     """The links between these ranks; if `tied`, with a two-way ring through all of them."""
     size, nodes = len(ranks), {rank: node for node, rank in enumerate(ranks)}
     around = dict.fromkeys(ring(size).links(0).pairs(), 0) if tied else {}
+    known = np.array([rank for rank in ranks if rank < topology.size], dtype=np.int64)
 
     def links(round: int) -> Links:
-        whole = topology.links(round)
+        whole = topology.links_among(round, known)
         listed = zip(whole.pairs(), whole.delay.tolist(), strict=True)
         kept = {
             (nodes[u], nodes[v]): delay for (u, v), delay in listed if u in nodes and v in nodes
@@ -36,5 +37,14 @@ def _among(topology: Topology, ranks: Sequence[int], *, tied: bool) -> Topology:
         source, target, delay = np.array(rows, dtype=np.int64).reshape(-1, 3).T
         return Links(size, source, target, delay, undirected=whole.undirected)
 
-    schedule = Schedule(links, topology.phases, topology.periodic, topology.max_delay)
-    return Topology(schedule, name=topology.name)
+    return topology.with_links(links)
+
+
+def embedded(topology: Topology, nodes: Ints, size: int) -> Topology:
+    """The same links between `nodes`, in a network of `size` whose other nodes have none."""
+
+    def links(round: int) -> Links:
+        own = topology.links(round)
+        return replace(own, size=size, source=nodes[own.source], target=nodes[own.target])
+
+    return topology if len(nodes) == size else topology.with_links(links)

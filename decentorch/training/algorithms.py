@@ -8,11 +8,11 @@ import torch
 
 from decentorch import optim
 from decentorch._checks import check_count, check_number
+from decentorch.algorithms.daeron import StepRule
 from decentorch.coding.codes import CodeKind, GradientCode
 from decentorch.coding.decoding import unheard_nodes
-from decentorch.compression import RandK, Rotating, TopK
 from decentorch.errors import UsageError
-from decentorch.optim.daeron import StepRule
+from decentorch.mixing.compressors import RandK, Rotating, TopK
 from decentorch.topology import Topology
 from decentorch.training.flags import Omittable, check_optional_counts
 
@@ -29,29 +29,30 @@ class Algorithm:
 
 _NARROW = "--wire", "--rotating", "--rotate-every"
 _SPARSE = "--top-k", "--rand-k", "--gamma"
+_SURPLUS = *_SPARSE, "--surplus-window", "--overlap", "--wire"
 # At 0.05, tracking falls behind all-reduce on label-sorted data: see docs/results.md.
 _TRACKING_LR = 0.03
 ALGORITHMS = {
-    "dtgo": Algorithm(optim.DTGO, ("--overlap", "--warmup-rounds", "--wire")),
+    "dtgo": Algorithm(optim.DTGO, ("--overlap", "--warmup-rounds", *_NARROW)),
     "frost": Algorithm(
-        optim.FROST, ("--overlap", "--warmup-rounds", "--lr-scales"), sgd_lr=_TRACKING_LR
+        optim.FROST, ("--overlap", "--warmup-rounds", "--lr-scales", *_NARROW), sgd_lr=_TRACKING_LR
     ),
-    "di-cs-svrg": Algorithm(
-        optim.DiCSSVRG, (*_SPARSE, "--surplus-window", "--snapshot-every"), sgd_lr=_TRACKING_LR
-    ),
+    "di-cs-svrg": Algorithm(optim.DiCSSVRG, (*_SURPLUS, "--snapshot-every"), sgd_lr=_TRACKING_LR),
     "cdgd": Algorithm(optim.CDGD, ("--code", "--stragglers")),
     "daeron": Algorithm(optim.DAERON, ("--overlap", "--step-rule", "--box", "--ball")),
-    "push-sum": Algorithm(optim.PushSum, ("--overlap", *_SPARSE)),
+    "push-sum": Algorithm(optim.PushSum, ("--overlap", *_SPARSE, *_NARROW)),
     "dsgd": Algorithm(optim.DSGD, ("--overlap", *_NARROW)),
     "all-reduce": Algorithm(optim.AllReduce),
-    "gradient-tracking": Algorithm(optim.GradientTracking, ("--overlap",), sgd_lr=_TRACKING_LR),
-    "push-diging": Algorithm(optim.PushDIGing, ("--overlap",), sgd_lr=_TRACKING_LR),
-    "ab": Algorithm(optim.AB, ("--overlap",), sgd_lr=_TRACKING_LR),
-    "d-dgd": Algorithm(optim.DDGD, (*_SPARSE, "--surplus-window")),
+    "gradient-tracking": Algorithm(
+        optim.GradientTracking, ("--overlap", *_NARROW), sgd_lr=_TRACKING_LR
+    ),
+    "push-diging": Algorithm(optim.PushDIGing, ("--overlap", *_NARROW), sgd_lr=_TRACKING_LR),
+    "ab": Algorithm(optim.AB, ("--overlap", *_NARROW), sgd_lr=_TRACKING_LR),
+    "d-dgd": Algorithm(optim.DDGD, _SURPLUS),
     "incremental": Algorithm(optim.IncrementalGradient),
     "dgd": Algorithm(optim.DSGD, _NARROW, {"overlap": True}),
-    "subgradient-push": Algorithm(optim.PushSum, _SPARSE, {"overlap": True}),
-    "row-dgd": Algorithm(optim.DTGO, ("--wire",), {"overlap": True, "online": True}),
+    "subgradient-push": Algorithm(optim.PushSum, (*_SPARSE, *_NARROW), {"overlap": True}),
+    "row-dgd": Algorithm(optim.DTGO, _NARROW, {"overlap": True, "online": True}),
 }
 AlgorithmName = Literal[
     "dtgo",
@@ -85,11 +86,11 @@ class MethodOptions:
     gamma: Omittable[float] = None
     """For those three: the consensus step. Default: one that suits the fraction and the graph."""
     rotating: Omittable[float] = None
-    """For dsgd: send one slice of the model at a time, of this fraction, in turn."""
+    """Send one slice of the model at a time, of this fraction, in turn."""
     rotate_every: Omittable[int] = None
     """With --rotating: the steps from one slice to the next. Default: 1."""
     wire: Omittable[Literal["int8", "bfloat16", "float32"]] = None
-    """For dtgo and dsgd: round the messages to this type."""
+    """Round the messages to this type."""
     surplus_window: Omittable[int] = None
     """For di-cs-svrg and d-dgd: the rounds of messages in a step. Default: 1."""
     snapshot_every: Omittable[int] = None
@@ -122,6 +123,8 @@ class MethodOptions:
                 check_number(flag, size, zero_allowed=False)
         if self.top_k and self.rand_k:
             raise UsageError("Give --top-k or --rand-k, not both.")
+        if (self.top_k or self.rand_k) and (self.rotating or self.wire):
+            raise UsageError("--top-k and --rand-k take neither --rotating nor --wire.")
         if self.rotate_every and not self.rotating:
             raise UsageError("--rotate-every applies only with --rotating. Add that, or drop it.")
         if self.box and self.ball:

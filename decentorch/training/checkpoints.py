@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 
 from decentorch.comm import Communicator
-from decentorch.comm.open import OpenNetwork
 from decentorch.errors import DecentorchError, UsageError
 from decentorch.training.outputs import save_atomically
 
@@ -40,7 +39,7 @@ class Checkpoints:
         """`identity` has the flags and the data's fingerprint, which a checkpoint must match."""
         self._folder, self._network, self._identity = run_folder / FOLDER, network, identity
         # On an open network there is one file, and whoever leads at the time writes it.
-        self._is_open = isinstance(network, OpenNetwork)
+        self._is_open = network.is_open
         self._file = f"rank{0 if self._is_open else network.rank}.pt"
         kind = "open" if self._is_open else "simulated" if network.stacked else "ranks"
         self._shape = f"{network.size}{kind}"

@@ -61,7 +61,7 @@ class LinkOptions:
     window: Omittable[int] = None
     """The rounds over which jointly-connected spreads its edges. Default: 3."""
     churn: float = 0.0
-    """For daeron, dsgd and cdgd: the probability that a node leaves or rejoins at each chance."""
+    """The probability that a node leaves or rejoins at each chance."""
     churn_every: Omittable[int] = None
     """The rounds between those chances. Default: 20."""
 
@@ -196,7 +196,7 @@ class RunOptions:
     """Make one node of this many consecutive ranks: they all-reduce their gradients, and only
     the first gossips. The topology then counts these nodes."""
     open: bool = False
-    """Go on when ranks die or stall, and let new ones join. For daeron, dtgo, dsgd and cdgd."""
+    """Go on when ranks die or stall, and let new ones join."""
     peer_timeout: Omittable[float] = None
     """With --open: the seconds after which a silent rank is left out. Default: 10."""
     device: Literal["auto", "cpu", "cuda"] = "auto"

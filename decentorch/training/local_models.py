@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from decentorch.comm import Communicator, Simulator
+from decentorch.comm import Communicator
+from decentorch.comm.replicas import Replicas
 
 
 class LocalModels:
@@ -11,9 +12,7 @@ class LocalModels:
 
     def __init__(self, model: nn.Module, network: Communicator, vectorize: bool) -> None:
         self._plain = model
-        self._replicas = None
-        if isinstance(network, Simulator):
-            self._replicas = network.replicate(model, vectorize=vectorize)
+        self._replicas = Replicas(model, network.size, vectorize) if network.stacked else None
         self.trained: nn.Module = model if self._replicas is None else self._replicas
 
     def __call__(self, inputs: Tensor) -> Tensor:

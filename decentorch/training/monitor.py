@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from decentorch._checks import check_count
-from decentorch.comm.open import OpenNetwork
 from decentorch.errors import UsageError
 from decentorch.optim import AllReduce, DecentralizedOptimizer
 from decentorch.topology.families import complete
@@ -78,7 +77,7 @@ class Monitor:
                     "Log one number, or one for each node."
                 )
             self._write(f"{section}/{name}", *numbers)
-        if isinstance(network := self._optimizer.communicator, OpenNetwork):
+        if (network := self._optimizer.communicator).is_open:
             self._write("network/live_peers", len(network.live))
         self._log_costs()
 

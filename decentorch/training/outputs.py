@@ -13,7 +13,6 @@ import torch
 from torch import nn
 
 from decentorch.comm import Communicator
-from decentorch.comm.open import OpenNetwork
 from decentorch.errors import UsageError
 
 MODEL_FILE = "model.pt"
@@ -32,7 +31,7 @@ def open_folder(requested: Path | None, label: str, network: Communicator) -> Pa
     """--out, or else a folder that rank 0 names."""
     folder = requested
     with network.agreement("creating the run's folder"):
-        if folder is None and (network.rank == 0 or isinstance(network, OpenNetwork)):
+        if folder is None and (network.rank == 0 or network.is_open):
             folder = _folder_of_this_launcher(label)
     proposals = network.gather_texts({"folder": str(folder)}, "naming the run's folder")
     folder = folder or Path(proposals[0]["folder"])

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
 from decentorch.comm import Communicator
-from decentorch.comm.open import OpenNetwork
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.training.checkpoints import Checkpoints, Found
 from decentorch.training.local_models import LocalModels
@@ -112,12 +111,11 @@ class Resumer:
             step = min(content["step"] * self._steps // content["steps"], self._steps - 1)
         step = int(network.gather_texts({"step": str(step)}, "restarting")[0]["step"])
         # An open network's ranks take the model from whichever of them is furthest.
-        is_open = isinstance(network, OpenNetwork)
-        for tensor in [] if is_open else self._models.trained.state_dict().values():
+        for tensor in [] if network.is_open else self._models.trained.state_dict().values():
             rows = network.rows_of(tensor, "a parameter").clone()
             network.broadcast(rows)
             tensor.copy_(rows.view(tensor.shape))
-        self._optimizer._restart(step)
+        self._optimizer.restart(step)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # That the schedule moves before the optimizer has.
             self._schedule.step()

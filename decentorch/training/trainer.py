@@ -13,7 +13,6 @@ from torch import Tensor
 from tqdm import tqdm
 
 from decentorch.comm import Communicator
-from decentorch.comm.open import OpenNetwork
 from decentorch.comm.two_level import TwoLevel
 from decentorch.errors import DivergenceError
 from decentorch.training import outputs
@@ -62,7 +61,6 @@ class Trainer:
 
     def __init__(self, config: TrainConfig, network: Communicator, device: torch.device) -> None:
         self._config, self._network, flags = config, network, flags_of(config)
-        self._open = network if isinstance(network, OpenNetwork) else None
         with network.agreement("reading the flags") as setup:
             setup |= {f"flag {k}": str(value) for k, value in flags.items() if k not in _HOST_FLAGS}
             topology, code = config.build_topology(config.count_nodes(network.size)), None
@@ -134,7 +132,7 @@ class Trainer:
             return self._finish(loss, score)
 
     def _save(self, progress: Progress, signal: int) -> None:
-        if self._open is not None:
+        if self._network.is_open:
             self._resumer.save_mean(progress, alone=bool(signal))
             if signal:
                 raise StoppedError(f"Left the network after step {self._optimizer.round}.", signal)
@@ -178,11 +176,13 @@ class Trainer:
 
         # On an open network the shares would change under way, so each rank tests it all.
         shares = everything.tensor_split(network.size)
-        share = everything if self._open else torch.cat([shares[node] for node in network.nodes])
+        share = (
+            everything if network.is_open else torch.cat([shares[node] for node in network.nodes])
+        )
         totals = torch.zeros(len(network.nodes), 2, dtype=torch.float64)
         with self._optimizer.averaged(work.models.trained):
             totals[0] = work.test(0, share)
-        if self._open is None:
+        if not network.is_open:
             network.all_reduce(totals, "sum")
         loss, score = (totals[0] / len(everything)).tolist()
         monitor.log_mean(loss=loss, **{metric: score})
@@ -206,7 +206,7 @@ class Trainer:
             train_examples=len(work.data.train),
             test_examples=len(work.data.test),
             topology=optimizer.topology.name,
-            nodes=len(self._open.live) if self._open else optimizer.communicator.size,
+            nodes=len(optimizer.communicator.live),
             steps=self._steps,
             lr=optimizer.defaults["lr"],
             loss=loss,

@@ -36,10 +36,7 @@ def inner():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        *(
-            (each, "use DAERON, DTGO, DSGD or CDGD")
-            for each in (dt.FROST, dt.PushSum, dt.AllReduce)
-        ),
+        *((each, "without one of its nodes") for each in (dt.AllReduce, dt.IncrementalGradient)),
         (lambda opt, **rest: dt.gossip(torch.zeros(1), rounds=1, **rest), "plain tensors"),
         (lambda opt, **rest: [dt.DTGO(each, **rest) for each in (opt, inner())], "one wrapper"),
         (lambda opt, **rest: dt.DTGO(opt, **rest).add_param_group({}), "before wrapping"),

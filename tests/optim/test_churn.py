@@ -5,8 +5,9 @@ import pytest
 import torch
 
 import decentorch as dt
-from tests.support import graphs
+from tests.support import graphs, reference
 from tests.support.contracts import CONTRACTS
+from tests.support.least_squares import START
 
 N = graphs.N
 TARGETS = torch.tensor([0.0, 1, 4, 9, 16], dtype=torch.float64)[:, None]
@@ -91,14 +92,70 @@ def test_a_split_among_those_present_is_reported():
         dt.DAERON(torch.optim.SGD([torch.zeros(6)]), halves, communicator=dt.Simulator(6))
 
 
-@pytest.mark.parametrize(
-    "algorithm",
-    [
-        each
-        for each in dict.fromkeys(row.algorithm for row in CONTRACTS.values())
-        if each not in (dt.DAERON, dt.DSGD, dt.CDGD)
-    ],
-)
+# Nodes 0 to 2 and nodes 2 to 4 each form an unbalanced graph. Node 2 alone stays, and hands over.
+_TRIANGLE, _CHANGE = {(0, 1): 0, (1, 2): 0, (2, 0): 0, (0, 2): 0}, 8
+RESTARTING = [
+    name
+    for name, row in CONTRACTS.items()
+    if row.algorithm not in (dt.DAERON, dt.CDGD, dt.AllReduce, dt.IncrementalGradient)
+    and not isinstance(row.options.get("compressor"), dt.TopK | dt.RandK)
+]
+
+
+def _edges(row):
+    return dict.fromkeys([(0, 1), (1, 0), (1, 2), (2, 1)], 0) if row.metropolis else _TRIANGLE
+
+
+def _two_groups(communicator, name, lr, change, steps):
+    row = CONTRACTS[name]
+    edges = _edges(row) | {(u + 2, v + 2): 0 for u, v in _edges(row)}
+    topology = dt.Topology(graphs.graph(edges)).with_churn({0: [0, 1, 2], change: [2, 3, 4]})
+    x = torch.tensor(START[communicator.nodes])
+    options = row.options | {"communicator": communicator, "broadcast_init": False}
+    opt = row.algorithm(torch.optim.SGD([x], lr), topology, **options)
+    for _ in range(steps):
+        x.grad = x - TARGETS[communicator.nodes]
+        opt.step()
+    return x
+
+
+def _all_on_two_groups(communicator):
+    return [_two_groups(communicator, name, 0.05, _CHANGE, 2 * _CHANGE) for name in RESTARTING]
+
+
+def test_a_change_hands_the_model_over_and_starts_the_algorithm_afresh(network):
+    for name, *parts in zip(RESTARTING, *network(_all_on_two_groups, N), strict=True):
+        row, x = CONTRACTS[name], START[:3]
+        net = reference.DenseNetwork(3, lambda k, row=row: _edges(row), row.metropolis)
+        for targets in TARGETS[:3].numpy(), TARGETS[2:].numpy():
+            problem = x, lambda x, targets=targets: x - targets, reference.Momentum(0.05)
+            *_, end = row.reference(net, *problem, steps=_CHANGE)
+            x = end[[2, 2, 2]]
+        np.testing.assert_allclose(torch.cat(parts)[2:], end, rtol=0, atol=1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["frost", "push-diging", "di-cs-svrg-top-k"])
+def test_the_tracking_methods_are_exact_for_those_present(name):
+    assert (_two_groups(dt.Simulator(N), name, 0.05, 50, 600)[2:] - 29 / 3).abs().max() < 1e-8
+
+
+def test_sparse_push_sum_keeps_the_mean_of_those_present():
+    x = _two_groups(dt.Simulator(N), "choco", 0.05, 50, 500)
+    assert (x[2:].mean(0) - 29 / 3).abs().max() < 1e-8
+
+
+def test_an_algorithm_that_starts_afresh_ties_a_split_together():
+    x, halves = torch.arange(6.0), dt.topology.ring(6).with_churn({0: [0, 1, 3, 4]})
+    with pytest.warns(UserWarning, match="a ring through them is added"):
+        opt = dt.DTGO(
+            torch.optim.SGD([x]), halves, communicator=dt.Simulator(6), broadcast_init=False
+        )
+    for _ in range(30):
+        opt.step()
+    assert x.tolist() == pytest.approx([2, 2, 2, 2, 2, 5], abs=1e-5)
+
+
+@pytest.mark.parametrize("algorithm", [dt.AllReduce, dt.IncrementalGradient])
 def test_the_other_algorithms_refuse_churn(algorithm):
     inner = torch.optim.SGD([torch.zeros(N)])
     with pytest.raises(dt.TopologyError, match="cannot follow nodes that leave"):

@@ -64,7 +64,7 @@ def test_departed_agents_cost_no_memory_once_all_have_their_rows():
         opt.step()
     joins = sum(len({*topology.present(k + 1)} - {*topology.present(k)}) for k in range(300))
     assert joins > 100
-    assert opt._table._parts[0].shape[1] <= 2 + 2 * 6
+    assert opt.state_dict()["decentorch"]["exchange"]["table"]["rows"][0].shape[1] <= 2 + 2 * 6
 
 
 @pytest.mark.parametrize(

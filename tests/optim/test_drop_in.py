@@ -15,7 +15,7 @@ from torch.optim import lr_scheduler as schedules
 import decentorch as dt
 from tests.support.cases import Run
 from tests.support.graphs import N
-from tests.support.ranks import local, rows
+from tests.support.ranks import local
 
 ALGORITHMS = [
     *(dt.DTGO, dt.FROST, dt.PushSum, dt.DSGD, dt.AllReduce, dt.AB, dt.PushDIGing),
@@ -260,7 +260,7 @@ def _tiny_steps_in_half_precision(communicator, algorithm, dtype):
     for gradient in [*(100 * noise), *torch.zeros(60, N, 200)]:
         x.grad = local(communicator, gradient).to(dtype)
         opt.step()
-    return rows(communicator, opt._tracker.values.parts[0])
+    return opt.state_dict()["decentorch"]["exchange"]["tracker"]["values"]["parts"][0]
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

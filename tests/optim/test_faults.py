@@ -59,7 +59,6 @@ def _without_momentum(communicator, name):
     """Then a rank that rests equals one that steps along a gradient of zero."""
     run = Run(communicator, name, True)
     run.opt.param_groups[0]["momentum"] = 0
-    run.x.requires_grad_()  # Or a rank without a gradient would take it for frozen.
     return run
 
 
@@ -89,9 +88,7 @@ def _with_zero_gradients_in_place_of_a_join(name):
 
 @cases
 @pytest.mark.filterwarnings("ignore:The gradient of node")
-def test_uneven_ranks_end_as_if_their_gradients_were_zero(ranks, name, request):
-    if name == "cdgd-printed":
-        request.applymarker(pytest.mark.xfail(reason="A rank without any step starts x- at 0."))
+def test_uneven_ranks_end_as_if_their_gradients_were_zero(ranks, name):
     joined, later, means, present = zip(*ranks.run_shared(_with_uneven_steps, N, name), strict=True)
     assert_equal_and_finite(means[0][0], torch.cat(later)[present[0]].mean(0))
     assert_equal_and_finite(torch.cat(joined), _with_zero_gradients_in_place_of_a_join(name))

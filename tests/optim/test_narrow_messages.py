@@ -6,7 +6,7 @@ import torch
 import decentorch as dt
 from tests.support.ranks import local, rows
 
-N = 4
+N, SLICES = 4, dt.Rotating(0.5)
 
 
 def _after_gossip(communicator, link, start, steps):
@@ -75,8 +75,12 @@ def test_loaded_weights_outlast_older_messages_and_a_bad_update(network, link, l
         ("wifi", {}, "must be 'fast' or 'slow'"),
         ("fast", {"wire": torch.float16}, "wire must be"),
         ("slow", {"wire": "bfloat16"}, "wire must be"),
-        ("slow", {"topology": dt.topology.ring(N).with_delays(1)}, "no delayed links"),
-        ("slow", {"topology": dt.topology.ring(N).with_random_churn(0.1)}, "cannot follow"),
+        ("slow", {"topology": dt.topology.ring(N).with_delays(1)}, "no delays"),
+        (
+            "fast",
+            {"topology": dt.topology.star(N).every(2), "compressor": SLICES},
+            "its own weight",
+        ),
     ],
 )
 def test_bad_settings_are_refused(link, options, message):

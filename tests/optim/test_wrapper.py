@@ -96,17 +96,6 @@ def test_a_state_dict_restores_the_inner_optimizer(tmp_path):
     assert_identical(second.state_dict(), first.state_dict())
 
 
-def test_parameters_become_views_of_one_buffer_for_each_dtype():
-    model = small_model()
-    model.extra = nn.Parameter(torch.ones(3, dtype=torch.float64))
-    before = copy.deepcopy(model.state_dict())
-    dt.DTGO(torch.optim.SGD(model.parameters()))
-    storages = {(each.dtype, each.untyped_storage().data_ptr()) for each in model.parameters()}
-    assert sorted(str(dtype) for dtype, _ in storages) == ["torch.float32", "torch.float64"]
-    assert model[0].weight.is_contiguous(memory_format=torch.channels_last)
-    assert_identical(model.state_dict(), before)
-
-
 def _mixed_dtypes(communicator, algorithm):
     dtypes = torch.bfloat16, torch.float32, torch.float64
     targets = local(communicator, torch.arange(5.0)[:, None].expand(5, 3))

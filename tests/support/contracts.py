@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 import decentorch as dt
-from tests.support import reference, sparse_reference
+from tests.support import narrow_reference, reference, sparse_reference
 from tests.support.graphs import N
 
 TOP, RANDOM = dt.TopK(0.3), dt.RandK(0.3, seed=1)
@@ -31,10 +31,16 @@ class Contract:
     metropolis: bool = False
     most_phases: int = 3
     shared_start: bool = False
+    # How close an exact method gets. Only rounded messages keep it further away than this default.
+    floor: float = 1e-8
+
+
+def kept(opt):
+    return opt.state_dict()["decentorch"]["exchange"]
 
 
 def values(flat):
-    return flat.parts[0].numpy()
+    return flat["parts"][0].numpy()
 
 
 def mean(opt, x, pi):
@@ -46,24 +52,24 @@ def weighted_mean(opt, x, pi):
 
 
 def mass(opt, x, pi):
-    return (opt._model.weight.numpy() * x).mean(0)
+    return (kept(opt)["model"]["weight"].numpy() * x).mean(0)
 
 
 def mean_with_surplus(opt, x, pi):
-    return (x + values(opt._model.surplus.values)).mean(0)
+    return (x + values(kept(opt)["model"]["surplus"]["values"])).mean(0)
 
 
 def own_rows(opt, x, pi):
-    table, rows = opt._table._parts[0].numpy(), opt._table._ledger.own_row
-    return table[range(len(x)), rows].sum(0)
+    table = kept(opt)["table"]
+    return table["rows"][0][range(len(x)), table["counters"]["own_row"]].sum(0).numpy()
 
 
 def tracker_mean(opt, x, pi):
-    return values(opt._tracker.values).mean(0)
+    return values(kept(opt)["tracker"]["values"]).mean(0)
 
 
 def tracker_weighted_mean(opt, x, pi):
-    return pi @ values(opt._tracker.values)
+    return pi @ values(kept(opt)["tracker"]["values"])
 
 
 def _dtgo(net, *problem, steps):
@@ -97,17 +103,36 @@ def _gossip(algorithm, follow, graphs, overlap, **rest):
     return Contract(algorithm, follow, graphs, 0.02, 600, False, {"overlap": overlap}, **rest)
 
 
-def _narrow(algorithm, graphs, overlap, wire=None, slices=1, every=1, **rest):
-    def follow(net, *problem, steps):
-        pi = net.stationary(steps + 1) if algorithm is dt.DTGO else None
-        settings = {"overlap": overlap, "wire": wire, "slices": slices, "every": every, "pi": pi}
-        return reference.narrow_gossip(net, *problem, steps, **settings)
+def _wire(wire, slices, every):
+    """The same settings for the reference, and for the library."""
+    compressor = dt.Rotating(1 / slices, every) if slices > 1 else None
+    options = {"wire": wire and getattr(torch, wire), "compressor": compressor}
+    return {"wire": wire, "slices": slices, "every": every}, options
 
-    options = {"overlap": overlap, "wire": wire and getattr(torch, wire)}
+
+def _narrow(algorithm, graphs, overlap, wire=None, slices=1, every=1, **rest):
+    settings, options = _wire(wire, slices, every)
+    follow = {
+        dt.DSGD: narrow_reference.gossip,
+        dt.DTGO: partial(narrow_reference.gossip, corrected=True),
+        dt.PushSum: narrow_reference.push_sum,
+    }[algorithm]
     if algorithm is dt.DSGD:
-        options["compressor"] = dt.Rotating(1 / slices, every) if slices > 1 else None
         rest |= {"conserved": mean, "metropolis": True}
+    follow, options["overlap"] = partial(follow, overlap=overlap, **settings), overlap
     return Contract(algorithm, follow, graphs, 0.02, 600, False, options, **rest)
+
+
+def _narrow_tracking(algorithm, follow, graphs, wire=None, slices=1, every=1, options=(), **rest):
+    settings, wired = _wire(wire, slices, every)
+    options = wired | {"overlap": False} | dict(options)
+    # Each node's entries, of up to 4, are rounded; the error is that of a few such roundings.
+    floor = {None: 1e-8, "float32": 1e-6, "bfloat16": 0.03, "int8": 0.03}[wire]
+    rest = {"tracked": tracker_mean, "floor": floor} | rest
+    lr, steps = (0.02, 2500) if slices > 1 else (0.05, 1000)
+    return Contract(
+        algorithm, partial(follow, **settings), graphs, lr, steps, True, options, **rest
+    )
 
 
 def _sparse_push(compressor, gamma, overlap):
@@ -139,6 +164,7 @@ def _cdgd(kind, stragglers, graphs):
     return Contract(dt.CDGD, follow, graphs, 0.1, 600, True, {"code": code})
 
 
+_GAIN = {"gain": 1}
 ANY_DIRECTED = "unbalanced", "delayed-phases", "delayed-drops"
 ANY = *ANY_DIRECTED, "pairing"
 CONTRACTS = {
@@ -200,6 +226,57 @@ CONTRACTS = {
     "d-dgd": _surplus(dt.DDGD, 0.02, 600, gamma=0.1, window=2),
     "d-dgd-top-k": _surplus(dt.DDGD, 0.02, 600, gamma=0.05, compressor=TOP),
     "d-dgd-rand-k": _surplus(dt.DDGD, 0.02, 600, gamma=0.05, compressor=RANDOM),
+    "dtgo-int8-delayed": _narrow(dt.DTGO, ("unbalanced", "delayed-phases"), True, "int8"),
+    "dtgo-rotating": _narrow(
+        *(dt.DTGO, ("unbalanced", "one-peer-exp", "delayed"), True, "int8", 3, 2),
+        conserved=weighted_mean,
+        most_phases=1,
+    ),
+    "push-sum-bfloat16": _narrow(dt.PushSum, ANY_DIRECTED, True, "bfloat16", conserved=mass),
+    "push-sum-int8": _narrow(dt.PushSum, ANY_DIRECTED, False, "int8", conserved=mass),
+    "push-sum-rotating": _narrow(
+        dt.PushSum, ("ring", "star"), False, None, 3, conserved=mean, metropolis=True
+    ),
+    "frost-bfloat16": _narrow_tracking(
+        *(dt.FROST, narrow_reference.frost, ("unbalanced", "two-phase", "delayed"), "bfloat16"),
+        tracked=tracker_weighted_mean,
+    ),
+    "frost-rotating": _narrow_tracking(
+        *(dt.FROST, narrow_reference.frost, ("unbalanced", "delayed"), None, 3),
+        tracked=tracker_weighted_mean,
+        most_phases=1,
+    ),
+    "ab-int8": _narrow_tracking(dt.AB, narrow_reference.ab, ANY_DIRECTED, "int8", options=_GAIN),
+    "ab-rotating": _narrow_tracking(
+        *(dt.AB, narrow_reference.ab, ("unbalanced", "delayed-phases"), None, 2, 2),
+        options=_GAIN | {"overlap": True},
+        tracked=None,
+    ),
+    "gradient-tracking-slow-link": _narrow_tracking(
+        *(dt.GradientTracking, narrow_reference.ab, ("ring", "pairing"), "int8", 3),
+        conserved=mean,
+        metropolis=True,
+    ),
+    "push-diging-float32": _narrow_tracking(
+        dt.PushDIGing, narrow_reference.push_diging, ANY_DIRECTED, "float32", conserved=mass
+    ),
+    "push-diging-rotating": _narrow_tracking(
+        dt.PushDIGing, narrow_reference.push_diging, ("ring",), None, 3, metropolis=True
+    ),
+    "di-cs-svrg-int8-overlap": _narrow_tracking(
+        dt.DiCSSVRG,
+        partial(narrow_reference.surplus, tracking=True, gamma=0.1),
+        *(("unbalanced", "drops"), "int8"),
+        options={"gamma": 0.1, "overlap": True},
+        conserved=mean_with_surplus,
+    ),
+    "d-dgd-bfloat16-overlap": Contract(
+        dt.DDGD,
+        partial(narrow_reference.surplus, tracking=False, gamma=0.1, wire="bfloat16"),
+        *(("unbalanced", "drops"), 0.02, 600, False),
+        {"gamma": 0.1, "overlap": True, "wire": torch.bfloat16},
+        conserved=mean_with_surplus,
+    ),
     "cdgd-cyclic": _cdgd("cyclic", 2, ("ring",)),
     "cdgd-binary": _cdgd("binary", 2, ("ring",)),
     "daeron": _daeron(overlap=False),

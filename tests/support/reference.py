@@ -42,6 +42,8 @@ class DenseNetwork:
         return matrix / matrix.sum(1, keepdims=True)
 
     def _column(self, k):
+        if self.metropolis:
+            return self._metropolis(k)
         matrix = self._relaying()
         matrix[range(self.n), range(self.n)] = 1
         for (u, v), delay in self.edges(k).items():
@@ -137,34 +139,6 @@ def dsgd(net, x, gradient, update, overlap, steps):
         u = update(gradient(x))
         x = net.row(k) @ x + u if overlap else net.row(k) @ (x + u)
         yield x
-
-
-def rounded(x, wire):
-    if wire == "int8":  # For fewer entries than a block.
-        scale = (np.abs(x).max(1, keepdims=True) / 127).astype(np.float32)
-        return np.rint(x / scale) * scale
-    # torch goes to bfloat16 through float32.
-    for bits in {None: [], "float32": [24], "bfloat16": [24, 8]}[wire]:
-        mantissa, exponent = np.frexp(x)
-        x = np.ldexp(np.rint(np.ldexp(mantissa, bits)), exponent - bits)
-    return x
-
-
-def narrow_gossip(net, start, gradient, update, steps, *, overlap, wire, slices, every, pi):
-    """DSGD, or with `pi` DT-GO, whose messages are one slice in turn, rounded."""
-    n, width = net.n, -(-start.shape[1] // slices)
-    x = np.concatenate([start, rounded(start, wire)[net.origin[n:]]])
-    for k in range(steps):
-        u = net.pad(update(gradient(x[:n])) / (1 if pi is None else n * pi[k + overlap][:, None]))
-        turn = k // every
-        first = min(turn % slices * width, x.shape[1] - width)
-        if k % every == 0:
-            at_the_turns_start = x
-        x = x + u
-        if k % every == every - 1:
-            sent = rounded((at_the_turns_start if overlap else x)[:, first : first + width], wire)
-            x[:, first : first + width] += net.row(turn // slices) @ sent - sent
-        yield x[:n]
 
 
 def centralized(x, gradient, update, steps):

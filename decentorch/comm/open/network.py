@@ -46,7 +46,7 @@ class OpenNetwork(Communicator):
         live: The ranks present, as this process last learned.
     """
 
-    stacked = False
+    stacked, is_open = False, True
 
     def __init__(
         self, *, peer_timeout: float = 10.0, timeout: float | None = None, run: str | None = None
@@ -56,7 +56,7 @@ class OpenNetwork(Communicator):
             check_number(name, seconds, zero_allowed=False, most=10**6)
         self._launch = rendezvous.launch_from_environment()
         self.size, self.nodes = self._launch.size, range(self._launch.rank, self._launch.rank + 1)
-        self.live: list[int] = []
+        self.live = []
         self._timeouts = max(peer_timeout, 0.05), max(timeout, 0.05)
         run = str(os.environ.get("TORCHELASTIC_RUN_ID", "none") if run is None else run)
         self._setup = {"protocol": _PROTOCOL, "run": run}
@@ -207,7 +207,7 @@ class OpenNetwork(Communicator):
     def _refuse(self) -> NoReturn:
         raise UsageError(
             "An OpenNetwork serves one wrapped optimizer, and cannot average plain tensors. Pass "
-            "it as communicator= to DAERON, DTGO, DSGD or CDGD."
+            "it as communicator= to a wrapper such as DTGO."
         )
 
 

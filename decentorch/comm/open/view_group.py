@@ -41,7 +41,7 @@ class ViewGroup(Communicator):
         return PeerChannel(topology, kind, like, stats, cast(Transport, self._transport), self.rank)
 
     def router(self, like: Tensor, stats: Stats) -> Router:
-        return PeerRouter(stats, cast(Transport, self._transport))
+        return PeerRouter(like, stats, cast(Transport, self._transport))
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
         reduce_over(

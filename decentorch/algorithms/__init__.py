@@ -1,0 +1,1 @@
+"""The methods themselves, each as a plan, a first state and a step."""

@@ -1,0 +1,120 @@
+"""What an algorithm is, and what it may ask of its node."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Generic, Literal, TypeVar
+
+from torch import Tensor
+
+from decentorch.mixing.flat import Flat, Scale
+from decentorch.mixing.net import Net
+from decentorch.topology import Topology
+from decentorch.topology.weights import Kind
+
+State = TypeVar("State")
+Option = Literal["overlap", "wire", "slices", "sparse", "churn", "open network"]
+Limits = Mapping[Option, str]
+
+DENSE_ONLY: Limits = {"sparse": "Single entries mix soundly only by push-sum or with a surplus."}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How an algorithm runs on a topology.
+
+    Attributes:
+        topology: The links, with any weights that the algorithm has chosen.
+        weights: The kind of weights that it mixes by: "row", "column" or "doubly".
+        tracks_gradient: Whether the inner optimizer is given the network's gradient. It then
+            steps even where a node has run out of data.
+        corrects_by_pi: Whether updates are scaled by the node's share in the consensus.
+        probes: Whether it takes gradients at other points than the parameters.
+    """
+
+    topology: Topology
+    weights: Kind = "row"
+    tracks_gradient: bool = False
+    corrects_by_pi: bool = False
+    probes: bool = False
+
+
+class Local(ABC):
+    """A node's loss and its inner optimizer.
+
+    Attributes:
+        skipping: A flag for each local node that makes no update in this step, or None.
+        has_batch: False in the rounds that a rank without data takes for the others' sake.
+    """
+
+    skipping: Tensor | None
+    has_batch: bool
+
+    @abstractmethod
+    def gradient(
+        self, at: Flat | None = None, *, full: bool = False, out: Flat | None = None
+    ) -> Flat:
+        """The batch's gradient at the parameters, or in `Algorithm.prepare` at another point.
+
+        `full` takes all of the node's data. The result is valid until the next call of this or
+        `descend`. A node that is skipping gets zeros, or keeps its row of `out`.
+        """
+
+    @abstractmethod
+    def descend(self, direction: Flat | None = None, scale: Scale = 1, *, gain: Scale = 1) -> None:
+        """x <- x + scale u, where u is the inner optimizer's update.
+
+        Its gradient is `direction` / `gain`, or else the node's own.
+        """
+
+    @abstractmethod
+    def rest(self, nodes: Tensor | None) -> None:
+        """Let the flagged local nodes skip this step's update."""
+
+    @abstractmethod
+    def not_finite(self, value: Flat) -> Tensor | None:
+        """A flag for each local node with a NaN or an infinity, or None if there is none."""
+
+    @abstractmethod
+    def skip_as_faulty(self, nodes: Tensor | None, what: str) -> None:
+        """As `rest`, but count it, and warn that `what` is not finite."""
+
+
+@dataclass(frozen=True)
+class Algorithm(ABC, Generic[State]):
+    """A method's settings and its mathematics, on tensors with a row for each local node.
+
+    The ranks must agree on its fields, except on those with `compare=False`.
+    """
+
+    # Whether the steps themselves cope with absent nodes. Else `init` is called at each change.
+    follows_churn = False
+    # Whether a node's number ties it to its data, so that the others keep theirs when it leaves.
+    keeps_node_numbers = False
+    # Whether a node that joins gets what it needs from the algorithm's own messages.
+    hands_over = False
+
+    @abstractmethod
+    def plan(self, topology: Topology) -> Plan:
+        """Check the settings against the topology, and choose the weights."""
+
+    @abstractmethod
+    def init(self, x: Flat, net: Net) -> State:
+        """The state for round 0. It is called again whenever the exchange starts afresh."""
+
+    @abstractmethod
+    def step(self, state: State, x: Flat, local: Local, round: int) -> None:
+        """One round, which updates the parameters `x` in place."""
+
+    def prepare(self, state: State, x: Flat, local: Local, round: int) -> None:
+        """What has to come before the step's own gradient, such as one at another point."""
+
+    def after_load(self, state: State, x: Flat, round: int) -> None:
+        """New weights were loaded into `x`. The mixers have already forgotten the older ones."""
+
+    def limits(self) -> Limits:
+        """The options that this algorithm cannot take, each with its reason."""
+        return DENSE_ONLY
+
+    def settings(self) -> dict[str, object]:
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.compare}

@@ -1,0 +1,79 @@
+"""The baselines that train a single model: on all nodes at once, or on one at a time."""
+
+from dataclasses import dataclass
+from typing import get_args
+
+import torch
+
+from decentorch._state import Stateful, keys
+from decentorch.algorithms.base import Algorithm, Limits, Local, Option, Plan
+from decentorch.errors import TopologyError
+from decentorch.mixing.flat import Flat
+from decentorch.mixing.handover import Handover
+from decentorch.mixing.net import Net
+from decentorch.topology import Topology
+from decentorch.topology.diagnostics import fastest_route
+from decentorch.topology.links import Links
+
+
+@dataclass(frozen=True)
+class AllReduce(Algorithm[Net]):
+    """x <- x + u(mean of g)."""
+
+    def plan(self, topology: Topology) -> Plan:
+        return Plan(topology, "row", tracks_gradient=True)
+
+    def init(self, x: Flat, net: Net) -> Net:
+        return net
+
+    def step(self, state: Net, x: Flat, local: Local, round: int) -> None:
+        # The models must stay equal, so where one node skips its update, all do, as under DDP.
+        gradient = local.gradient()
+        Flat([gradient.parts[0][:, :1]]).fill_rows_(local.skipping, torch.nan)
+        # Dividing first keeps a half-precision sum from overflowing.
+        state.all_reduce(gradient.mul_(1 / state.size))
+        local.rest(local.not_finite(gradient))
+        local.descend(gradient)
+
+    def limits(self) -> Limits:
+        reason = "It is the exact baseline: one collective of all nodes, after the backward pass."
+        return dict.fromkeys(get_args(Option), reason)
+
+
+class _Tour(Stateful):
+    saved = keys(holder="holder", route="route")
+
+    def __init__(self, x: Flat, net: Net) -> None:
+        self.topology, self.handover = net.context.topology, Handover(net.context, x)
+        self.nodes = torch.tensor(net.context.communicator.nodes, device="cpu")
+        self.holder = 0
+        # Where the model will be after each of the coming rounds, up to the next update.
+        self.route: list[int] = []
+
+
+@dataclass(frozen=True)
+class IncrementalGradient(Algorithm[_Tour]):
+    """x_{i+1} <- x_i + u_i, for the nodes i = 0, 1, ... in turn."""
+
+    def plan(self, topology: Topology) -> Plan:
+        if topology.max_delay:
+            raise TopologyError("IncrementalGradient does not support delays. Use DTGO or DAERON.")
+        return Plan(topology.with_weights("uniform"), "row")
+
+    def init(self, x: Flat, net: Net) -> _Tour:
+        return net.keep("tour", _Tour(x, net))
+
+    def prepare(self, state: _Tour, x: Flat, local: Local, round: int) -> None:
+        local.rest(state.nodes != (-1 if state.route else state.holder))
+
+    def step(self, state: _Tour, x: Flat, local: Local, round: int) -> None:
+        holder, size = state.holder, state.topology.size
+        local.descend()
+        if not state.route:
+            state.route = fastest_route(state.topology, round, holder, (holder + 1) % size)
+        state.holder = state.route.pop(0)
+        state.handover.copy_along(Links.between(size, [holder], [state.holder]), round)
+
+    def limits(self) -> Limits:
+        reason = "Only one node holds the model, so it must pass on whole and must not be lost."
+        return dict.fromkeys(get_args(Option), reason)

@@ -1,0 +1,231 @@
+"""Averaging plain tensors over a network, without an optimizer.
+
+Every rank calls these with its own tensor. In the simulator the tensor has a leading axis of
+nodes. The input is left unchanged.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from decentorch._checks import check_count
+from decentorch.comm import Communicator
+from decentorch.comm.process_group import resolve_communicator
+from decentorch.errors import TopologyError, UsageError
+from decentorch.mixing.base import Context, Mixer
+from decentorch.mixing.compressors import Compressor, Rotating, check_compressor
+from decentorch.mixing.dense import DenseMixer
+from decentorch.mixing.flat import Flat
+from decentorch.mixing.net import Net, Options
+from decentorch.mixing.stationary import StationaryWeights, check_warmup, learn, stationary_weights
+from decentorch.mixing.step_sizes import check_copy_gamma
+from decentorch.mixing.surplus import check_surplus
+from decentorch.topology import Topology
+from decentorch.topology.names import TopologyLike, resolve
+from decentorch.topology.weights import Kind
+
+
+def gossip(
+    values: Tensor,
+    topology: TopologyLike = "one-peer-exp",
+    *,
+    rounds: int,
+    communicator: Communicator | None = None,
+    trace: bool = False,
+) -> Tensor:
+    """Repeat x <- Wx with row-stochastic weights.
+
+    The nodes agree on the π-weighted mean, which is the true mean only if π is uniform.
+    With `trace`, the result has a new first axis with the values after 0, 1, ... `rounds` rounds.
+
+    Example:
+        >>> import decentorch as dt
+        >>> dt.gossip(torch.arange(4.0), rounds=2, communicator=dt.Simulator(4))
+        tensor([1.5000, 1.5000, 1.5000, 1.5000])
+    """
+    net, state = _prepare("gossip", values, topology, "row", communicator, rounds)
+    return _iterate(net, net.mixer("values", state), state, values, rounds, trace)
+
+
+def corrected_gossip(
+    values: Tensor,
+    topology: TopologyLike = "one-peer-exp",
+    *,
+    rounds: int,
+    communicator: Communicator | None = None,
+    trace: bool = False,
+    warmup_rounds: int | None = None,
+) -> Tensor:
+    """Gossip from x / (Nπ), which reaches the true mean without any out-degree.
+
+    This is Lemma II.1 of the DT-GO paper. The warm-up goes through the same rounds as the
+    averaging, so the result is exact on random schedules too. Otherwise as `gossip`.
+    """
+
+    def choose(topology: Topology) -> Topology:
+        check_warmup(warmup_rounds)
+        return topology
+
+    net, state = _prepare(
+        "corrected gossip", values, topology, "row", communicator, rounds, choose, (warmup_rounds,)
+    )
+    if not net.context.topology.doubly_stochastic:
+        state.mul_(learn(net.context, 1, 1, warmup_rounds).correction(0))
+    return _iterate(net, DenseMixer(net.context, state), state, values, rounds, trace)
+
+
+def push_sum(
+    values: Tensor,
+    topology: TopologyLike = "one-peer-exp",
+    *,
+    rounds: int,
+    communicator: Communicator | None = None,
+    trace: bool = False,
+    compressor: Compressor | None = None,
+    gamma: float | None = None,
+) -> Tensor:
+    """Reach the true mean with column-stochastic weights: out-degrees, but no warm-up.
+
+    `compressor` and `gamma` are as for `PushSum`. Otherwise as `gossip`.
+    """
+
+    def choose(topology: Topology) -> Topology:
+        check_copy_gamma(gamma, compressor)
+        return topology if compressor is None else topology.balanced_if_possible()
+
+    net, state = _prepare(
+        "push-sum", values, topology, "column", communicator, rounds, choose, (gamma,), compressor
+    )
+    return _iterate(net, net.mixer("values", state, gamma=gamma), state, values, rounds, trace)
+
+
+def surplus_gossip(
+    values: Tensor,
+    topology: TopologyLike = "one-peer-exp",
+    *,
+    rounds: int,
+    communicator: Communicator | None = None,
+    trace: bool = False,
+    compressor: Compressor | None = None,
+    gamma: float | None = None,
+    window: int = 1,
+) -> Tensor:
+    """Reach the true mean by surplus consensus, on whole or sparse messages.
+
+    This is Di-CS-AC, Algorithm 1 of the Di-CS-SVRG paper. `compressor`, `gamma` and `window` are
+    as for `DiCSSVRG`. Otherwise as `gossip`.
+
+    Example:
+        >>> import decentorch as dt
+        >>> values, five, tenth = torch.rand(5, 100), dt.Simulator(5), dt.TopK(0.1)
+        >>> means = dt.surplus_gossip(values, rounds=1000, compressor=tenth, communicator=five)
+        >>> torch.allclose(means, values.mean(0), atol=1e-4)
+        True
+    """
+
+    def choose(topology: Topology) -> Topology:
+        check_surplus(topology, gamma, window)
+        return topology
+
+    settings = gamma, window
+    net, state = _prepare(
+        "surplus gossip",
+        values,
+        topology,
+        "row",
+        communicator,
+        rounds,
+        choose,
+        settings,
+        compressor,
+    )
+    return _iterate(
+        net, net.surplus_mixer("values", state, *settings), state, values, rounds, trace
+    )
+
+
+def warm_up(
+    topology: TopologyLike = "one-peer-exp",
+    *,
+    communicator: Communicator | None = None,
+    warmup_rounds: int | None = None,
+    warmup_samples: int | None = None,
+) -> StationaryWeights:
+    """Learn N and each local node's π by gossiping tables of node ids, as DT-GO does.
+
+    Args:
+        warmup_rounds: Raise `WarmupError` if π has not settled by then. The default is 20,000
+            for each phase.
+        warmup_samples: On a random schedule, how many warm-ups to average. The default is 256
+            up to 64 nodes, falling to 16 from 256 nodes on.
+
+    Example:
+        >>> import decentorch as dt
+        >>> learned = dt.warm_up("dtgo-fig1", communicator=dt.Simulator(5))
+        >>> learned.size, 8 * learned.weights.float()
+        (5, tensor([[1., 2., 2., 2., 1.]]))
+    """
+    communicator = resolve_communicator(communicator, None).for_plain_tensors()
+    with communicator.agreement("starting a warm-up") as setup:
+        resolved = resolve(topology, communicator.size)
+        context = _context("The warm-up", setup, communicator, resolved, "row")
+        check_warmup(warmup_rounds, warmup_samples)
+        setup["warm-up settings"] = f"{warmup_rounds} rounds, {warmup_samples} samples"
+    return stationary_weights(context, max_rounds=warmup_rounds, samples=warmup_samples)
+
+
+def _context(
+    method: str, setup: dict[str, str], communicator: Communicator, topology: Topology, kind: Kind
+) -> Context:
+    if topology.churn:
+        raise TopologyError(f"{method} cannot follow nodes that leave and join. Drop the churn.")
+    topology.require(communicator.size, kind)
+    setup["topology"] = f"{topology.name} (checksum {topology.fingerprint(kind)})"
+    return Context(communicator, topology, kind)
+
+
+def _prepare(
+    method: str,
+    values: Tensor,
+    topology: TopologyLike,
+    kind: Kind,
+    communicator: Communicator | None,
+    rounds: int,
+    choose: Callable[[Topology], Topology] = lambda topology: topology,
+    settings: tuple[object, ...] = (),
+    compressor: Compressor | None = None,
+) -> tuple[Net, Flat]:
+    """`choose` checks the method's `settings`, where an error reaches all ranks."""
+    if not isinstance(values, Tensor):
+        raise UsageError(f"{method} averages a torch.Tensor, not {type(values).__name__}.")
+    communicator = resolve_communicator(communicator, values.device).for_plain_tensors()
+    with communicator.agreement(f"starting {method}") as setup:
+        check_count("rounds", rounds, least=0)
+        if not (values.is_floating_point() or values.is_complex()):
+            raise UsageError(f"Cannot average {values.dtype}. Convert it with .float() first.")
+        if values.numel() == 0:
+            raise UsageError(f"The tensor is empty: its shape is {tuple(values.shape)}.")
+        rows = communicator.rows_of(values, "the tensor")
+        check_compressor(compressor)
+        if isinstance(compressor, Rotating):
+            raise UsageError(f"{method} has not been shown to converge with slices. Use TopK.")
+        chosen = choose(resolve(topology, communicator.size))
+        context = _context(method.capitalize(), setup, communicator, chosen, kind)
+        setup["tensor"] = f"{values.dtype} of shape {tuple(values.shape)}"
+        setup["number of rounds"] = str(rounds)
+        setup["settings"] = str((compressor, *settings))
+    net = Net(context, Options(compressor=compressor, broadcast_init=False))
+    return net, Flat([rows.clone(memory_format=torch.contiguous_format)])
+
+
+def _iterate(net: Net, mixer: Mixer, state: Flat, like: Tensor, rounds: int, trace: bool) -> Tensor:
+    current = state.parts[0].view(like.shape)
+    history = []
+    for _ in range(rounds):
+        if trace:
+            history.append(current.clone())
+        mixer.start()
+        mixer.finish()
+    net.context.drain()
+    return torch.stack([*history, current]) if trace else current

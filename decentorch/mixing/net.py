@@ -1,0 +1,167 @@
+"""`Net`: an algorithm's way to the network, which also keeps track of what it hands out."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar
+
+import torch
+from torch import Tensor
+
+from decentorch._state import Stateful, export, restore
+from decentorch.comm.router import Router
+from decentorch.errors import UsageError
+from decentorch.mixing.base import Context, Mixer
+from decentorch.mixing.compressors import Compressor, Rotating, Sparsifier
+from decentorch.mixing.dense import DenseMixer
+from decentorch.mixing.flat import Flat
+from decentorch.mixing.link_copies import LinkCopyMixer
+from decentorch.mixing.push_sum import PushSumMixer
+from decentorch.mixing.stationary import OnlineWeights, Pi, stationary_weights
+from decentorch.mixing.surplus import SurplusMixer
+from decentorch.topology.weights import Kind
+
+Role = Literal["model", "conserved"]
+_Part = TypeVar("_Part", bound=Stateful | Tensor)
+
+
+@dataclass(frozen=True)
+class Options:
+    """How the user wants messages to travel, whatever the algorithm."""
+
+    overlap: bool = False
+    wire: torch.dtype | None = None
+    compressor: Compressor | None = None
+    broadcast_init: bool = True
+
+    @property
+    def slices(self) -> Rotating | None:
+        return self.compressor if isinstance(self.compressor, Rotating) else None
+
+    @property
+    def sparsifier(self) -> Sparsifier | None:
+        return self.compressor if isinstance(self.compressor, Sparsifier) else None
+
+
+class Net(Stateful):
+    """Makes mixers as the options say, and drains, resets and saves what it has made.
+
+    Each `name` is a key of the checkpoint.
+
+    Attributes:
+        size: N, the number of nodes that take part.
+        first_round: The steps that were taken before this exchange began, with its round 0.
+        full_size: The number of nodes with which the run was set up.
+    """
+
+    def __init__(
+        self, context: Context, options: Options, first_round: int = 0, full_size: int = 0
+    ) -> None:
+        self.context, self.options, self.first_round = context, options, first_round
+        self.size, self.full_size = context.graph.size, full_size or context.graph.size
+        self._kept: dict[str, Stateful | Tensor] = {}
+        self._models: list[Mixer] = []
+
+    def keep(self, name: str, part: _Part, role: Role | None = None) -> _Part:
+        """Put a `Flat`, a tensor or a mixer into checkpoints. Loading overwrites it in place."""
+        if name in self._kept:
+            raise UsageError(f"The algorithm uses the name {name!r} twice. Each needs its own.")
+        self._kept[name] = part
+        if role == "model" and isinstance(part, Mixer):
+            self._models.append(part)
+        return part
+
+    def mixer(
+        self,
+        name: str,
+        value: Flat,
+        weights: Kind | None = None,
+        role: Role = "model",
+        *,
+        lagged: bool = False,
+        gamma: float | None = None,
+    ) -> Mixer:
+        """A mixer for `value`, under the plan's weights unless others are given.
+
+        A "model" is something to agree on; under column weights that takes push-sum. It leaves in
+        `start` if `lagged` or with overlap, and else in `finish`. A "conserved" value keeps its
+        sum: it leaves in `start`, and must not be written to until `finish`.
+        """
+        context, options = replace(self.context, kind=weights or self.context.kind), self.options
+        wire: dict[str, Any] = {"wire": options.wire, "turns": options.slices}
+        lagged, sparsifier = lagged or options.overlap, options.sparsifier
+        mixer: Mixer
+        if role == "conserved":
+            # What rounding leaves behind would count with another π in the next round.
+            if context.kind == "row" and context.graph.has_changing_pi:
+                wire["wire"] = None
+            mixer = DenseMixer(context, value, lagged=True, steady=True, **wire)
+        elif context.kind != "column":
+            mixer = DenseMixer(context, value, lagged=lagged, primed=True, **wire)
+        elif sparsifier is None:
+            mixer = PushSumMixer(context, value, lagged=lagged, **wire)
+        else:
+            is_shared = options.broadcast_init or self.first_round
+            start = self.broadcast(value.clone()) if is_shared else None
+            mixer = LinkCopyMixer(context, value, sparsifier, gamma, lagged=lagged, start=start)
+        return self.keep(name, mixer, role)
+
+    def surplus_mixer(
+        self, name: str, value: Flat, gamma: float | None, window: int, tracker: Flat | None = None
+    ) -> SurplusMixer:
+        options = self.options
+        wire: dict[str, Any] = {"overlap": options.overlap, "wire": options.wire}
+        mixer = SurplusMixer(
+            self.context, value, gamma, window, tracker, sparsifier=options.sparsifier, **wire
+        )
+        return self.keep(name, mixer, "model")
+
+    def router(self, name: str, like: Tensor) -> Router:
+        """For messages that differ by link, and are on the device of `like`."""
+        return self.keep(name, self.context.router(like))
+
+    def learn_pi(
+        self, online: bool = False, max_rounds: int | None = None, samples: int | None = None
+    ) -> Pi:
+        """Each node's share in row-stochastic consensus: from a warm-up, or a running estimate."""
+        if online:
+            return self.keep("pi", OnlineWeights(self.context))
+        learned = stationary_weights(self.context, max_rounds=max_rounds, samples=samples)
+        learned.warn_if_lopsided()
+        return self.keep("pi", learned)
+
+    def all_reduce(self, value: Flat) -> Flat:
+        """Replace each node's value with the sum over all nodes."""
+        for part in value:
+            self.context.communicator.all_reduce(part, "sum", self.context.stats)
+        return value
+
+    def broadcast(self, value: Flat) -> Flat:
+        """Replace each node's value with that of the first that takes part."""
+        network, first = self.context.communicator, int(self.context.members.argmax())
+        if first:
+            value.fill_rows_(torch.tensor(network.nodes, device="cpu") != first, 0)
+        for part in value:
+            network.all_reduce(part, "sum") if first else network.broadcast(part)
+        return value
+
+    # What follows serves the runtime.
+
+    @property
+    def model(self) -> Mixer | None:
+        """The first mixer of a model, which is that of the parameters."""
+        return self._models[0] if self._models else None
+
+    def send_ahead(self) -> None:
+        """With overlap, the next round's models travel during the forward and backward pass."""
+        for mixer in self._models if self.options.overlap else []:
+            mixer.start()
+
+    def forget_older_models(self) -> None:
+        for mixer in self._models:
+            mixer.forget_older_values()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: export(part) for name, part in self._kept.items()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, part in self._kept.items():
+            restore(part, state[name])

@@ -1,0 +1,107 @@
+"""Rounds that mix a few entries of one vector by rows, and those of others by columns."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch._state import Stateful, keys
+from decentorch.comm.router import Router, Routes
+from decentorch.mixing.base import Context
+from decentorch.mixing.compressors import Sparsifier
+from decentorch.mixing.flat import Flat, beside
+from decentorch.mixing.packing import Packer
+from decentorch.topology.links import Floats
+
+
+class _Plan(NamedTuple):
+    """One round's weights, as columns: the local nodes' own, and those of the coming messages."""
+
+    routes: Routes
+    sending: Tensor  # the local nodes that have someone to send to
+    row_own: Tensor
+    row_in: Tensor
+    column_own: Tensor
+    column_in: Tensor
+
+
+class SparseRounds(Stateful):
+    """x <- A x for `averaged`, and y <- B y for each of `conserved`, on one sparse message.
+
+    Each entry has weights of its own, equations (5) and (6) of the Di-CS-SVRG paper: a row is
+    normalized again over the nodes that sent the entry, and an entry that a node does not send
+    stays whole with it.
+    """
+
+    saved = keys(last_sent="_last_sent", round="_round")
+
+    def __init__(
+        self, context: Context, averaged: Flat, conserved: list[Flat], compressor: Sparsifier
+    ) -> None:
+        self._context, self._compressor = context, compressor
+        self._vectors = list(zip(averaged, *conserved, strict=True))
+        self._packers = [Packer(compressor, x, vectors=1 + len(conserved)) for x in averaged]
+        self._routers = [context.router(x) for x in averaged]
+        self._last_sent = averaged.zeros_like()
+        topology = context.topology
+        self._plans = lru_cache(topology.phases if topology.periodic else 0)(self._build_plan)
+        self._round = 0
+
+    def mix(self) -> None:
+        topology = self._context.topology
+        plan = self._plans(self._round % topology.phases if topology.periodic else self._round)
+        if len(plan.routes.source):
+            parts = self._vectors, self._last_sent, self._packers, self._routers
+            for each in zip(*parts, strict=True):
+                self._mix_part(plan, *each)
+        self._round += 1
+
+    def _mix_part(
+        self,
+        plan: _Plan,
+        vectors: tuple[Tensor, ...],
+        last_sent: Tensor,
+        packer: Packer,
+        router: Router,
+    ) -> None:
+        x, *conserved = vectors
+        routes, nodes = plan.routes, self._context.communicator.nodes
+        chosen = self._compressor.choose(x - last_sent, np.array(nodes), self._round)
+        sent = [vector.gather(1, chosen) for vector in vectors]
+        senders, sending = beside(x, routes.senders), beside(x, plan.sending)
+        arrived = router.exchange(routes, packer.pack(chosen, sent)[senders], self._round)
+        last_sent[sending[:, None], chosen[sending]] = sent[0][sending]
+        indices, values, _ = packer.unpack(arrived, routes.source[routes.coming], self._round)
+
+        places = beside(x, routes.receivers)[:, None] * x.shape[1] + indices
+        row_own, row_in, column_own, column_in = (beside(x, w.to(x.dtype)) for w in plan[2:])
+        weight = row_in.expand_as(places)
+        total = _add_at(row_own.repeat(1, x.shape[1]), places, weight)
+        _add_at(x, places, (values[0] - x.take(places)) * weight / total.take(places))
+        for vector, own, theirs in zip(conserved, sent[1:], values[1:], strict=True):
+            _add_at(vector.scatter_(1, chosen, own * column_own), places, theirs * column_in)
+
+    def _build_plan(self, round: int) -> _Plan:
+        topology, nodes = self._context.topology, self._context.communicator.nodes
+        row, column = topology.mixing(round, "row"), topology.mixing(round, "column")
+        routes = Routes(row.source, row.target, nodes)
+        return _Plan(
+            routes,
+            routes.senders.unique(),
+            _column(row.self_weight[nodes]),
+            _column(row.weight[routes.coming]),
+            _column(column.self_weight[nodes]),
+            _column(column.weight[routes.coming]),
+        )
+
+
+def _column(weights: Floats) -> Tensor:
+    return torch.from_numpy(weights)[:, None]
+
+
+def _add_at(tensor: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    # put_ is refused under torch.use_deterministic_algorithms.
+    tensor.view(-1).index_add_(0, places.flatten(), values.flatten())
+    return tensor

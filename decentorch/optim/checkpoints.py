@@ -1,0 +1,198 @@
+"""A wrapper's state dict: the inner optimizer's, with one more entry for the exchange."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+from torch.optim import Optimizer
+
+from decentorch.errors import UsageError
+from decentorch.optim import format1
+from decentorch.optim.inner import parameters_of
+from decentorch.optim.layout import Layout
+from decentorch.optim.parameters import describe_layout
+from decentorch.runtime import Runtime
+
+KEY = "decentorch"
+FORMAT = 2
+_FIELDS = "setup", "shapes", "round", "first_round", "overwritten_in", "checksum", "exchange"
+# These may change when a run is resumed.
+_FREE_SETTINGS = "broadcast_init", "warmup_rounds", "max_grad_norm"
+_OWN_SETTINGS = {"momentum", "betas", "alpha", "lr_decay", "rho"}
+_LOADING = "loading the optimizer's state"
+
+Agreement = Callable[[str], AbstractContextManager[dict[str, str]]]
+
+
+class Checkpoints:
+    def __init__(
+        self, inner: Optimizer, runtime: Runtime, layout: Layout, settings: Mapping[str, object]
+    ) -> None:
+        self._inner, self._runtime, self._layout, self._settings = inner, runtime, layout, settings
+        # Until the first step after resuming: the parameters' checksum, and if they were loaded.
+        self._expected: tuple[int, bool] | None = None
+        self._has_loaded = False
+
+    def save(self, is_averaged: bool) -> dict[str, Any]:
+        runtime, flat = self._runtime, self._layout.flat
+        was_written = not is_averaged and any(each.any() for each in flat.changes(flat.peek()))
+        own = {
+            "format": FORMAT,
+            "setup": self._setup(),
+            "shapes": self._shapes(),
+            "layout": self._layout.state_dict(),
+            "round": runtime.round,
+            "first_round": runtime.first_round,
+            "overwritten_in": runtime.written_in,
+            "was_written": self._expected[1] if self._expected else was_written,
+            "checksum": flat.checksum(),
+            "stats": runtime.stats.state_dict(),
+            "exchange": runtime.exchange_state(),
+        }
+        return self._inner.state_dict() | {KEY: own}
+
+    def load(self, state_dict: dict[str, Any], agreement: Agreement) -> None:
+        """All ranks resume the exchange, or all restart it: a mixture would hang."""
+        runtime, network = self._runtime, self._runtime.communicator
+        own = state_dict.get(KEY) if isinstance(state_dict, Mapping) else None
+        is_alike = isinstance(own, Mapping) and own.get("layout") == self._layout.state_dict()
+        if own and is_alike and runtime.round == own.get("round") == 0:
+            _read(state_dict, self._shapes())
+            self._inner.load_state_dict(state_dict)  # No exchange has begun, here or there.
+            return
+        with agreement(_LOADING) as setup:
+            saved = _read(state_dict, self._shapes())
+            setup["round of the saved state"] = str(saved and saved["round"])
+        with agreement(_LOADING):
+            self._check_inner(state_dict)
+            self._inner.load_state_dict(state_dict)
+        everyone = network.gather_texts({"why": _obstacle(saved, self._setup())}, _LOADING)
+        blocked = [
+            f"on rank {rank} {each['why']}" for rank, each in enumerate(everyone) if each["why"]
+        ]
+        if saved is not None and saved["exchange"] is None:
+            blocked = ["comes from an open network"]
+        if saved is not None and not blocked and not network.is_open:
+            self._resume(saved, agreement)
+            return
+        runtime.restart(saved["round"] if saved else runtime.round)
+        self.forget_expectation()
+        if runtime.round and network.size > 1 and not network.is_open:
+            warnings.warn(
+                f"The state dict {blocked[0]}. So the exchange starts afresh, and only the inner "
+                "optimizer resumes. To resume exactly, save and load each rank's own.",
+                stacklevel=4,
+            )
+
+    def forget_expectation(self) -> None:
+        """The exchange has started afresh, so it fits whatever the parameters are."""
+        self._expected = None
+
+    def check_parameters(self) -> None:
+        """At the first step after resuming, since the model may be loaded after the optimizer."""
+        if self._expected is None:
+            return
+        (checksum, was_written), self._expected, flat = self._expected, None, self._layout.flat
+        flat.read()
+        flat.note()
+        differ = flat.checksum() != checksum
+        if differ or was_written:
+            self._runtime.note_write(is_load=differ)
+        if differ and self._runtime.communicator.size > 1:
+            warnings.warn(
+                "The parameters are not those that the optimizer's state was saved with, so the "
+                "run will differ. To resume exactly, load each rank's own model after wrapping: "
+                "the wrapper starts all ranks from rank 0's.",
+                stacklevel=2,
+            )
+
+    def _resume(self, saved: dict[str, Any], agreement: Agreement) -> None:
+        runtime, flat = self._runtime, self._layout.flat
+        is_fresh = runtime.round == runtime.first_round == saved["first_round"]
+        runtime.drain()
+        with agreement(_LOADING) as setup, _damage_reported():
+            if saved["format"] == 1:
+                saved = format1.migrated(saved, runtime, len(self._layout.everyone))
+            self._layout.load_state_dict(saved["layout"])
+            setup["saved layout"] = describe_layout(self._layout.flat.parameters)
+        if self._has_loaded or not is_fresh or self._layout.flat is not flat:
+            runtime.restart(saved["first_round"])
+        self._has_loaded = True
+        with agreement(_LOADING), _damage_reported():
+            assert runtime.net is not None
+            runtime.stats.load_state_dict(saved["stats"])
+            runtime.net.load_state_dict(saved["exchange"])
+            self._expected = saved["checksum"], saved["was_written"]
+        runtime.round, runtime.written_in = saved["round"], saved["overwritten_in"]
+
+    def _check_inner(self, state_dict: dict[str, Any]) -> None:
+        """torch would load another optimizer's state, and fail only in the next step."""
+        for own, saved in zip(self._inner.param_groups, state_dict["param_groups"], strict=False):
+            if missing := sorted(_OWN_SETTINGS & set(own) - set(saved)):
+                name = type(self._inner).__name__
+                raise UsageError(f"This state dict is not from {name}: it has no {missing[0]}.")
+
+    def _setup(self) -> dict[str, str]:
+        network, settings = self._runtime.communicator, self._settings.items()
+        return {
+            "algorithm": str(self._settings["algorithm"]),
+            "network size": str(network.size),
+            "node": "all" if network.stacked else str(network.rank),
+            # The others' state lacks the messages that are not due yet.
+            "place in the node": "first" if network.is_first_in_node else "later",
+            "topology checksum": self._runtime.fingerprint,
+            "layout": describe_layout(self._layout.everyone),
+            **{name: str(each) for name, each in settings if name not in _FREE_SETTINGS},
+        }
+
+    def _shapes(self) -> list[list[int]]:
+        return [list(parameter.shape) for parameter in parameters_of(self._inner)]
+
+
+@contextmanager
+def _damage_reported() -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, ValueError, TypeError, AttributeError) as error:
+        raise UsageError(f"This state dict is damaged: {error!r}.") from error
+
+
+def _read(state_dict: object, shapes: list[list[int]]) -> dict[str, Any] | None:
+    """The wrapper's part, checked against the parameters' shapes. A plain optimizer's has none."""
+    if not isinstance(state_dict, Mapping) or not {"state", "param_groups"} <= set(state_dict):
+        raise UsageError("This is not an optimizer's state dict: it lacks state or param_groups.")
+    if KEY not in state_dict:
+        return None
+    saved = state_dict[KEY]
+    version = saved.get("format") if isinstance(saved, Mapping) else None
+    if isinstance(version, int) and version > FORMAT:
+        raise UsageError(
+            f"This state dict has format {version}, and this release reads up to {FORMAT}. "
+            "Upgrade decentorch."
+        )
+    if version not in (1, FORMAT) or any(field not in saved for field in _FIELDS):
+        raise UsageError(f"This state dict is damaged: its entry {KEY!r} is incomplete.")
+    if saved["shapes"] != shapes:
+        raise UsageError(
+            f"This state dict is for other parameters: {_brief(saved['shapes'])}, where the "
+            f"optimizer has {_brief(shapes)}. Build the same model and parameter groups first."
+        )
+    return dict(saved)
+
+
+def _obstacle(saved: dict[str, Any] | None, setup: dict[str, str]) -> str:
+    """Why this node cannot take up the saved exchange, or nothing if it can."""
+    if saved is None:
+        return "is a plain optimizer's"
+    # A setting that came with a later release is missing from the saved ones.
+    for name, value in (saved["setup"] | format1.IMPLIED_SETTINGS | saved["setup"]).items():
+        if setup.get(name) != value:
+            return f"was saved with {name} {value}, and now that is {setup.get(name)}"
+    return ""
+
+
+def _brief(shapes: list[list[int]]) -> str:
+    return f"{len(shapes)} of shapes {', '.join(str(tuple(each)) for each in shapes[:6])}" + (
+        ", ..." if len(shapes) > 6 else ""
+    )

@@ -1,0 +1,96 @@
+"""Swapping the network's mean model in, and the local one back."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from decentorch.comm import Communicator
+from decentorch.errors import UsageError
+from decentorch.mixing.flat import Flat
+from decentorch.optim.closures import is_writable
+from decentorch.optim.layout import differing
+from decentorch.optim.parameters import by_kind
+from decentorch.topology.links import Mask
+
+
+def tensors_of(
+    model: nn.Module | None, trained: Sequence[Tensor], communicator: Communicator
+) -> tuple[list[Tensor], list[Tensor]]:
+    """What is to be averaged, and the frozen parameters, which need that only if they differ."""
+    if model is None:
+        return list(trained), []
+    parameters, own = list(model.parameters()), set(trained)
+    if parameters and own.isdisjoint(parameters):  # A copy, such as for EMA or SWA.
+        if communicator.stacked and not {p.shape for p in own} & {p.shape for p in parameters}:
+            raise UsageError(
+                "This model has no leading axis of nodes. Pass the one that replicate returned."
+            )
+        trained = []
+
+    def can_differ(tensor: Tensor) -> bool:
+        has_nodes = not communicator.stacked or tensor.shape[:1] == (communicator.size,)
+        return tensor not in own and is_writable(tensor) and has_nodes
+
+    others = list(filter(can_differ, parameters))
+    changing = [
+        *(each for each in others if each.requires_grad),
+        *filter(can_differ, model.buffers()),
+    ]
+    return [*trained, *changing], [each for each in others if not each.requires_grad]
+
+
+def frozen_that_differ(
+    frozen: list[Tensor], communicator: Communicator, warn: bool
+) -> list[Tensor]:
+    unequal = differing(frozen, communicator)
+    if unequal and warn:
+        warnings.warn(
+            f"{len(unequal)} frozen parameter(s) of the model differ between the nodes, so they "
+            "are averaged too. Unless you update them by hand, load or seed them alike everywhere.",
+            stacklevel=2,
+        )
+    return unequal
+
+
+@contextmanager
+def network_mean(
+    tensors: Sequence[Tensor], communicator: Communicator, present: Mask
+) -> Iterator[None]:
+    """Hold the present nodes' mean in `tensors`. Integers, such as counters, take the maximum."""
+    local = [
+        (group, torch.cat([communicator.rows_of(each, "a parameter") for each in group], dim=1))
+        for group in by_kind(tensors)
+    ]
+    try:
+        for group, rows in local:
+            _scatter(_combined(rows, communicator, present).expand_as(rows), group)
+        yield
+    finally:
+        for group, rows in local:
+            _scatter(rows, group)
+
+
+def distance_from(values: Flat, communicator: Communicator, present: Mask) -> float:
+    """The present nodes' mean squared distance from their mean."""
+    squares = torch.zeros(len(communicator.nodes), 1, dtype=torch.float64, device="cpu")
+    for part in values:
+        deviation = part - communicator.mean(part, present)
+        squares += deviation.abs().square().sum(1, keepdim=True).cpu()
+    return float(communicator.mean(squares, present))
+
+
+def _combined(rows: Tensor, communicator: Communicator, present: Mask) -> Tensor:
+    if rows.is_floating_point() or rows.is_complex():
+        return communicator.mean(rows, present)
+    largest = rows.to(torch.int64, copy=True)
+    communicator.all_reduce(largest, "max")
+    return largest[0]
+
+
+def _scatter(rows: Tensor, tensors: list[Tensor]) -> None:
+    pieces = rows.split([tensor.numel() // len(rows) for tensor in tensors], dim=1)
+    for tensor, piece in zip(tensors, pieces, strict=True):
+        tensor.detach().copy_(piece.reshape(tensor.shape))

@@ -1,0 +1,227 @@
+"""This process's model and inner optimizer, in the flat form that algorithms and runtimes use."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from decentorch import _torch
+from decentorch.comm import Communicator, Stats
+from decentorch.comm.open.handover import Snapshot
+from decentorch.errors import UsageError
+from decentorch.mixing.flat import Flat, Scale, beside, is_one
+from decentorch.optim import gradients, snapshots
+from decentorch.optim.closures import Closure, call_without_trace
+from decentorch.optim.guard import Guard
+from decentorch.optim.inner import second_gradient_error, takes_two_passes
+from decentorch.optim.layout import Layout
+from decentorch.runtime import Replica
+from decentorch.topology.links import Mask
+
+
+class TorchReplica(Replica):
+    """A step is `begin_step`, `evaluate`, `inspect`, and then the algorithm's calls."""
+
+    def __init__(
+        self,
+        inner: Optimizer,
+        communicator: Communicator,
+        stats: Stats,
+        max_grad_norm: float | None,
+        full_closure: Closure | None,
+    ) -> None:
+        self._inner, self._communicator, self._stats = inner, communicator, stats
+        self._max_grad_norm, self._full_closure = max_grad_norm, full_closure
+        self.layout = Layout(inner, communicator)
+        # torch's own optimizers only call a closure first, which the wrapper has done by then.
+        is_foreign = not type(inner).step.__module__.startswith("torch.optim")
+        self._takes_closure = is_foreign and "closure" in inspect.signature(inner.step).parameters
+        self._buffers: dict[str, Flat] = {}
+        self._guard = Guard(inner, self.layout.flat, communicator, stats, self.layout.flat.values)
+        self.begin_step(None)
+
+    def begin_step(self, closure: Closure | None, has_batch: bool = True) -> None:
+        self._closure, self._loss, self.has_batch = closure, None, has_batch
+        self._guard.skipping = None
+
+    def evaluate(self) -> Any:
+        """Get the step's gradients, if the user has not, and return the loss."""
+        has_first_pass = takes_two_passes(self._inner) and gradients.of(self.layout.flat)
+        if self._closure is not None and not has_first_pass:
+            with torch.enable_grad():
+                self._loss = self._closure()
+        return self._loss
+
+    def inspect(self, found_inf: Tensor | None, absent: Tensor | None) -> bool:
+        """Check the gradients. Returns whether the parameters were written to since `end_step`."""
+        self.read()
+        self._share_gradients(found_inf)
+        self._guard.skip(absent)
+        return self._guard.inspect(found_inf, self._guard.skipping)
+
+    def end_step(self) -> None:
+        self.layout.flat.note()
+        self._closure = self._loss = None
+
+    def settle(self) -> None:
+        self._guard.settle()
+
+    # For the algorithm.
+
+    @property
+    def skipping(self) -> Tensor | None:  # type: ignore[override]
+        return self._guard.skipping
+
+    def rest(self, nodes: Tensor | None) -> None:
+        self._guard.skip(nodes)
+
+    def not_finite(self, value: Flat) -> Tensor | None:
+        return self._guard.not_finite(value)
+
+    def skip_as_faulty(self, nodes: Tensor | None, what: str) -> None:
+        self._guard.skip_as_faulty(nodes, what)
+
+    def gradient(
+        self, at: Flat | None = None, *, full: bool = False, out: Flat | None = None
+    ) -> Flat:
+        flat, skipping = self.layout.flat, self.skipping if at is None else None
+        with nullcontext() if at is None else self._evaluated_at(at, full):
+            if out is not None and skipping is None:
+                return gradients.gather(flat, out)
+            gathered = gradients.gather(flat, self._buffer("gradient")).fill_rows_(skipping, 0)
+        if out is not None and skipping is not None:
+            out.copy_rows_(gathered, ~skipping)
+        return out or gathered
+
+    def descend(self, direction: Flat | None = None, scale: Scale = 1, *, gain: Scale = 1) -> None:
+        flat, guard, skipping = self.layout.flat, self._guard, self.skipping
+        if skipping is not None and skipping.all():
+            _torch.mark_stepped(self._inner)
+            return
+        before = guard.before_update(needs_copy=skipping is not None or not is_one(scale))
+        if direction is not None:  # Inner optimizers may write to their gradient, so it is a copy.
+            shown = self._buffer("gradient")
+            direction = (
+                shown.mul_(1 / gain) if direction is shown else shown.copy_(direction, 1 / gain)
+            )
+        with gradients.substituted(flat, direction, self._communicator.is_alone):
+            with self._keeping_state_of(skipping):
+                flat.write_back()
+                self._step_inner(is_substituted=direction is not None)
+            flat.read()
+        if before is not None and skipping is not None:
+            flat.values.copy_rows_(before, skipping)
+        if before is not None and not is_one(scale):
+            flat.values.stretch_from_(before, scale)
+        guard.check_update()
+
+    # For the runtime.
+
+    def read(self) -> Flat:
+        return self.layout.flat.read()
+
+    def write_back(self) -> None:
+        self.layout.flat.write_back()
+
+    def agree_on_layout(self, communicator: Communicator, present: Mask) -> None:
+        self.layout.agree(communicator, present)
+
+    def share_start(self, communicator: Communicator, broadcast: bool) -> None:
+        self.layout.share_start(communicator, broadcast)
+
+    def begin_exchange(self, recent: Flat | None) -> None:
+        old, flat = self._guard, self.layout.flat
+        old.settle()
+        self._guard = Guard(self._inner, flat, self._communicator, self._stats, recent)
+        self._guard.skip(old.skipping)
+        self._buffers.clear()
+        flat.note()
+
+    def snapshot(self) -> Snapshot:
+        return snapshots.take(self._inner)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        snapshots.restore(self._inner, snapshot)
+        self.read()
+        self.layout.flat.note()
+
+    def most_snapshot_bytes(self) -> int:
+        return snapshots.most_bytes(self._inner)
+
+    def _buffer(self, purpose: str) -> Flat:
+        if purpose not in self._buffers:
+            self._buffers[purpose] = self.layout.flat.values.zeros_like()
+        return self._buffers[purpose]
+
+    def _share_gradients(self, found_inf: Tensor | None = None) -> None:
+        if self._communicator.shares_gradients:
+            shared = self._buffer("shared gradient")
+            gradients.share(self.layout.flat, shared, self._communicator, found_inf)
+
+    def _step_inner(self, is_substituted: bool) -> None:
+        flat = self.layout.flat
+        gradients.clip(flat, self._max_grad_norm)
+        if self._closure is None or not self._takes_closure:
+            self._inner.step()
+            return
+        closure, seen = self._closure, gradients.identity(flat)
+        flat.note()
+
+        def again() -> Any:
+            """Most optimizers only ask for what is there already. SAM has moved first."""
+            if seen == gradients.identity(flat) and not any(
+                map(torch.any, flat.changes(flat.peek()))
+            ):
+                return self._loss
+            if is_substituted:
+                raise second_gradient_error(self._inner)
+            with torch.enable_grad():
+                loss = closure()
+            with torch.no_grad():
+                self._share_gradients()
+                gradients.clip(flat, self._max_grad_norm)
+            return loss
+
+        self._inner.step(closure=again)
+
+    @contextmanager
+    def _keeping_state_of(self, skipping: Tensor | None) -> Iterator[None]:
+        """Simulated nodes share the inner optimizer, so those that skip get their rows back."""
+        if skipping is None:
+            yield
+            return
+        rows = skipping.nonzero()[:, 0]
+        kept = {key: state[beside(state, rows)] for key, state in self._guard.inner_state()}
+        yield
+        for key, state in self._guard.inner_state():
+            state[beside(state, rows)] = kept.get(key, state.new_zeros(()))
+
+    @contextmanager
+    def _evaluated_at(self, point: Flat, full: bool) -> Iterator[None]:
+        """Inside, the gradients are those at `point`. Afterwards the parameters have none."""
+        flat, closure = self.layout.flat, self._full_closure if full else self._closure
+        if closure is None:
+            raise UsageError(
+                "This algorithm evaluates each batch at two points, so call opt.step(closure), "
+                "with one that zeroes the gradients, runs forward and backward, and returns a loss."
+            )
+        own = self._buffer("parameters").copy_(flat.values)
+        try:
+            self._move_to(point)
+            call_without_trace(closure, flat.values)
+            self._share_gradients()
+            yield
+        finally:
+            self._move_to(own)
+
+    def _move_to(self, point: Flat) -> None:
+        self.layout.flat.values.copy_(point)
+        self.write_back()
+        for parameter in self.layout.flat.parameters:
+            parameter.grad = None
+        # Writing through the flat buffer leaves autocast's copies of the weights stale.
+        torch.clear_autocast_cache()

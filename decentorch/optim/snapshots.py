@@ -1,0 +1,64 @@
+"""The parameters and the inner optimizer's state, for a process that joins an open network."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from decentorch.comm.open.handover import Snapshot
+from decentorch.optim.inner import parameters_of
+
+# No optimizer keeps more than this many float64 numbers for each parameter.
+_MOST_STATE = 8
+
+
+def most_bytes(inner: Optimizer) -> int:
+    return 16 * _MOST_STATE * sum(each.numel() + 1 for each in parameters_of(inner))
+
+
+def take(inner: Optimizer) -> Snapshot:
+    entries, tensors = [], parameters_of(inner)
+    for index, parameter in enumerate(parameters_of(inner)):
+        for name, value in inner.state.get(parameter, {}).items():
+            if isinstance(value, Tensor):
+                entries.append([index, name, {"tensor": len(tensors), "cpu": value.is_cpu}])
+                tensors.append(value.to_dense())
+            elif isinstance(value, int | float | None):
+                entries.append([index, name, value])
+    return Snapshot(
+        {"groups": list(map(_numbers_of, inner.param_groups)), "state": entries}, tensors
+    )
+
+
+@torch.no_grad()
+def restore(inner: Optimizer, snapshot: Snapshot) -> None:
+    (header, tensors), parameters = snapshot, parameters_of(inner)
+    for parameter, theirs in zip(parameters, tensors[: len(parameters)], strict=True):
+        parameter.copy_(theirs.view(parameter.shape))
+    inner.state.clear()
+    for index, name, value in header["state"]:
+        if isinstance(value, dict):
+            tensor, own = tensors[value["tensor"]], parameters[index]
+            if tensor.shape == own.shape and tensor.dim():  # In the parameter's memory order.
+                value = torch.empty_like(own, dtype=tensor.dtype).copy_(tensor)
+            else:
+                value = tensor.to("cpu" if value["cpu"] else own.device)
+        inner.state[parameters[index]][name] = value
+    for group, numbers in zip(inner.param_groups, header["groups"], strict=True):
+        for name, value in numbers.items():
+            if isinstance(group.get(name), Tensor):
+                group[name].fill_(value)
+            else:
+                group[name] = tuple(value) if isinstance(value, list) else value
+
+
+def _numbers_of(group: dict[str, Any]) -> dict[str, Any]:
+    """The settings that a scheduler may have moved, such as lr and Adam's betas."""
+    numbers: dict[str, Any] = {}
+    for name, value in group.items():
+        if isinstance(value, float) or (isinstance(value, Tensor) and value.numel() == 1):
+            numbers[name] = float(value)
+        elif isinstance(value, tuple) and all(isinstance(each, float) for each in value):
+            numbers[name] = list(value)
+    return numbers

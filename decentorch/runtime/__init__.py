@@ -1,0 +1,24 @@
+"""When an algorithm steps, starts afresh and hands its model over."""
+
+from decentorch.algorithms.base import Algorithm
+from decentorch.comm import Communicator
+from decentorch.comm.open import OpenNetwork
+from decentorch.mixing.net import Options
+from decentorch.runtime.base import Replica, Runtime
+from decentorch.runtime.elastic import ElasticRuntime
+from decentorch.runtime.fixed import FixedRuntime
+from decentorch.topology import Topology
+
+__all__ = ["Replica", "Runtime", "runtime_for"]
+
+
+def runtime_for(
+    algorithm: Algorithm,
+    options: Options,
+    communicator: Communicator,
+    topology: Topology,
+    name: str,
+) -> Runtime:
+    """It checks the setup and sends nothing. `name` is what errors call the algorithm."""
+    kind = ElasticRuntime if isinstance(communicator, OpenNetwork) else FixedRuntime
+    return kind(algorithm, options, communicator, topology, name)

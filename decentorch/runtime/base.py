@@ -1,0 +1,155 @@
+"""What every runtime does: it holds an algorithm's state, and counts its rounds."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from decentorch.algorithms.base import Algorithm, Local
+from decentorch.comm import Communicator, Stats
+from decentorch.comm.open.handover import Snapshot
+from decentorch.mixing.base import Context
+from decentorch.mixing.flat import Flat
+from decentorch.mixing.net import Net, Options
+from decentorch.runtime.planning import check_options, plan_for
+from decentorch.topology import Topology
+from decentorch.topology.links import Mask
+
+# Writes to the parameters that come more often than this are a constraint, such as clipping.
+_ROUNDS_BETWEEN_LOADS = 64
+
+
+class Replica(Local):
+    """The model and the inner optimizer of this process's nodes, as a runtime sees them."""
+
+    @abstractmethod
+    def read(self) -> Flat:
+        """The parameters, which `write_back` must follow if they are changed."""
+
+    @abstractmethod
+    def write_back(self) -> None: ...
+
+    @abstractmethod
+    def agree_on_layout(self, communicator: Communicator, present: Mask) -> None:
+        """Let the parameters travel that any rank trains. Every rank calls it."""
+
+    @abstractmethod
+    def share_start(self, communicator: Communicator, broadcast: bool) -> None:
+        """Give the parameters that are new since the last call node 0's values, if `broadcast`."""
+
+    @abstractmethod
+    def begin_exchange(self, recent: Flat | None) -> None:
+        """`recent` is a copy of the model that the new exchange keeps up to date, if it has one."""
+
+    @abstractmethod
+    def snapshot(self) -> Snapshot:
+        """All that a process which joins has to take over."""
+
+    @abstractmethod
+    def restore(self, snapshot: Snapshot) -> None: ...
+
+    @abstractmethod
+    def most_snapshot_bytes(self) -> int: ...
+
+
+class Runtime(ABC):
+    """Runs one algorithm on one network.
+
+    Attributes:
+        topology: The links in use, as users see them.
+        round: The number of steps taken.
+        first_round: That number when the present exchange began.
+        written_in: The last round before which the parameters were written to from outside.
+        net: The present exchange, if there is one; `state`, the algorithm's state in it.
+    """
+
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        options: Options,
+        communicator: Communicator,
+        topology: Topology,
+        name: str,
+    ) -> None:
+        check_options(algorithm, options, topology, communicator.is_open, name)
+        self.algorithm, self.options, self._given = algorithm, options, topology
+        self.communicator, self.stats = communicator.isolated(), Stats()
+        # Otherwise the exchange starts afresh at each change, on the links of those present.
+        self._follows_churn = not topology.churn or (algorithm.follows_churn and not options.slices)
+        whole = topology if self._follows_churn else topology.without_churn
+        whole.require_size(communicator.size)
+        self.plan = plan_for(algorithm, options, whole)
+        self.topology = self.plan.topology if self._follows_churn else topology
+        self.round = self.first_round = 0
+        self.written_in = -_ROUNDS_BETWEEN_LOADS
+        self.net: Net | None = None
+        self.state: Any = None
+
+    @property
+    def fingerprint(self) -> str:
+        """A text that is equal on two ranks only if their topologies start alike."""
+        own, churn = self.plan.topology.fingerprint(self.plan.weights), self.topology.churn
+        return own if self._follows_churn or churn is None else f"{own}, churn {churn.signature}"
+
+    @property
+    def topology_description(self) -> str:
+        return f"{self.topology.name} (checksum {self.fingerprint})"
+
+    @property
+    def gamma(self) -> float:
+        return self.net.model.gamma if self.net and self.net.model else 1.0
+
+    @abstractmethod
+    def start(self, replica: Replica) -> None:
+        """Meet the others, and begin. Every rank calls it."""
+
+    @abstractmethod
+    def step(self) -> None:
+        """One round, with the gradients in place."""
+
+    @abstractmethod
+    def restart(self, round: int) -> None:
+        """Begin a new exchange in this round, from the present parameters."""
+
+    @abstractmethod
+    def lay_out_again(self) -> None:
+        """The parameters that this rank trains have changed."""
+
+    def prepare(self) -> None:
+        """Called before the step's gradients are taken."""
+        if self._is_exchanging:
+            x = self._replica.read() if self.plan.probes else self._x
+            self.algorithm.prepare(self.state, x, self._replica, self.round - self.first_round)
+
+    def note_write(self, *, is_load: bool = False) -> None:
+        """Keep older models that are still under way from undoing a load of new weights."""
+        is_load = is_load or self.round - self.written_in >= _ROUNDS_BETWEEN_LOADS
+        now = self.round - self.first_round
+        if is_load and self.net is not None and self._is_exchanging:
+            self.net.forget_older_models()
+            if now:
+                self.algorithm.after_load(self.state, self._x, now)
+        if now:
+            self.written_in = self.round
+
+    def drain(self) -> None:
+        if self.net is not None and self._is_exchanging:
+            self.net.context.drain()
+
+    def exchange_state(self) -> dict[str, Any] | None:
+        """What a checkpoint needs for the exchange to go on, if it can."""
+        return self.net.state_dict() if self.net else None
+
+    @property
+    def _is_exchanging(self) -> bool:
+        return self.net is not None
+
+    def _begin(self, replica: Replica, context: Context) -> None:
+        self.net = self.state = None  # The old state's memory is not needed beside the new one's.
+        self._replica, self._x, self.first_round = replica, replica.read(), self.round
+        net = Net(context, self.options, self.round, self.topology.size)
+        self.net, self.state = net, self.algorithm.init(self._x, net)
+        replica.begin_exchange(net.model.recent if net.model else None)
+
+    def _advance(self) -> Net:
+        assert self.net is not None
+        self.algorithm.step(self.state, self._x, self._replica, self.round - self.first_round)
+        return self.net
