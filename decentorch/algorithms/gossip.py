@@ -58,7 +58,7 @@ class DTGO(Algorithm[_Corrected]):
         return Plan(topology, "row", corrects_by_pi=True)
 
     def init(self, x: Flat, net: Net) -> _Corrected:
-        pi = net.learn_pi(self.online, self.warmup_rounds, self.warmup_samples)
+        pi = net.learn_pi(self.online, self.warmup_rounds, self.warmup_samples, model=x)
         return _Corrected(pi, net.mixer("model", x), int(net.options.overlap))
 
     def step(self, state: _Corrected, x: Flat, local: Local, round: int) -> None:

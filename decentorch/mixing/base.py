@@ -16,6 +16,8 @@ from decentorch.topology import Topology
 from decentorch.topology.links import Mask
 from decentorch.topology.weights import Kind
 
+_CPU = torch.device("cpu")
+
 
 @dataclass(frozen=True)
 class Context:
@@ -60,6 +62,12 @@ class Context:
     def ones(self) -> Tensor:
         """One number for each local node; in float64 on the CPU, whatever the model uses."""
         return torch.ones(len(self.communicator.nodes), 1, dtype=torch.float64, device="cpu")
+
+    def device_for_scales(self, model: Flat | None) -> torch.device:
+        """Where to mix numbers that scale the model. From NCCL, the host would wait for them."""
+        devices = {part.device for part in model or []}
+        is_on_one_gpu = [device.type for device in devices] == ["cuda"]
+        return devices.pop() if is_on_one_gpu and not self.communicator.stacked else _CPU
 
 
 class Mixer(Stateful, ABC):

@@ -12,7 +12,7 @@ from decentorch.errors import UsageError
 
 # Numbers in one process's copies of other nodes' models: 8 GiB in float32.
 MAX_NUMBERS = 2**31
-# A number, or one for each local node in a column on the CPU.
+# A number, or one for each local node in a column, which is on the CPU or on the model's GPU.
 Scale = float | Tensor
 
 
@@ -109,11 +109,13 @@ def check_room(copies: int, model: Flat, what: str, advice: str) -> None:
 
 def is_one(scale: Scale) -> bool:
     if isinstance(scale, Tensor):
+        if not scale.is_cpu:  # Finding out would make the host wait.
+            return False
         return scale.item() == 1 if len(scale) == 1 else bool((scale.numpy() == 1).all())
     return scale == 1
 
 
 def _factor(scale: Scale, like: Tensor) -> Scale:
-    if not isinstance(scale, Tensor) or scale.numel() == 1:
+    if not isinstance(scale, Tensor) or (scale.is_cpu and scale.numel() == 1):
         return float(scale)
     return beside(like, scale.to(at_least_single(like.dtype)))

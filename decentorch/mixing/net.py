@@ -119,11 +119,19 @@ class Net(Stateful):
         return self.keep(name, self.context.router(like))
 
     def learn_pi(
-        self, online: bool = False, max_rounds: int | None = None, samples: int | None = None
+        self,
+        online: bool = False,
+        max_rounds: int | None = None,
+        samples: int | None = None,
+        *,
+        model: Flat | None = None,
     ) -> Pi:
-        """Each node's share in row-stochastic consensus: from a warm-up, or a running estimate."""
+        """Each node's share in row-stochastic consensus: from a warm-up, or a running estimate.
+
+        Given the `model`, a running estimate stays on its GPU.
+        """
         if online:
-            return self.keep("pi", OnlineWeights(self.context))
+            return self.keep("pi", OnlineWeights(self.context, model=model))
         learned = stationary_weights(self.context, max_rounds=max_rounds, samples=samples)
         learned.warn_if_lopsided()
         return self.keep("pi", learned)

@@ -26,6 +26,7 @@ class PushSumMixer(Mixer):
         if context.topology.is_balanced("column"):
             self.recent = self._mass.recent
         else:
+            self.weight = self.weight.to(context.device_for_scales(value))
             self._weights = DenseMixer(context, Flat([self.weight]), lagged=lagged)
 
     def start(self) -> None:

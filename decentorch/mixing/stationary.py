@@ -86,7 +86,7 @@ class Dictionaries(Stateful):
 
     saved = keys(values="values", round="round", exchange="_mixer")
 
-    def __init__(self, context: Context, tables: int = 1) -> None:
+    def __init__(self, context: Context, tables: int = 1, model: Flat | None = None) -> None:
         nodes, size = context.communicator.nodes, context.communicator.size
         if len(nodes) * tables * size > _MAX_ENTRIES:
             raise UsageError(
@@ -94,22 +94,23 @@ class Dictionaries(Stateful):
                 f"warm-ups x nodes), above the limit of {_MAX_ENTRIES:,}. Use fewer nodes or "
                 "phases, doubly stochastic weights, or PushSum, which needs no warm-up."
             )
-        self.values = torch.zeros(len(nodes), tables, size, dtype=torch.float64, device="cpu")
-        self._rows, self._ids = list(range(len(nodes))), list(nodes)
+        device = context.device_for_scales(model)
+        self.values = torch.zeros(len(nodes), tables, size, dtype=torch.float64, device=device)
+        self._own = self.values.diagonal(nodes.start, 0, 2).T
         self._size = context.graph.size
         self.round = 0
-        self.values[self._rows, 0, self._ids] = 1
+        self._own[:, 0] = 1
         self._mixer = DenseMixer(context, Flat([self.values.view(len(nodes), -1)]))
 
     def advance(self) -> None:
         self._mixer.finish()
         self.round += 1
         if self.round < self.values.shape[1]:
-            self.values[self._rows, self.round, self._ids] = 1
+            self._own[:, self.round] = 1
 
     def own(self) -> Tensor:
         """Each local node's entry for itself, of shape (local nodes, tables)."""
-        return self.values[self._rows, :, self._ids]
+        return self._own.contiguous()
 
 
 class OnlineWeights(Dictionaries):

@@ -208,22 +208,22 @@ class DecentralizedOptimizer(OptimizerWrapper):
         with network.agreement("entering opt.join") as setup:
             if not all(hasattr(each, "_runtime") for each in wrappers):
                 raise UsageError("opt.join takes only wrapped optimizers.")
-            if network.shares_gradients and any(each._runtime.plan.probes for each in wrappers):  # noqa: SLF001
+            if network.shares_gradients and any(each._runtime.plan.probes for each in wrappers):
                 raise UsageError(
                     "Under TwoLevel, a host's ranks must call this algorithm's closures together, "
                     "so it cannot be used in opt.join. Give all ranks equally many batches."
                 )
             setup["number of steps taken"] = str([each.round for each in wrappers])
         for each in wrappers:
-            each._follow_parameters()  # noqa: SLF001
+            each._follow_parameters()
         try:
             for each in wrappers:
-                each._join = join  # noqa: SLF001
-            with join.entered([each._step_without_data for each in wrappers]):  # noqa: SLF001
+                each._join = join
+            with join.entered([each._step_without_data for each in wrappers]):
                 yield
         finally:
             for each in wrappers:
-                each._join = None  # noqa: SLF001
+                each._join = None
 
     @contextmanager
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
