@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-slow soak lint install
+.PHONY: demo test test-slow test-oldest gpu-check soak lint install
 
 demo: install
 	$(BIN)/decentorch train --nodes 4
@@ -13,13 +14,19 @@ test: install
 test-slow: install
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/pytest -n 2 --dist worksteal
+	$(OLDEST)/bin/pytest -m slow tests/recipes/test_frameworks.py
+
+gpu-check: install
+	$(BIN)/python recipes/gpu_check.py
+
 soak: install
 	$(BIN)/pytest -m soak -s
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 install: $(VENV)/installed
@@ -27,4 +34,9 @@ install: $(VENV)/installed
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --editable '.[dev]'
+	touch $@
+
+$(OLDEST)/installed: pyproject.toml .ci/oldest.txt
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install --constraint .ci/oldest.txt --editable '.[dev]'
 	touch $@

@@ -247,7 +247,7 @@ def _slice_on_the_same_device(storage, index, real=torch.UntypedStorage.__getite
 def gpus(count=1):
     """Inside, this machine has `count` GPUs. Yields the `Host`."""
     host = Host(count)
-    waitable = SimpleNamespace(record=lambda *_: None, synchronize=host.wait)
+    waitable = SimpleNamespace(record=lambda *_: None, synchronize=host.wait, is_capturing=bool)
     cuda = {
         "is_available": lambda: True,
         "device_count": lambda: count,
@@ -262,10 +262,13 @@ def gpus(count=1):
         "get_rng_state": lambda *_: torch.zeros(1),
         "set_rng_state": lambda *_: None,
     }
+    accelerator = {
+        "current_accelerator": lambda **_: torch.device("cuda"),
+        **{name: cuda[name] for name in ("device_count", "current_stream")},
+    }
     with ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))
-        # torch's own code would ask the real driver.
-        stack.enter_context(mock.patch("torch.accelerator.current_accelerator", return_value=None))
+        stack.enter_context(mock.patch.multiple(torch.accelerator, **accelerator))
         slicing = mock.patch.object(torch.UntypedStorage, "__getitem__", _slice_on_the_same_device)
         for context in slicing, _Kernels(host), _Calls(host):
             stack.enter_context(context)
