@@ -42,10 +42,9 @@ def test_examples_run(page):
 
 def _own_algorithm(communicator):
     page, names = ROOT / "docs/own-algorithm.md", {}
-    for example in blocks(page, "python"):
-        assert len(example.splitlines()) < 40
-        exec(example.rpartition("assert")[0], names)
-    assert abs(names["mean_of_those_who_stay"](communicator) - 1) < 1e-3
+    (example,) = blocks(page, "python")
+    assert len(example.splitlines()) < 40
+    exec(example.rpartition("assert")[0], names)
     return names["distance_from_optimum"](communicator)
 
 

@@ -1,0 +1,153 @@
+"""Every algorithm on stand-in GPUs: the CPU's result, and few waits of the host."""
+
+from contextlib import contextmanager
+
+import pytest
+import torch
+
+import decentorch as dt
+from tests.support import graphs, stand_in_gpu
+from tests.support.cases import CASES, Case
+from tests.support.graphs import N
+from tests.support.least_squares import PROBLEM, START
+from tests.support.stand_in_nccl import nccl
+
+STEPS = 9
+
+
+def _preset(link):
+    return lambda *arguments, **options: dt.for_link(link, *arguments, **options)
+
+
+PRESETS = {link: Case(_preset(link), None, {}, torch.float32) for link in ("fast", "slow")}
+ROWS = CASES | {f"preset-{link}": case for link, case in PRESETS.items()}
+
+
+def rows(names, quick):
+    marks = {name: () if name in quick else pytest.mark.slow for name in names}
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=m) for n, m in marks.items()])
+
+
+def allowed_waits(name):
+    case = ROWS[name]
+    is_gossip = case.algorithm in (dt.DTGO, dt.DSGD, dt.PushSum)
+    is_dense = isinstance(case.options.get("compressor"), dt.Rotating | None)
+    return 1 if name.startswith("preset") or (is_gossip and is_dense) else 3
+
+
+class Training:
+    """Gradients come from the CPU unobserved, so each wait that is seen is the wrapper's."""
+
+    def __init__(self, communicator, name, device, scaler=None):
+        case, self.name, self.scaler = ROWS[name], name, scaler
+        self.problem = PROBLEM.local(communicator, case.options.get("code"))
+        self.x = torch.tensor(START[communicator.nodes]).to(device, case.dtype)
+        options = case.options | {"communicator": communicator, "broadcast_init": False}
+        if "snapshot_every" in options:
+            options["full_closure"] = self.find_gradient
+        inner = torch.optim.SGD([self.x], lr=0.01, momentum=0 if "printed" in options else 0.5)
+        topology = graphs.topology(case.graph) if case.graph else "one-peer-exp"
+        self.opt = case.algorithm(inner, topology, **options)
+
+    def find_gradient(self, batch=None):
+        with stand_in_gpu.unobserved():
+            gradient = self.problem.gradients(self.x.clone(), batch)
+        self.x.grad = gradient.to(self.x.device, non_blocking=True)
+
+    def step(self):
+        batch = self.problem.batch(4, self.opt.round)
+        if self.scaler is None:
+            self.opt.step(lambda: self.find_gradient(batch))
+        else:
+            self.find_gradient(batch)
+            self.x.grad = self.scaler.scale(self.x.grad)
+            self.scaler.step(self.opt)
+            self.scaler.update()
+
+    def sets_up(self, round):
+        """The first step does. Under churn, most algorithms set up again at each change."""
+        present = self.opt.topology.presence
+        is_at_a_change = any((present(k) != present(round)).any() for k in (round - 1, round + 1))
+        return round == 0 or (is_at_a_change and self.name not in ("daeron-churn", "dsgd-churn"))
+
+    def run(self, host=None):
+        """The model, the mean model and the model after a resume; and the most waits of a step."""
+        waits = []
+        for round in range(STEPS):
+            before = len(host.waits) if host else 0
+            self.step()
+            if not self.sets_up(round):
+                waits.append(host.waits[before:] if host else [])
+        assert len(waits) >= 2
+        results = [self.x.to("cpu", copy=True)]
+        with self.opt.averaged():
+            results.append(self.x.to("cpu", copy=True))
+        self.opt.load_state_dict(self.opt.state_dict())
+        self.step()
+        return torch.cat([*results, self.x.cpu()], 1), max(waits, key=len)
+
+
+@contextmanager
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def _on_gpus(world, name, per_host=1, backend="nccl", scaled=False):
+    with nccl(backend, device_id=per_host > 1) as layer, deterministic():
+        device = torch.device("cuda", world.rank)
+        network = dt.TwoLevel(per_host) if per_host > 1 else dt.ProcessGroup(device=device)
+        scaler = torch.amp.GradScaler(init_scale=4) if scaled else None
+        return Training(network, name, device, scaler).run(layer.host)
+
+
+def assert_as_on_the_cpu(models, name):
+    expected, _ = Training(dt.Simulator(N), name, "cpu").run()
+    tolerance = {torch.float64: 1e-10, torch.float32: 1e-5}.get(expected.dtype, 0.05)
+    torch.testing.assert_close(torch.cat(models), expected, rtol=0, atol=tolerance)
+
+
+def assert_few(waits, name):
+    most = max(waits, key=len)
+    assert len(most) <= allowed_waits(name), most
+
+
+@rows(
+    ROWS, quick=["preset-fast", "preset-slow", "push-sum", "frost-overlap", "svrg", "daeron-churn"]
+)
+def test_under_nccl(ranks, name):
+    models, waits = zip(*ranks.run(_on_gpus, N, name), strict=True)
+    assert_as_on_the_cpu(models, name)
+    assert_few(waits, name)
+
+
+@rows(ROWS, quick=["dtgo-overlap"])
+def test_on_hosts_of_two_gpus(ranks, name):
+    models, waits = zip(*ranks.run(_on_gpus, 2 * N, name, 2), strict=True)
+    assert torch.equal(torch.cat(models[::2]), torch.cat(models[1::2]))
+    assert_as_on_the_cpu(models[::2], name)
+    assert_few(waits, name)
+
+
+@rows([name for name in ROWS if allowed_waits(name) == 1], quick=["preset-fast"])
+def test_under_a_scaler(ranks, name):
+    models, waits = zip(*ranks.run(_on_gpus, N, name, 1, "nccl", True), strict=True)
+    assert_as_on_the_cpu(models, name)
+    assert_few(waits, name)
+
+
+@pytest.mark.parametrize("backend", ["gloo", "cpu:gloo,cuda:nccl"])
+@rows(["push-sum", "row-dgd", "half-top-k", "daeron-churn", "preset-slow"], quick=["push-sum"])
+def test_on_other_backends(ranks, name, backend):
+    models, _ = zip(*ranks.run(_on_gpus, N, name, 1, backend), strict=True)
+    assert_as_on_the_cpu(models, name)
+
+
+@rows(ROWS, quick=["preset-slow", "half-top-k", "daeron-churn"])
+def test_in_the_simulator(name):
+    with stand_in_gpu.gpus() as host, deterministic():
+        models, _ = Training(dt.Simulator(N), name, "cuda").run(host)
+    assert_as_on_the_cpu([models], name)
