@@ -4,8 +4,9 @@ import signal
 
 import pytest
 
+import decentorch as dt
 from decentorch.comm.open.rendezvous import serve
-from tests.support.peers import LR, Peers, Setup
+from tests.support.peers import LR, TARGETS, Peers, Setup
 
 ALL = [0, 1, 2, 3]
 # A kill must be noticed from the closed port, and not by waiting.
@@ -41,6 +42,48 @@ def test_a_kill_and_then_a_join(setup, victim):
         peers.settle(ALL)
         assert peers.report(victim).first_round >= before
         assert peers.report(victim).first_lr == LR
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [
+        Setup("PushSum"),
+        Setup("PushSum", "complete", (("compressor", dt.TopK(0.5)),), width=4),
+        Setup("FROST", "star"),
+        Setup("DiCSSVRG", "complete"),
+        *(
+            pytest.param(Setup(*each), marks=pytest.mark.slow)
+            for each in [("AB", "star"), ("PushDIGing", "star"), ("GradientTracking",), ("DDGD",)]
+        ),
+    ],
+    ids=lambda setup: setup.algorithm + "-TopK" * bool(setup.options),
+)
+def test_algorithms_that_start_afresh_in_each_view(setup):
+    with Peers(setup._replace(peer_timeout=PATIENT)) as peers:
+        peers.start(*ALL)
+        peers.wait_until(lambda reports: all(each.round > 20 for each in reports), ALL)
+        peers.signal(2, signal.SIGKILL)
+        peers.settle([0, 1, 3])
+        peers.start(2)
+        peers.settle(ALL)
+
+
+@pytest.mark.parametrize("algorithm", ["DSGD", pytest.param("FROST", marks=pytest.mark.slow)])
+def test_a_parameter_is_frozen_and_unfrozen_around_a_join(algorithm):
+    def second_is_at(ranks, optimum):
+        peers.wait_until(lambda each: all(abs(r.second - optimum) < 1e-3 for r in each), ranks)
+
+    with Peers(Setup(algorithm, peer_timeout=PATIENT, has_second=True), size=2) as peers:
+        peers.start(0, 1)
+        second_is_at([0, 1], TARGETS[:2].mean())
+        peers.freeze(first := peers.furthest([0, 1]) + 20)
+        peers.wait_until(lambda reports: all(each.round > first for each in reports), [0, 1])
+        peers.start(2)
+        peers.settle([0, 1, 2])
+        second_is_at([0, 1, 2], TARGETS[:2].mean())
+        peers.freeze(first, peers.furthest([0, 1, 2]) + 20)
+        second_is_at([0, 1, 2], TARGETS[:3].mean())
+        peers.settle([0, 1, 2])
 
 
 @pytest.mark.slow

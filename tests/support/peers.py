@@ -6,7 +6,7 @@ import os
 import signal
 import time
 import traceback
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ DEADLINE = 40
 LR, MOMENTUM = 0.08, 0.2
 # Each rank pulls the model towards its own target, so the mean tells who counts.
 TARGETS = np.array([0.0, 1, 4, 9, 16, 25, 36, 49])
+EXACT = "CDGD", "FROST", "DiCSSVRG", "AB", "PushDIGing", "GradientTracking"
 
 
 class Report(NamedTuple):
@@ -29,6 +30,7 @@ class Report(NamedTuple):
     live: float
     own: float
     mean: float
+    second: float
 
 
 class Setup(NamedTuple):
@@ -38,6 +40,8 @@ class Setup(NamedTuple):
     peer_timeout: float = 1.0
     width: int = 3
     run: str | None = None
+    # Whether there is a second parameter, which `Peers.freeze` stops and starts.
+    has_second: bool = False
 
 
 class Peers:
@@ -46,7 +50,7 @@ class Peers:
     def __init__(self, setup, size=4, host="127.0.0.1", namespace_of=None):
         self.setup, self.size, self.host, self.port = setup, size, host, commands.free_port()
         self._namespace_of, self._processes, self._boards, self._errors = namespace_of, {}, {}, {}
-        self._started = []
+        self._started, self._frozen = [], PROCESSES.RawArray("d", 2)
 
     def __enter__(self):
         return self
@@ -65,7 +69,7 @@ class Peers:
             variables = commands.launcher_variables(rank, self.size, self.port)
             variables["MASTER_ADDR"] = self.host
             namespace = self._namespace_of and self._namespace_of(rank)
-            arguments = setup or self.setup, variables, namespace, board, theirs
+            arguments = setup or self.setup, variables, namespace, board, self._frozen, theirs
             process = PROCESSES.Process(target=_live, args=arguments, daemon=True)
             process.start()
             self._started.append(process)
@@ -80,6 +84,10 @@ class Peers:
     def hang(self, rank, seconds):
         """Its program sleeps, while its heartbeat goes on."""
         self._boards[rank][-1] = seconds
+
+    def freeze(self, first, end=np.inf):
+        """All ranks have their second parameter frozen in these rounds."""
+        self._frozen[:] = first, end
 
     def report(self, rank):
         return Report(*self._boards[rank][:-1])
@@ -103,7 +111,7 @@ class Peers:
         """
         ranks = sorted(ranks)
         optimum, later = TARGETS[list(counted or ranks)].mean(), self.furthest(ranks) + 50
-        is_exact = self.setup.algorithm == "CDGD"
+        is_exact = self.setup.algorithm in EXACT
         cycles = [optimum] * len(ranks) if is_exact else _steady_values(self.setup, tuple(ranks))
 
         def settled(reports):
@@ -124,18 +132,19 @@ class Peers:
 @cache
 def _steady_values(setup, ranks):
     """For each rank, the values that it ends up cycling through when these ranks are simulated."""
-    x, targets = torch.zeros(len(ranks), dtype=torch.float64), torch.tensor(TARGETS[list(ranks)])
+    x = torch.zeros(len(ranks), setup.width, dtype=torch.float64)
+    targets = torch.tensor(TARGETS[list(ranks), None])
     options = dict(setup.options, communicator=dt.Simulator(len(ranks)))
     inner, history = torch.optim.SGD([x], LR, MOMENTUM), []
     opt = getattr(dt, setup.algorithm)(inner, setup.topology, **options)
-    for _ in range(160):
+    for _ in range(300):
         x.grad = x - targets
         opt.step()
-        history.append(x.tolist())
+        history.append(x[:, 0].tolist())
     return np.array(history[-opt.topology.phases :]).T
 
 
-def _live(setup, variables, namespace, board, errors):
+def _live(setup, variables, namespace, board, frozen, errors):
     gc.freeze()  # Or each collection would walk all of torch.
     torch.set_num_threads(1)
     os.environ.pop("GLOO_SOCKET_IFNAME", None)
@@ -143,7 +152,7 @@ def _live(setup, variables, namespace, board, errors):
     try:
         if namespace:
             enter_namespace(namespace)
-        _train(setup, board)
+        _train(setup, board, frozen)
     except Exception:
         errors.send(traceback.format_exc())
 
@@ -153,23 +162,33 @@ def enter_namespace(name):
         assert ctypes.CDLL(None).setns(file.fileno(), 0) == 0
 
 
-def _train(setup, board):
+def _train(setup, board, frozen):
     network = dt.OpenNetwork(peer_timeout=setup.peer_timeout, run=setup.run)
-    x, options = torch.zeros(setup.width, dtype=torch.float64), dict(setup.options)
-    target = TARGETS[network.rank]
+    x = torch.zeros(setup.width, dtype=torch.float64, requires_grad=True)
+    target, options = TARGETS[network.rank], dict(setup.options)
     if setup.algorithm == "CDGD":
         options["code"] = code = dt.GradientCode(network.size, 1)
         target = code.matrix[network.rank] @ TARGETS[: network.size]
-    inner = torch.optim.SGD([x], LR / 2, MOMENTUM)
+    second = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+
+    def closure(noise=0.0):
+        x.grad = x.detach() - target + noise
+        second.grad = second.detach() - target if second.requires_grad else None
+
+    if setup.algorithm == "DiCSSVRG":
+        options["full_closure"] = closure
+    inner = torch.optim.SGD([x, second] if setup.has_second else [x], LR / 2, MOMENTUM)
     opt = getattr(dt, setup.algorithm)(inner, setup.topology, communicator=network, **options)
-    first, mean = (opt.round, opt.param_groups[0]["lr"]), np.nan
+    first, means = (opt.round, opt.param_groups[0]["lr"]), (np.nan, np.nan)
     opt.param_groups[0]["lr"] = LR
     while PROCESSES.parent_process().is_alive():  # A test run may be killed.
-        x.grad = x - target
-        opt.step()
+        second.requires_grad_(not frozen[0] <= opt.round < frozen[1])
+        # Only variance reduction is exact with noisy gradients.
+        noise = np.random.randn() if setup.algorithm == "DiCSSVRG" else 0.0
+        opt.step(partial(closure, noise))
         if opt.round % 10 == 0:
             with opt.averaged():
-                mean = x[0].item()
-        board[:-1] = Report(opt.round, *first, len(network.live), x[0].item(), mean)
+                means = x[0].item(), second[0].item()
+        board[:-1] = Report(opt.round, *first, len(network.live), x[0].item(), *means)
         pause, board[-1] = board[-1], board[-1] and 0
         time.sleep(pause or 0.002)
