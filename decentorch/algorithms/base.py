@@ -68,6 +68,10 @@ class Local(ABC):
         """
 
     @abstractmethod
+    def hold(self, direction: Flat) -> Flat:
+        """A copy for the next `descend`, in the memory that it would be copied to anyway."""
+
+    @abstractmethod
     def rest(self, nodes: Tensor | None) -> None:
         """Let the flagged local nodes skip this step's update."""
 

@@ -46,7 +46,6 @@ class DDGD(Algorithm[Mixer]):
 class _State(NamedTuple):
     tracker: Tracker
     model: Mixer
-    direction: Flat
     estimator: VarianceReduction | None
 
 
@@ -75,7 +74,7 @@ class DiCSSVRG(Algorithm[_State]):
         if self.variance_reduction:
             estimator = net.keep("estimator", VarianceReduction(x, self.snapshot_every))
         model = net.surplus_mixer("model", x, self.gamma, self.window, tracker.values)
-        return _State(tracker, model, x.zeros_like(), estimator)
+        return _State(tracker, model, estimator)
 
     def prepare(self, state: _State, x: Flat, local: Local, round: int) -> None:
         if state.estimator is not None and local.has_batch:
@@ -83,10 +82,10 @@ class DiCSSVRG(Algorithm[_State]):
 
     def step(self, state: _State, x: Flat, local: Local, round: int) -> None:
         correction = state.estimator.correction(local) if state.estimator else None
-        state.direction.copy_(state.tracker.absorb(local, plus=correction))
+        z0 = local.hold(state.tracker.absorb(local, plus=correction))
         for _ in range(self.window):
             state.model.finish()
-        local.descend(state.direction)
+        local.descend(z0)
 
     def limits(self) -> Limits:
         return _LIMITS

@@ -11,7 +11,7 @@ from decentorch.algorithms.base import Algorithm, Local, Plan
 from decentorch.algorithms.tracker import MixedTracker
 from decentorch.errors import TopologyError
 from decentorch.mixing.base import Mixer
-from decentorch.mixing.flat import Flat
+from decentorch.mixing.flat import Flat, Scale, as_scale
 from decentorch.mixing.net import Net
 from decentorch.mixing.stationary import Pi, check_online, check_warmup
 from decentorch.topology import Topology
@@ -23,7 +23,7 @@ class _State(NamedTuple):
     last_correction: Tensor
     tracker: MixedTracker
     model: Mixer
-    lr_scale: Tensor
+    lr_scale: Scale
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class FROST(Algorithm[_State]):
             net.keep("last_correction", net.context.ones()),
             MixedTracker(x, net),
             net.mixer("model", x, lagged=True),
-            torch.tensor(self.lr_scales, dtype=torch.float64, device="cpu")[:, None],
+            as_scale(torch.tensor(self.lr_scales, dtype=torch.float64, device="cpu")[:, None]),
         )
 
     def step(self, state: _State, x: Flat, local: Local, round: int) -> None:
@@ -71,4 +71,5 @@ class FROST(Algorithm[_State]):
         local.descend(z, state.lr_scale / state.pi.total(round + 1))
         state.model.finish()
         state.tracker.finish()
-        state.last_correction.copy_(correction)
+        if self.online:
+            state.last_correction[:] = correction

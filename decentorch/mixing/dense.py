@@ -129,8 +129,11 @@ class DenseMixer(Mixer):
         return [codec.encode(part) for codec, part in zip(self._codecs, values, strict=True)]
 
     def _slice(self, whole: Flat, round: int) -> Flat:
+        if self._slices == 1:
+            return whole
+
         def own(part: Tensor) -> Tensor:
             width = -(-part.shape[1] // self._slices)
             return part.narrow(1, min(round % self._slices * width, part.shape[1] - width), width)
 
-        return whole if self._slices == 1 else Flat(map(own, whole))
+        return Flat(map(own, whole))

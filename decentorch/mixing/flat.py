@@ -48,8 +48,9 @@ class Flat(Stateful):
 
     def copy_(self, other: Flat, scale: Scale = 1.0) -> Flat:
         """self <- scale other."""
-        for mine, theirs in zip(self, other, strict=True):
-            if is_one(scale):
+        is_plain = is_one(scale)
+        for mine, theirs in zip(self.parts, other.parts, strict=True):
+            if is_plain:
                 mine.copy_(theirs)
             else:
                 torch.mul(theirs, _factor(scale, theirs), out=mine)
@@ -57,7 +58,7 @@ class Flat(Stateful):
 
     def copy_rows_(self, other: Flat, rows: Tensor) -> None:
         """`rows` has a flag for each local node, on the CPU."""
-        for mine, theirs in zip(self, other, strict=True):
+        for mine, theirs in zip(self.parts, other.parts, strict=True):
             chosen = beside(mine, rows.nonzero()[:, 0])
             mine[chosen] = theirs[chosen].to(mine.dtype)
 
@@ -74,7 +75,7 @@ class Flat(Stateful):
         return self
 
     def add_(self, other: Flat, scale: Scale = 1.0) -> Flat:
-        for mine, theirs in zip(self, other, strict=True):
+        for mine, theirs in zip(self.parts, other.parts, strict=True):
             factor = _factor(scale, mine)
             if isinstance(factor, Tensor):
                 mine.addcmul_(theirs, factor)
@@ -107,11 +108,16 @@ def check_room(copies: int, model: Flat, what: str, advice: str) -> None:
         )
 
 
+def as_scale(column: Tensor) -> Scale:
+    """A plain number if all nodes have the same, which is quicker to work with."""
+    return float(column[0]) if (column == column[0]).all() else column
+
+
 def is_one(scale: Scale) -> bool:
     if isinstance(scale, Tensor):
         if not scale.is_cpu:  # Finding out would make the host wait.
             return False
-        return scale.item() == 1 if len(scale) == 1 else bool((scale.numpy() == 1).all())
+        return scale.item() == 1 if scale.numel() == 1 else bool((scale.numpy() == 1).all())
     return scale == 1
 
 

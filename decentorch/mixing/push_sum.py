@@ -32,7 +32,7 @@ class PushSumMixer(Mixer):
     def start(self) -> None:
         if self._weights is not None:
             self._weights.start()
-        self._mass.start(self.weight)
+        self._mass.start(self.weight if self._weights else 1.0)
 
     def finish(self) -> None:
         if self._weights is None:

@@ -14,7 +14,7 @@ from decentorch.comm import Stats
 from decentorch.errors import TopologyError, UsageError, WarmupError
 from decentorch.mixing.base import Context
 from decentorch.mixing.dense import DenseMixer
-from decentorch.mixing.flat import Flat
+from decentorch.mixing.flat import Flat, Scale, as_scale
 from decentorch.topology import Topology
 
 # The warm-up aims for this relative disagreement on π, and at its last round accepts the other.
@@ -46,18 +46,22 @@ class StationaryWeights(Stateful):
     totals: Tensor
     rounds: int
 
-    def correction(self, round: int) -> Tensor:
-        """1 / (N π) for what a node adds just before it sends in this round, as a column."""
+    def correction(self, round: int) -> Scale:
+        """1 / (N π) for what a node adds just before it sends in this round."""
         return self._corrections[round % len(self.weights)]
 
+    def total(self, round: int) -> Scale:
+        return self._totals[round % len(self.totals)]
+
     @cached_property
-    def _corrections(self) -> tuple[Tensor, ...]:
+    def _corrections(self) -> list[Scale]:
         # N times 1/N need not round to 1.
         by_phase = 1 / (self.size * self.weights) if self.rounds else self.totals
-        return by_phase[:, :, None].unbind()
+        return list(map(as_scale, by_phase[:, :, None]))
 
-    def total(self, round: int) -> Tensor:
-        return self.totals[round % len(self.totals), :, None]
+    @cached_property
+    def _totals(self) -> list[Scale]:
+        return list(map(as_scale, self.totals[:, :, None]))
 
     def state_dict(self) -> dict[str, Any]:
         return {"weights": export(self.weights), "totals": export(self.totals)}

@@ -121,10 +121,9 @@ class DecentralizedOptimizer(OptimizerWrapper):
         self._check_can("step")
         if not self._has_stepped:
             check_not_in_ddp(self.optimizer, self.communicator)
-        with torch.no_grad():
+        with torch.set_grad_enabled(False):
             self._begin_round(closure, has_batch=True)
-        loss = self._replica.evaluate()
-        with torch.no_grad():
+            loss = self._replica.evaluate()
             self._follow_parameters()
             if self._join is not None:
                 self._join.announce_step(self)

@@ -32,11 +32,8 @@ def gather(flat: FlatParameters, out: Flat) -> Flat:
 
 
 @contextmanager
-def substituted(flat: FlatParameters, shown: Flat | None, is_alone: bool) -> Iterator[None]:
+def substituted(flat: FlatParameters, shown: Flat, is_alone: bool) -> Iterator[None]:
     """Show this as the gradients, and put the user's own back afterwards."""
-    if shown is None:
-        yield
-        return
     originals = [parameter.grad for parameter in flat.parameters]
     _show(flat, shown, is_alone)
     try:

@@ -37,7 +37,7 @@ class Guard:
         self._nodes, self._alone = network.nodes, network.is_alone
         self._before = None if self._alone or recent else flat.values.clone()
         self._undone: list[Tensor] = []
-        self._is_new = True
+        self._is_new, self._is_on_cpu = True, all(part.is_cpu for part in flat.values)
         self.skipping: Tensor | None = None
 
     def inspect(self, found_inf: Tensor | None, resting: Tensor | None) -> bool:
@@ -51,7 +51,8 @@ class Guard:
         verdict = [] if found_inf is None else [found_inf]
         total, overflows, written, undone = _totals(gradients, verdict, changes, self._undone)
         self.skipping = None
-        self.settle(is_needed=bool(undone))
+        if self._undone:
+            self.settle(is_needed=bool(undone))
         self.skip(resting)
         bad = None if cmath.isfinite(total) else rows_not_finite(gradients, len(self._nodes))
         if overflows and len(self._nodes) == 1:
@@ -83,7 +84,7 @@ class Guard:
 
     def check_update(self) -> None:
         values, finite = self._flat.values, self._before or self._recent
-        if self._alone or finite is None or all(part.is_cpu for part in values):
+        if self._alone or finite is None or self._is_on_cpu:
             self._roll_back("update")
             return
         sizes = [
@@ -155,9 +156,16 @@ def rows_not_finite(tensors: Iterable[Tensor], rows: int) -> Tensor | None:
 
 def _totals(*groups: list[Tensor]) -> list[complex]:
     """For each group, a number that is finite, or zero, if the sum of its entries is."""
-    totals: list[complex] = [sum(t.sum().item() for t in group if t.is_cpu) for group in groups]
-    if devices := [each.device for group in groups for each in group if not each.is_cpu]:
-        zero = torch.zeros((), device=devices[0])
+    totals: list[complex] = [0] * len(groups)
+    gpu = None
+    for index, group in enumerate(groups):
+        for each in group:
+            if each.is_cpu:
+                totals[index] += each.sum().item()
+            else:
+                gpu = each.device
+    if gpu is not None:
+        zero = torch.zeros((), device=gpu)
         sums = [sum((t.sum().to(zero.device) for t in g if not t.is_cpu), zero) for g in groups]
         fetched = torch.stack([each.abs().float() for each in sums]).tolist()  # The one wait.
         totals = [near + far for near, far in zip(totals, fetched, strict=True)]

@@ -93,8 +93,9 @@ class FlatParameters:
         self._sample, self._versions = self._take(self.values), _torch.versions(self.parameters)
 
     def changes(self, values: Flat) -> list[Tensor]:
-        """Flags, of which some are set if `values` differ widely from the noted ones."""
-        return list(map(Tensor.ne, self._take(values), self._sample))
+        """Flags, of which some are set if `values` differ from the noted ones in many places."""
+        pairs = zip(self._take(values), self._sample, strict=True)
+        return [now != then for now, then in pairs if not (now.is_cpu and now.equal(then))]
 
     def were_touched(self) -> bool:
         """Whether autograd has seen a write to a parameter, however small."""

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -97,25 +97,25 @@ class TorchReplica(Replica):
             out.copy_rows_(gathered, ~skipping)
         return out or gathered
 
+    def hold(self, direction: Flat) -> Flat:
+        return self._buffer("gradient").copy_(direction)
+
     def descend(self, direction: Flat | None = None, scale: Scale = 1, *, gain: Scale = 1) -> None:
         flat, guard, skipping = self.layout.flat, self._guard, self.skipping
         if skipping is not None and skipping.all():
             _torch.mark_stepped(self._inner)
             return
-        before = guard.before_update(needs_copy=skipping is not None or not is_one(scale))
-        if direction is not None:  # Inner optimizers may write to their gradient, so it is a copy.
-            shown = self._buffer("gradient")
-            direction = (
-                shown.mul_(1 / gain) if direction is shown else shown.copy_(direction, 1 / gain)
-            )
-        with gradients.substituted(flat, direction, self._communicator.is_alone):
-            with self._keeping_state_of(skipping):
-                flat.write_back()
+        is_scaled = not is_one(scale)
+        before = guard.before_update(needs_copy=is_scaled or skipping is not None)
+        if direction is None and skipping is None:
+            self._step_inner(is_substituted=False)
+        else:
+            with self._showing(direction, gain), self._keeping_state_of(skipping):
                 self._step_inner(is_substituted=direction is not None)
-            flat.read()
+        flat.read()
         if before is not None and skipping is not None:
             flat.values.copy_rows_(before, skipping)
-        if before is not None and not is_one(scale):
+        if before is not None and is_scaled:
             flat.values.stretch_from_(before, scale)
         guard.check_update()
 
@@ -164,6 +164,7 @@ class TorchReplica(Replica):
 
     def _step_inner(self, is_substituted: bool) -> None:
         flat = self.layout.flat
+        flat.write_back()
         gradients.clip(flat, self._max_grad_norm)
         if self._closure is None or not self._takes_closure:
             self._inner.step()
@@ -187,6 +188,14 @@ class TorchReplica(Replica):
             return loss
 
         self._inner.step(closure=again)
+
+    def _showing(self, direction: Flat | None, gain: Scale) -> AbstractContextManager[None]:
+        if direction is None:
+            return nullcontext()
+        shown = self._buffer("gradient")  # A copy, since inner optimizers may write to it.
+        if direction is not shown or not is_one(gain):
+            shown.copy_(direction, 1 / gain)
+        return gradients.substituted(self.layout.flat, shown, self._communicator.is_alone)
 
     @contextmanager
     def _keeping_state_of(self, skipping: Tensor | None) -> Iterator[None]:
