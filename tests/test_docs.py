@@ -42,9 +42,10 @@ def test_examples_run(page):
 
 def _own_algorithm(communicator):
     page, names = ROOT / "docs/own-algorithm.md", {}
-    (example,) = blocks(page, "python")
-    assert len(example.splitlines()) < 40
-    exec(example.rpartition("assert")[0], names)
+    for example in blocks(page, "python"):
+        assert len(example.splitlines()) < 40
+        exec(example.rpartition("assert")[0], names)
+    assert abs(names["mean_of_those_who_stay"](communicator) - 1) < 1e-3
     return names["distance_from_optimum"](communicator)
 
 

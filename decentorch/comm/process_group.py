@@ -88,7 +88,7 @@ class ProcessGroup(Communicator):
 
     def isolated(self) -> Communicator:
         twin = copy.copy(self)
-        twin._links, twin._is_isolated = None, True
+        twin._links, twin._is_isolated = None, True  # noqa: SLF001
         return twin
 
     def close(self) -> None:

@@ -207,22 +207,22 @@ class DecentralizedOptimizer(OptimizerWrapper):
         with network.agreement("entering opt.join") as setup:
             if not all(hasattr(each, "_runtime") for each in wrappers):
                 raise UsageError("opt.join takes only wrapped optimizers.")
-            if network.shares_gradients and any(each._runtime.plan.probes for each in wrappers):
+            if network.shares_gradients and any(each._runtime.plan.probes for each in wrappers):  # noqa: SLF001
                 raise UsageError(
                     "Under TwoLevel, a host's ranks must call this algorithm's closures together, "
                     "so it cannot be used in opt.join. Give all ranks equally many batches."
                 )
             setup["number of steps taken"] = str([each.round for each in wrappers])
         for each in wrappers:
-            each._follow_parameters()
+            each._follow_parameters()  # noqa: SLF001
         try:
             for each in wrappers:
-                each._join = join
-            with join.entered([each._step_without_data for each in wrappers]):
+                each._join = join  # noqa: SLF001
+            with join.entered([each._step_without_data for each in wrappers]):  # noqa: SLF001
                 yield
         finally:
             for each in wrappers:
-                each._join = None
+                each._join = None  # noqa: SLF001
 
     @contextmanager
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:

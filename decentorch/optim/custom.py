@@ -171,7 +171,7 @@ class _Adapter(Algorithm[_Calls]):
 
     def step(self, state: _Calls, x: Flat, local: Local, round: int) -> None:
         state.round, state.count = round, 0
-        self.owner._run_update(x, local.gradient())
+        self.owner._run_update(x, local.gradient())  # noqa: SLF001
 
     def after_load(self, state: _Calls, x: Flat, round: int) -> None:
         self.owner.memory.clear()

@@ -86,7 +86,7 @@ class Problem(ABC):
                 raise UsageError(f"The problem has {self.size} nodes but the {what} has {size}.")
         twin = copy.copy(self)
         twin.nodes = communicator.nodes
-        twin._own = self._all.held_by(twin.nodes, code)
+        twin._own = self._all.held_by(twin.nodes, code)  # noqa: SLF001
         return twin
 
     def zeros(self) -> Tensor:

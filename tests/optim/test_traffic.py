@@ -89,7 +89,8 @@ class _Allocations(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor) and result.numel() >= SIZE:
-            inputs = {each.untyped_storage().data_ptr() for each in args if torch.is_tensor(each)}
+            given = *args, (kwargs or {}).get("out")
+            inputs = {each.untyped_storage().data_ptr() for each in given if torch.is_tensor(each)}
             if result.untyped_storage().data_ptr() not in inputs:
                 self.large.append(str(function))
         return result

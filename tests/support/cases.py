@@ -39,7 +39,7 @@ CASES |= {
     "frost-churn": Case(dt.FROST, "churning-pairs", {}),
     "slices-churn": Case(dt.DSGD, "churning-pairs", {"compressor": dt.Rotating(0.5)}),
     "top-k-churn": Case(dt.PushSum, "churning-pairs", {"compressor": TOP, "overlap": True}),
-    "svrg-churn": Case(dt.DiCSSVRG, "churning-pairs", {"gamma": 0.1, "snapshot_every": 2}),
+    "svrg-churn": Case(dt.DiCSSVRG, "churning-pairs", {"gamma": 0.1, "snapshot_every": 1}),
     "cdgd-printed": Case(dt.CDGD, "ring", _PRINTED),
     "svrg": Case(dt.DiCSSVRG, "drops", {"compressor": TOP, "gamma": 0.1, "snapshot_every": 4}),
     "half-top-k": Case(dt.PushSum, "pairing", {"compressor": TOP, "overlap": True}, torch.bfloat16),

@@ -246,6 +246,11 @@ CONTRACTS = {
         tracked=tracker_weighted_mean,
         most_phases=1,
     ),
+    "frost-int8-overlap": _narrow_tracking(
+        *(dt.FROST, narrow_reference.frost, ("unbalanced", "delayed"), "int8"),
+        options={"overlap": True},
+        tracked=None,
+    ),
     "ab-int8": _narrow_tracking(dt.AB, narrow_reference.ab, ANY_DIRECTED, "int8", options=_GAIN),
     "ab-rotating": _narrow_tracking(
         *(dt.AB, narrow_reference.ab, ("unbalanced", "delayed-phases"), None, 2, 2),
@@ -253,7 +258,9 @@ CONTRACTS = {
         tracked=None,
     ),
     "gradient-tracking-slow-link": _narrow_tracking(
-        *(dt.GradientTracking, narrow_reference.ab, ("ring", "pairing"), "int8", 3),
+        *(dt.GradientTracking, narrow_reference.ab, ("ring", "pairing"), "int8", 3, 2),
+        options={"overlap": True},
+        tracked=None,
         conserved=mean,
         metropolis=True,
     ),
