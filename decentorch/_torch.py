@@ -88,17 +88,6 @@ def unprofiled() -> Iterator[None]:
         record(True)
 
 
-def gloo_options(device: Any, timeout: timedelta) -> Any:
-    """For a gloo group with one thread, which listens on the interface of `device`."""
-    gloo: Any = dist.ProcessGroupGloo
-    try:
-        options = gloo._Options()
-        options._devices, options._threads, options._timeout = [device], 1, timeout
-    except AttributeError:
-        raise _unsupported("ProcessGroupGloo._Options for an open network") from None
-    return options
-
-
 def _backend_options(group: dist.ProcessGroup, device: torch.device | None) -> Any:
     """None where the backend has no timeout, or torch keeps it elsewhere."""
     try:

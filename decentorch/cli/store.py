@@ -11,7 +11,7 @@ class StoreCommand:
     """Run the store at which the processes of an open network meet, until it is stopped."""
 
     host: str = "127.0.0.1"
-    """The address to listen at. It lets anyone in, so choose one on a trusted network."""
+    """The address to listen at. Anyone can write to the store, so use a trusted network."""
     port: int = 29500
     """The processes' MASTER_PORT."""
 

@@ -5,17 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from decentorch.comm.open.datagrams import DatagramSocket
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.rendezvous import Launch
+from decentorch.comm.open.signing import Signer
 from decentorch.comm.open.views import STEP
 
 
 @pytest.fixture
 def memberships():
-    sockets = [DatagramSocket("127.0.0.1", {}) for _ in range(2)]
-    both = [Membership(Launch(rank, 2, ("", 0)), sockets[rank], 10, 30) for rank in range(2)]
-    sockets[0].add_contact(sockets[1].address)
+    launches = [Launch(rank, 2, ("", 0)) for rank in range(2)]
+    both = [Membership(launch, "127.0.0.1", {}, Signer(), 10, 30) for launch in launches]
+    both[0].datagrams.add_contact(both[1].datagrams.address)
     with ThreadPoolExecutor() as threads:
         list(threads.map(lambda membership: membership.request_view((0, 0), False), both))
     yield both

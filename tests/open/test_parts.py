@@ -122,7 +122,7 @@ def test_a_users_graph_is_tied_together_where_it_would_fall_apart():
 
 def test_links_stay_bounded_where_the_peers_keep_changing():
     topology, open_links, most = dt.topology.random_pairing(200), set(), 0
-    connections = mock.Mock(open=open_links.update)
+    connections = mock.Mock(start=lambda verb, purpose, peer, _: open_links.add((purpose, peer)))
     connections.close_where = lambda old: open_links.difference_update(
         [k for k in open_links if old(k[0])]
     )

@@ -1,7 +1,6 @@
 """Small JSON datagrams between the processes of one run.
 
-gloo cannot carry these: a wait on it that times out closes the link, and a link to every peer would
-not scale. One UDP socket serves for all.
+A connection to every peer would not scale, so one UDP socket serves for all.
 """
 
 import hashlib
@@ -13,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+from decentorch.comm.open.signing import Signer
 from decentorch.comm.open.views import MAX_PEERS, Address
 
 _MAX_BYTES = 65_507
@@ -22,14 +22,15 @@ _MAX_CONTACTS = 4 * MAX_PEERS
 class DatagramSocket:
     """Accepts messages only from processes with the same `setup`, and sends others a refusal.
 
+    What is not signed with the run's secret gets no reply, and is not even parsed.
+
     Attributes:
         contacts: When each known address was last heard, or first named.
         refusals: The setup that others have sent in reply, with whether they are training.
     """
 
-    def __init__(self, host: str, setup: dict[str, str]) -> None:
-        self._socket = socket.socket(type=socket.SOCK_DGRAM)
-        self._socket.bind((host, 0))
+    def __init__(self, bound: socket.socket, setup: dict[str, str], signer: Signer) -> None:
+        self._socket, self._signer = bound, signer
         self._socket.setblocking(False)
         self.address: Address = self._socket.getsockname()
         self.setup = {name: value[:300] for name, value in setup.items()}
@@ -45,17 +46,20 @@ class DatagramSocket:
 
     def send(self, address: Address, kind: str, body: object) -> None:
         # A datagram may get lost anyway, so all are repeated.
+        text = json.dumps([self._digest, kind, body]).encode()
         with suppress(OSError, OverflowError):
-            self._socket.sendto(json.dumps([self._digest, kind, body]).encode(), address)
+            self._socket.sendto(self._signer.sign(f"datagram {self.address}", text), address)
 
     def wait(self, seconds: float) -> None:
         select.select([self._socket], [], [], max(seconds, 0))
 
-    def received(self) -> Iterator[tuple[Address, str, Any]]:
+    def received(self) -> Iterator[tuple[Address, Any]]:
         for _ in range(_MAX_CONTACTS):
             try:
                 datagram, address = self._socket.recvfrom(_MAX_BYTES)
-                digest, kind, body = json.loads(datagram)
+                if (text := self._signer.verified(f"datagram {address}", datagram)) is None:
+                    continue
+                digest, kind, body = json.loads(text)
                 if kind == "refusal":
                     self._note_refusal(address, *body)
                     continue
@@ -69,7 +73,7 @@ class DatagramSocket:
             if address in self.contacts:
                 self.contacts[address] = time.monotonic()
             self.add_contact(address)
-            yield address, kind, body
+            yield address, body
 
     def closed_ports(self, quiet: float) -> list[Address]:
         """Forget the contacts whose process has ended, as their host reports on a probe."""

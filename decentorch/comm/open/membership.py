@@ -8,12 +8,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import torch.distributed as dist
-
 from decentorch.comm.open import views
 from decentorch.comm.open.connections import Connections
 from decentorch.comm.open.datagrams import DatagramSocket
-from decentorch.comm.open.rendezvous import Launch
+from decentorch.comm.open.listener import Listener
+from decentorch.comm.open.rendezvous import Launch, bind
+from decentorch.comm.open.signing import VARIABLE, Signer
 from decentorch.comm.open.views import Address, Member, Position, Status, View
 from decentorch.errors import MismatchError, PeerError
 
@@ -35,17 +35,25 @@ class Membership:
     network, and the first of them by rank decides it once all that are alive have asked.
 
     Attributes:
+        datagrams: Where it sends and hears heartbeats.
         connections: Those of the latest view, if there has been one. They are cut once it ends.
     """
 
     def __init__(
-        self, launch: Launch, datagrams: DatagramSocket, peer_timeout: float, timeout: float
+        self,
+        launch: Launch,
+        host: str,
+        setup: dict[str, str],
+        signer: Signer,
+        peer_timeout: float,
+        timeout: float,
     ) -> None:
-        self._size, self._datagrams = launch.size, datagrams
+        udp, tcp = bind(host)
+        self._size, self._listener = launch.size, Listener(tcp, signer, peer_timeout)
+        self.datagrams = datagrams = DatagramSocket(udp, setup, signer)
         self._peer_timeout, self._timeout = peer_timeout, timeout
         self._interval = min(peer_timeout / 10, _LONGEST_INTERVAL)
         self._own = Member(launch.rank, secrets.token_hex(8), 0, datagrams.address)
-        self._device = dist.ProcessGroupGloo.create_device(hostname=datagrams.address[0])
         self.connections: Connections | None = None
         self.state_id = ""
         self.position: Position = (0, 0)
@@ -83,14 +91,13 @@ class Membership:
                     self._changed.wait(self._interval)
             finally:
                 self._wants_view = False
-            self._view_since, self._datagrams.is_training = time.monotonic(), True
+            self._view_since, self.datagrams.is_training = time.monotonic(), True
             self._left_out = {
                 s.member.token: self._view_since for s in self._alive() if s.wants_view
             }
-            limits = self._peer_timeout, self._timeout
-            self.connections = Connections(view, self._own, self._datagrams, self._device, limits)
+            self.connections = Connections(view, self._own, self._listener, self._timeout)
             for member in view.members:
-                self._datagrams.add_contact(member.address)
+                self.datagrams.add_contact(member.address)
             self._send_status()
             return self.connections
 
@@ -114,15 +121,16 @@ class Membership:
             self._changed.wait_for(caught_up, self._peer_timeout)
             self._closed = True
         self._thread.join()
-        self._datagrams.close()
+        self.datagrams.close()
         if self.connections is not None:
             self.connections.cut()
             self.connections.wait_for_threads()
+        self._listener.close()
 
     def _run(self) -> None:
         last = time.monotonic()
         while not self._closed:
-            self._datagrams.wait(last + self._interval - time.monotonic())
+            self.datagrams.wait(last + self._interval - time.monotonic())
             with self._changed:
                 now = time.monotonic()
                 if now - last > self._peer_timeout / 2:
@@ -130,12 +138,12 @@ class Membership:
                     self._heard = {
                         token: each._replace(at=now) for token, each in self._heard.items()
                     }
-                for message in self._datagrams.received():
+                for message in self.datagrams.received():
                     with suppress(LookupError, TypeError, ValueError, OverflowError):
                         self._take(*message)
                 if now - last >= self._interval:
                     last = now
-                    gone = self._datagrams.closed_ports(quiet=1.5 * self._interval)
+                    gone = self.datagrams.closed_ports(quiet=1.5 * self._interval)
                     for token in [
                         t for t, h in self._heard.items() if h.status.member.address in gone
                     ]:
@@ -151,18 +159,14 @@ class Membership:
                     self._send_status()
                 self._changed.notify_all()
 
-    def _take(self, sender: Address, kind: str, body: Any) -> None:
-        if kind == "link":
-            if self.connections is not None:
-                self.connections.handle(sender, *body)
-            return
+    def _take(self, sender: Address, body: Any) -> None:
         serial, status = int(body[0]), views.parse_status(body[1])
         known = self._heard.get(status.member.token)
         if status.member.address == sender and (known is None or serial > known.serial):
             self._heard[status.member.token] = _Heartbeat(status, serial, time.monotonic())
             for member in status.view.members if status.view and self._wants_view else []:
                 if not status.broken:
-                    self._datagrams.add_contact(member.address)
+                    self.datagrams.add_contact(member.address)
 
     def _status(self) -> Status:
         connections, waiting = self.connections, self._waiting_since is not None
@@ -187,8 +191,8 @@ class Membership:
             for each in self._alive()
             if each.view_name == full.view_name and not (each.broken or full.broken)
         }
-        for address in list(self._datagrams.contacts):
-            self._datagrams.send(
+        for address in list(self.datagrams.contacts):
+            self.datagrams.send(
                 address, "status", [self._serial, vars(brief if address in in_sync else full)]
             )
 
@@ -281,9 +285,9 @@ class Membership:
         has_found_the_run = self.connections is not None or any(status.state_id for status in alive)
         if has_found_the_run and waited < self._timeout + 3 * self._peer_timeout:
             return
-        for setup, is_training in list(self._datagrams.refusals.values()):
+        for setup, is_training in list(self.datagrams.refusals.values()):
             if is_training or waited > min(3 * self._peer_timeout, self._timeout):
-                own = self._datagrams.setup
+                own = self.datagrams.setup
                 name = next((k for k in own | setup if own.get(k) != setup.get(k)), "settings")
                 raise MismatchError(
                     f"Rank {rank} was turned away: its {name} is {own.get(name)}, but the "
@@ -294,5 +298,5 @@ class Membership:
             raise PeerError(
                 f"Rank {rank} found neither a run to join nor all {self._size} initial ranks "
                 f"within {self._timeout:g} s; it has heard of ranks {heard}. Start the others, and "
-                "let UDP and TCP pass between the hosts."
+                f"let UDP and TCP pass between the hosts. All need the same {VARIABLE}, if any."
             )

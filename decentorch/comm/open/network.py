@@ -7,9 +7,8 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.util import Finalize
-from typing import NoReturn
+from typing import Literal, NoReturn
 
-import torch
 from torch import Tensor
 
 from decentorch._checks import check_number
@@ -17,23 +16,24 @@ from decentorch.comm import startup
 from decentorch.comm.base import Communicator, Reduction, Stats
 from decentorch.comm.open import handover, rendezvous
 from decentorch.comm.open.connections import Connections
-from decentorch.comm.open.datagrams import DatagramSocket
 from decentorch.comm.open.handover import Snapshot
 from decentorch.comm.open.membership import Membership
-from decentorch.comm.open.view_group import reduce_over
+from decentorch.comm.open.signing import signer_from_environment
+from decentorch.comm.open.view_group import reduced
 from decentorch.comm.open.views import STEP, Position, ViewChangedError
 from decentorch.errors import UsageError
 from decentorch.topology.links import Mask
 
 _log = logging.getLogger("decentorch")
-_PROTOCOL = "2"
+_PROTOCOL = "3"
 
 
 class OpenNetwork(Communicator):
     """Real processes that may leave, stall and join while the others train on.
 
     It reads torchrun's variables, and serves one wrapper. Wrapping waits for the WORLD_SIZE
-    initial ranks, or else joins the run that they have begun and takes a peer's state.
+    initial ranks, or else joins the run that they have begun and takes a peer's state. With
+    DECENTORCH_SECRET or DECENTORCH_SECRET_FILE set, it hears only those with the same secret.
 
     Args:
         peer_timeout: The seconds of silence, or of keeping others waiting, after which a peer is
@@ -55,6 +55,7 @@ class OpenNetwork(Communicator):
         for name, seconds in ("peer_timeout", peer_timeout), ("timeout", timeout):
             check_number(name, seconds, zero_allowed=False, most=10**6)
         self._launch = rendezvous.launch_from_environment()
+        self._signer = signer_from_environment()
         self.size, self.nodes = self._launch.size, range(self._launch.rank, self._launch.rank + 1)
         self.live = []
         self._timeouts = max(peer_timeout, 0.05), max(timeout, 0.05)
@@ -87,12 +88,10 @@ class OpenNetwork(Communicator):
         yield self._setup if self._membership is None else {}
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
-        self._reduce(values, reduction)
+        values.copy_(self._reduce(values, reduction))
 
     def mean(self, values: Tensor, among: Mask | None = None) -> Tensor:
-        total = values[0].to(torch.promote_types(values.dtype, torch.float64), copy=True)
-        count = self._reduce(total, "sum")
-        return (total / count).to(torch.promote_types(values.dtype, torch.float32))
+        return self._reduce(values[0], "mean")
 
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
         return [json.loads(json.dumps(texts))]
@@ -116,9 +115,12 @@ class OpenNetwork(Communicator):
         if self._membership is not None:
             raise UsageError("An OpenNetwork serves one wrapper. Give that one all the parameters.")
         self._pack, self._most_bytes, self._share_start = pack, most_bytes, share_start
-        datagrams = DatagramSocket(rendezvous.own_host(self._launch.store), self._setup)
-        self._membership = membership = Membership(self._launch, datagrams, *self._timeouts)
-        directory = rendezvous.Directory(self._launch, datagrams.address, datagrams.add_contact)
+        launch, host = self._launch, rendezvous.own_host(self._launch.store)
+        membership = Membership(launch, host, self._setup, self._signer, *self._timeouts)
+        self._membership, datagrams = membership, membership.datagrams
+        directory = rendezvous.Directory(
+            launch, datagrams.address, self._signer, datagrams.add_contact
+        )
         # Before the channels drain, which they do at priority 1.
         self._leave = Finalize(self, _leave, (membership, directory), exitpriority=2)
         try:
@@ -177,8 +179,8 @@ class OpenNetwork(Communicator):
             _log.warning("Rank %d %s in round %d. Live: %s.", self.rank, told, view.start[0], live)
         self.live = live
 
-    def _reduce(self, values: Tensor, reduction: Reduction) -> int:
-        """Returns the number of ranks that took part: 1 if the others have passed this call."""
+    def _reduce(self, values: Tensor, reduction: Reduction | Literal["mean"]) -> Tensor:
+        """Over the ranks that take part, which is this one alone if the others have passed."""
         membership, position = self._entered(), self._next
         self._next = position[0], position[1] + 1
         with membership.waiting(position):
@@ -188,14 +190,14 @@ class OpenNetwork(Communicator):
                     connections.view.in_collective(position) if self.snapshot is None else []
                 )
                 if connections.own not in participants:
-                    return 1
+                    return reduced(connections, "", [connections.own], values, reduction, position)
                 with suppress(ViewChangedError):
-                    reduce_over(
+                    result = reduced(
                         connections, "collectives", participants, values, reduction, position
                     )
                     membership.done = position
                     membership.position = self._next
-                    return len(participants)
+                    return result
 
     def _entered(self) -> Membership:
         if self._membership is None:

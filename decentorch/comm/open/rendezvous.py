@@ -1,7 +1,9 @@
 """torch's store, where a process finds the others. Once it has, it can do without the store."""
 
+import errno
 import ipaddress
 import json
+import logging
 import os
 import socket
 import struct
@@ -15,6 +17,7 @@ from typing import NamedTuple
 import torch.distributed as dist
 
 from decentorch.comm import startup
+from decentorch.comm.open.signing import VARIABLE, Signer
 from decentorch.comm.open.views import MAX_PEERS, Address
 from decentorch.errors import PeerError, UsageError
 
@@ -61,6 +64,22 @@ def own_host(store: Address) -> str:
         return probe.getsockname()[0]
 
 
+def bind(host: str) -> tuple[socket.socket, socket.socket]:
+    """A UDP socket and a TCP server with the same free port, so that a process has one address."""
+    while True:
+        tcp = socket.create_server((host, 0), backlog=MAX_PEERS)
+        udp = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            udp.bind(tcp.getsockname())
+        except OSError as error:
+            tcp.close()
+            udp.close()
+            if error.errno != errno.EADDRINUSE:
+                raise
+        else:
+            return udp, tcp
+
+
 def serve(host: str, port: int) -> dist.TCPStore:
     """A store that listens at this address only. torch's own would listen at all of them."""
     try:
@@ -81,15 +100,15 @@ class Directory:
     """Leaves this process's address in the store, and again in any store that takes its place."""
 
     def __init__(
-        self, launch: Launch, own: Address, add_contact: Callable[[Address], None]
+        self, launch: Launch, own: Address, signer: Signer, add_contact: Callable[[Address], None]
     ) -> None:
         self._launch, self._own, self._add_contact = launch, own, add_contact
-        self._closed = threading.Event()
+        self._signer, self._closed = signer, threading.Event()
 
     def enter(self, timeout: float) -> None:
         """Rank 0 hosts the store if nobody else does."""
         (host, port), deadline = self._launch.store, time.monotonic() + timeout
-        while (connection := self._announce()) is None:
+        while (connection := self._announce(warn=True)) is None:
             by_torchrun = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
             if self._launch.rank == 0 and not by_torchrun and not hasattr(self, "_server"):
                 with suppress(UsageError):  # It is on another host, which is not up yet.
@@ -106,7 +125,7 @@ class Directory:
         self._closed.set()
         vars(self).pop("_server", None)
 
-    def _announce(self) -> socket.socket | None:
+    def _announce(self, *, warn: bool = False) -> socket.socket | None:
         """Returns an idle connection to the store, whose end tells that the store has gone."""
         try:
             connection = socket.create_connection(self._launch.store, timeout=1)
@@ -116,15 +135,27 @@ class Directory:
             client = dist.TCPStore(*self._launch.store, timeout=timedelta(seconds=10))
             store = dist.PrefixStore(_PREFIX, client)
             # Writing before reading: of two processes that come together, one sees the other.
-            store.set(str(store.add("count", 1)), json.dumps(self._own))
+            record = self._signer.sign("record", json.dumps(self._own).encode())
+            store.set(str(store.add("count", 1)), record)  # type: ignore[arg-type]
             count = store.add("count", 0)
-            for key in map(str, range(max(count - _NEWEST_RECORDS, 0) + 1, count + 1)):
-                with suppress(ValueError, TypeError):
-                    host, port = json.loads(store.get(key) if store.check([key]) else b"")
-                    self._add_contact((str(ipaddress.IPv4Address(host)), int(port)))
+            keys = map(str, range(max(count - _NEWEST_RECORDS, 0) + 1, count + 1))
+            records = [
+                self._signer.verified("record", store.get(k)) for k in keys if store.check([k])
+            ]
         except RuntimeError:
             connection.close()
             return None
+        for text in filter(None, records):
+            with suppress(ValueError, TypeError):
+                host, port = json.loads(text)
+                self._add_contact((str(ipaddress.IPv4Address(host)), int(port)))
+        if warn and records.count(None) == len(records) - 1 > 0:
+            logging.getLogger("decentorch").warning(
+                "Rank %d cannot hear the processes that came to the store before it: they have "
+                "another %s, or another release.",
+                self._launch.rank,
+                VARIABLE,
+            )
         return connection
 
     def _watch(self, connection: socket.socket | None) -> None:

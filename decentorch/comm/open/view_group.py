@@ -2,15 +2,15 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Literal, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from decentorch._torch import unprofiled
 from decentorch.comm.base import Channel, Communicator, Reduction, Stats
 from decentorch.comm.open.connections import Connections, tree_around
+from decentorch.comm.open.link import Verb
 from decentorch.comm.open.views import Member, Position
 from decentorch.comm.peer_channel import PeerChannel
 from decentorch.comm.peer_router import PeerRouter
@@ -23,6 +23,8 @@ from decentorch.topology.weights import Kind
 
 # For the models. A view's collectives and its handover take up to nine more.
 MAX_LINKS = 32
+# A reduction goes in pieces of this many numbers, which bounds its memory.
+_PIECE = 2**20
 
 
 class ViewGroup(Communicator):
@@ -44,9 +46,8 @@ class ViewGroup(Communicator):
         return PeerRouter(like, stats, cast(Transport, self._transport))
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
-        reduce_over(
-            self._connections, "warm-up", self._connections.view.members, values, reduction, (0, 0)
-        )
+        members = self._connections.view.members
+        values.copy_(reduced(self._connections, "warm-up", members, values, reduction, (0, 0)))
         self._transport.collectives_done += 1
 
     def broadcast(self, values: Tensor) -> None:
@@ -56,22 +57,22 @@ class ViewGroup(Communicator):
         return [texts]
 
 
-def reduce_over(
+def reduced(
     connections: Connections,
     purpose: str,
     members: Sequence[Member],
     values: Tensor,
-    reduction: Reduction,
+    reduction: Reduction | Literal["mean"],
     position: Position,
-) -> None:
-    """An all-reduce up and down a binary tree. `values` change only if it succeeds."""
+) -> Tensor:
+    """An all-reduce up and down a binary tree, into a new tensor. A mean is summed in float64."""
     parent, children = tree_around(connections.own, members)
-    total = values.to("cpu", copy=True, memory_format=torch.contiguous_format)
-    label = torch.tensor([*position, total.numel(), total.element_size()], device="cpu")
-    theirs, their_label = torch.empty_like(total), torch.empty_like(label)
-    connections.open((purpose, peer) for peer in parent + children)
+    wide = dtype = values.dtype
+    if reduction == "mean":
+        wide, dtype = (torch.promote_types(dtype, each) for each in (torch.float64, torch.float32))
+    label = torch.tensor([*position, values.numel(), wide.itemsize], device="cpu")
+    their_label = torch.empty_like(label)
     for child in children:
-        # gloo would abort the process on a message that is longer than its buffer.
         connections.move("recv", purpose, [child], their_label)
         if not torch.equal(label[:2], their_label[:2]):
             connections.fail()
@@ -81,12 +82,24 @@ def reduce_over(
                 f"Rank {child.rank} averages {their_label[2]:,} numbers where rank "
                 f"{connections.own.rank} has {label[2]:,}. Run the same code on every rank."
             )
-        connections.move("recv", purpose, [child], theirs)
-        total = total.add_(theirs) if reduction == "sum" else total.maximum(theirs)
-    for verb, buffer in ("send", label), ("send", total), ("recv", total):
-        connections.move(verb, purpose, parent, buffer)
-    connections.move("send", purpose, children, total)
-    values.copy_(total)
+    connections.move("send", purpose, parent, label)
+    result = values.new_empty(values.shape, dtype=dtype)
+    for own, out in zip(
+        values.reshape(-1).split(_PIECE), result.view(-1).split(_PIECE), strict=True
+    ):
+        total = own.to("cpu", wide, copy=True)
+        for child in children:
+            connections.move("recv", purpose, [child], theirs := torch.empty_like(total))
+            total = total.maximum(theirs) if reduction == "max" else total.add_(theirs)
+        connections.move("send", purpose, parent, total)
+        if parent:
+            total = torch.empty_like(total, dtype=dtype)
+            connections.move("recv", purpose, parent, total)
+        elif reduction == "mean":
+            total = total.div_(len(members)).to(dtype)
+        connections.move("send", purpose, children, total)
+        out.copy_(total)
+    return result
 
 
 class _LinkTransport:
@@ -118,18 +131,16 @@ class _LinkTransport:
         if not transfers:
             return
         purpose = self._purpose_in(transfers[0].round)
-        self._connections.open((purpose, self._nodes[each.peer]) for each in transfers)
         for each in transfers:
-            verb = "send" if each.direction == "send" else "recv"
-            with unprofiled():
-                each.work = self._connections.start(
-                    verb, purpose, self._nodes[each.peer], each.buffer
-                )
+            verb: Verb = "send" if each.direction == "send" else "recv"
+            each.work = self._connections.start(verb, purpose, self._nodes[each.peer], each.buffer)
 
     def wait(self, transfer: Transfer) -> float:
-        work, transfer.work, started = transfer.work, None, time.perf_counter()
-        if work is not None or self._connections.is_cut:
-            self._connections.finish(work)
+        started = time.perf_counter()
+        if self._connections.is_cut:
+            self._connections.fail()
+        if transfer.work is not None:
+            self._connections.finish(transfer.work)
         return time.perf_counter() - started
 
     def share(self, received: Tensor) -> None:
