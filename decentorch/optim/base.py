@@ -239,9 +239,15 @@ class DecentralizedOptimizer(OptimizerWrapper):
             setup["model"] = describe_layout(tensors + frozen)
         is_trained = bool(tensors) and tensors[0] is trained[0]
         tensors += mean_model.frozen_that_differ(frozen, network, warn=is_trained)
+        present, buffers, counts = self.topology.presence(self.round), list[Tensor](), True
+        if network.is_open and (buffers := tensors[len(trained) * is_trained :]):
+            tensors, counts = tensors[: -len(buffers)], self._runtime.has_settled_buffers()
         outer, self.is_averaged = self.is_averaged, True
         try:
-            with mean_model.network_mean(tensors, network, self.topology.presence(self.round)):
+            with (
+                mean_model.network_mean(tensors, network, present),
+                mean_model.network_mean(buffers, network, present, counts),
+            ):
                 yield
         finally:
             self.is_averaged = outer

@@ -57,16 +57,19 @@ def frozen_that_differ(
 
 @contextmanager
 def network_mean(
-    tensors: Sequence[Tensor], communicator: Communicator, present: Mask
+    tensors: Sequence[Tensor], communicator: Communicator, present: Mask, counts: bool | None = None
 ) -> Iterator[None]:
-    """Hold the present nodes' mean in `tensors`. Integers, such as counters, take the maximum."""
+    """Hold the present nodes' mean in `tensors`. Integers, such as counters, take the maximum.
+
+    If the ranks pass `counts`, the mean is of those where it is true.
+    """
     local = [
         (group, torch.cat([communicator.rows_of(each, "a parameter") for each in group], dim=1))
         for group in by_kind(tensors)
     ]
     try:
         for group, rows in local:
-            _scatter(_combined(rows, communicator, present).expand_as(rows), group)
+            _scatter(_combined(rows, communicator, present, counts).expand_as(rows), group)
         yield
     finally:
         for group, rows in local:
@@ -78,13 +81,19 @@ def distance_from(values: Flat, communicator: Communicator, present: Mask) -> fl
     squares = torch.zeros(len(communicator.nodes), 1, dtype=torch.float64, device="cpu")
     for part in values:
         deviation = part - communicator.mean(part, present)
-        squares += deviation.abs().square().sum(1, keepdim=True).cpu()
+        squares += deviation.abs().square_().sum(1, keepdim=True).cpu()
     return float(communicator.mean(squares, present))
 
 
-def _combined(rows: Tensor, communicator: Communicator, present: Mask) -> Tensor:
+def _combined(
+    rows: Tensor, communicator: Communicator, present: Mask, counts: bool | None
+) -> Tensor:
     if rows.is_floating_point() or rows.is_complex():
-        return communicator.mean(rows, present)
+        if counts is None:
+            return communicator.mean(rows, present)
+        weighted = nn.functional.pad(rows, (0, 1), value=1)
+        mean = communicator.mean(weighted if counts else weighted.zero_(), present)
+        return mean[:-1].div_(mean[-1].clone()) if mean[-1] else rows[0]
     largest = rows.to(torch.int64, copy=True)
     communicator.all_reduce(largest, "max")
     return largest[0]

@@ -14,7 +14,7 @@ from decentorch.comm import Communicator, Stats
 from decentorch.comm.open.handover import Snapshot
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat, Scale, beside, is_one
-from decentorch.optim import gradients, snapshots
+from decentorch.optim import gradients, schedulers, snapshots
 from decentorch.optim.closures import Closure, call_without_trace
 from decentorch.optim.guard import Guard
 from decentorch.optim.inner import second_gradient_error, takes_two_passes
@@ -151,6 +151,15 @@ class TorchReplica(Replica):
 
     def most_snapshot_bytes(self) -> int:
         return snapshots.most_bytes(self._inner)
+
+    def inner_arguments(self) -> str:
+        return snapshots.arguments_of(self._inner)
+
+    def schedules(self) -> dict[str, Any]:
+        return schedulers.take(self._inner)
+
+    def follow_schedules(self, theirs: dict[str, Any]) -> None:
+        schedulers.restore(self._inner, theirs)
 
     def _buffer(self, purpose: str) -> Flat:
         if purpose not in self._buffers:

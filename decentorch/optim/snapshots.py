@@ -26,9 +26,7 @@ def take(inner: Optimizer) -> Snapshot:
                 tensors.append(value.to_dense())
             elif isinstance(value, int | float | None):
                 entries.append([index, name, value])
-    return Snapshot(
-        {"groups": list(map(_numbers_of, inner.param_groups)), "state": entries}, tensors
-    )
+    return Snapshot({"groups": settings_of(inner), "state": entries}, tensors)
 
 
 @torch.no_grad()
@@ -45,7 +43,21 @@ def restore(inner: Optimizer, snapshot: Snapshot) -> None:
             else:
                 value = tensor.to("cpu" if value["cpu"] else own.device)
         inner.state[parameters[index]][name] = value
-    for group, numbers in zip(inner.param_groups, header["groups"], strict=True):
+    restore_settings(inner, header["groups"])
+
+
+def arguments_of(inner: Optimizer) -> str:
+    """The numbers that it was constructed with. Flags, such as `fused`, may differ by host."""
+    numbers = sorted(_numbers_of(inner.defaults, (int, float)).items())
+    return ", ".join(f"{name}={value}" for name, value in numbers)
+
+
+def settings_of(inner: Optimizer) -> list[dict[str, Any]]:
+    return list(map(_numbers_of, inner.param_groups))
+
+
+def restore_settings(inner: Optimizer, settings: list[dict[str, Any]]) -> None:
+    for group, numbers in zip(inner.param_groups, settings, strict=True):
         for name, value in numbers.items():
             if isinstance(group.get(name), Tensor):
                 group[name].fill_(value)
@@ -53,11 +65,12 @@ def restore(inner: Optimizer, snapshot: Snapshot) -> None:
                 group[name] = tuple(value) if isinstance(value, list) else value
 
 
-def _numbers_of(group: dict[str, Any]) -> dict[str, Any]:
+def _numbers_of(group: dict[str, Any], kinds: tuple[type, ...] = (float,)) -> dict[str, Any]:
     """The settings that a scheduler may have moved, such as lr and Adam's betas."""
     numbers: dict[str, Any] = {}
     for name, value in group.items():
-        if isinstance(value, float) or (isinstance(value, Tensor) and value.numel() == 1):
+        is_number = isinstance(value, kinds) and not isinstance(value, bool)
+        if is_number or (isinstance(value, Tensor) and value.numel() == 1):
             numbers[name] = float(value)
         elif isinstance(value, tuple) and all(isinstance(each, float) for each in value):
             numbers[name] = list(value)

@@ -49,6 +49,17 @@ class Replica(Local):
     @abstractmethod
     def most_snapshot_bytes(self) -> int: ...
 
+    @abstractmethod
+    def inner_arguments(self) -> str:
+        """What the inner optimizer was constructed with."""
+
+    @abstractmethod
+    def schedules(self) -> dict[str, Any]:
+        """Where the inner optimizer's lr schedulers are, for `follow_schedules` on another rank."""
+
+    @abstractmethod
+    def follow_schedules(self, theirs: dict[str, Any]) -> None: ...
+
 
 class Runtime(ABC):
     """Runs one algorithm on one network.
@@ -133,6 +144,10 @@ class Runtime(ABC):
     def drain(self) -> None:
         if self.net is not None and self._is_exchanging:
             self.net.context.drain()
+
+    def has_settled_buffers(self) -> bool:
+        """Whether this rank's buffers should count in a mean. Every rank calls it."""
+        return True
 
     def exchange_state(self) -> dict[str, Any] | None:
         """What a checkpoint needs for the exchange to go on, if it can."""

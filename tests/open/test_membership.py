@@ -2,6 +2,8 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from unittest import mock
 
 import pytest
 
@@ -9,6 +11,7 @@ from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.rendezvous import Launch
 from decentorch.comm.open.signing import Signer
 from decentorch.comm.open.views import STEP
+from decentorch.errors import PeerError
 
 
 @pytest.fixture
@@ -34,3 +37,22 @@ def test_a_peer_may_run_ahead_of_a_step_but_not_of_a_collective(memberships, wai
         while not behind.connections.is_cut and time.monotonic() < deadline:
             time.sleep(0.02)
     assert behind.connections.is_cut == ends
+
+
+@pytest.mark.parametrize("token", ["0" * 16, "f" * 16])
+def test_a_second_rank_0_neither_decides_a_view_nor_holds_one_up(memberships, token):
+    """The lowest token of the lowest rank would be the one to decide."""
+    old = memberships[0].connections.view
+    for each in memberships:
+        each.take_on(old)
+    with mock.patch("secrets.token_hex", return_value=token):
+        twin = Membership(Launch(0, 2, ("", 0)), "127.0.0.1", {}, Signer(), 1.5, 30)
+    with closing(twin), ThreadPoolExecutor() as threads:
+        for each in memberships:
+            twin.datagrams.add_contact(each.datagrams.address)
+        waiting = threads.submit(twin.request_view, (0, 0), False)
+        time.sleep(0.5)
+        for links in threads.map(lambda each: each.request_view((1, 0), False), memberships):
+            assert [each.token for each in links.view.members] == [m.token for m in old.members]
+        with pytest.raises(PeerError, match="Another process is rank 0"):
+            waiting.result()

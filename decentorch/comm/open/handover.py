@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from decentorch.comm.open.connections import Connections, tree_around
+from decentorch.comm.open.views import Member
 from decentorch.errors import PeerError
 
 _PURPOSE = "handover"
@@ -21,12 +22,19 @@ class Snapshot(NamedTuple):
 
 
 def broadcast_snapshot(
-    connections: Connections, snapshot: Snapshot | None, most_bytes: int
+    connections: Connections,
+    snapshot: Snapshot | None,
+    most_bytes: int,
+    participants: list[Member] | None = None,
 ) -> Snapshot:
-    """The view's source passes `snapshot`. Its receivers pass None, and get it down a tree."""
-    view = connections.view
-    members = sorted(view.members, key=lambda member: member.token != view.source)
-    participants = [each for each in members if each.token in (view.source, *view.receivers)]
+    """The first participant passes `snapshot`. The others pass None, and get it down a tree.
+
+    By default they are the view's source and its receivers.
+    """
+    if participants is None:
+        view = connections.view
+        members = sorted(view.members, key=lambda member: member.token != view.source)
+        participants = [each for each in members if each.token in (view.source, *view.receivers)]
     parent, children = tree_around(connections.own, participants)
 
     def relay(buffer: Tensor) -> Tensor:

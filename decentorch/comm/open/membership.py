@@ -37,6 +37,7 @@ class Membership:
     Attributes:
         datagrams: Where it sends and hears heartbeats.
         connections: Those of the latest view, if there has been one. They are cut once it ends.
+        last_busy: The seconds between the latest wait for the network and the one before.
     """
 
     def __init__(
@@ -55,7 +56,8 @@ class Membership:
         self._interval = min(peer_timeout / 10, _LONGEST_INTERVAL)
         self._own = Member(launch.rank, secrets.token_hex(8), 0, datagrams.address)
         self.connections: Connections | None = None
-        self.state_id = ""
+        self.state_id = self.run_id = ""
+        self.loaded, self.rewinds_to, self.last_busy = 0, -1, 0.0
         self.position: Position = (0, 0)
         self.done: Position = (-1, 0)
         self._heard: dict[str, _Heartbeat] = {}
@@ -72,6 +74,7 @@ class Membership:
     def waiting(self, position: Position) -> Iterator[None]:
         self.position = self._waiting_in = position
         self._waiting_since = time.monotonic()
+        self.last_busy = self._waiting_since - self._busy_since
         try:
             yield
         finally:
@@ -100,6 +103,20 @@ class Membership:
                 self.datagrams.add_contact(member.address)
             self._send_status()
             return self.connections
+
+    def take_on(self, view: View) -> None:
+        """This process has the view's state now."""
+        with self._changed:
+            self.state_id, self.run_id, self.loaded = view.name, view.run_id, view.loaded
+            if self.rewinds_to == view.start[0]:
+                self.rewinds_to = -1
+
+    def is_overdue(self, member: Member) -> bool:
+        """Whether it has been silent or busy for too long, and is not known to have ended."""
+        with self._changed:
+            if (heard := self._heard.get(member.token)) is None:
+                return False
+            return max(time.monotonic() - heard.at, heard.status.busy) >= self._peer_timeout
 
     def close(self) -> None:
         """Stay until the others have had what this process sent them, and then leave."""
@@ -181,6 +198,9 @@ class Membership:
             0 if waiting else time.monotonic() - self._busy_since,
             tuple(status.member.token for status in self._alive()),
             connections.view if connections else None,
+            self.run_id,
+            self.loaded,
+            self.rewinds_to,
         )
 
     def _send_status(self) -> None:
@@ -256,7 +276,13 @@ class Membership:
             time.monotonic() - started,
             self.connections.view if self.connections else None,
         )
-        alive = [status for status in self._alive() if not self._is_stalled(status)]
+        own = self._status()
+        alive = views.one_for_each_rank(
+            [own, *(s for s in self._alive() if not self._is_stalled(s))]
+        )
+        if own not in alive:  # Another process has its rank, and nobody waits for this one.
+            return None
+        alive.remove(own)
         asking = [s for s in alive if s.wants_view and not (old and s.member in old.members)]
         # Peers that never ask for a view, or never include this process, get a limited wait.
         if waited < 2 * self._peer_timeout or not self.state_id:
@@ -265,7 +291,7 @@ class Membership:
         elif waited < 3 * self._peer_timeout and any(each.member < self._own for each in asking):
             return None
         later = sorted((s for s in asking if s.member > self._own), key=lambda s: s.member)
-        ready = views.hearing_each_other([self._status(), *later])
+        ready = views.hearing_each_other([own, *later])
         if len(ready) <= len(later) and waited < self._peer_timeout:
             return None
         has_initial_ranks = {status.member.rank for status in ready} >= set(range(self._size))
@@ -291,7 +317,8 @@ class Membership:
                 name = next((k for k in own | setup if own.get(k) != setup.get(k)), "settings")
                 raise MismatchError(
                     f"Rank {rank} was turned away: its {name} is {own.get(name)}, but the "
-                    f"others' is {setup.get(name)}. Run the same code with the same settings."
+                    f"others' is {setup.get(name)}. Run the same code with the same settings, "
+                    "or give another run its own MASTER_PORT."
                 )
         if waited > self._timeout:
             heard = sorted({rank, *(status.member.rank for status in alive)})

@@ -20,12 +20,14 @@ from decentorch.comm.open.handover import Snapshot
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.signing import signer_from_environment
 from decentorch.comm.open.view_group import reduced
-from decentorch.comm.open.views import STEP, Position, ViewChangedError
-from decentorch.errors import UsageError
+from decentorch.comm.open.views import STEP, Position, View, ViewChangedError
+from decentorch.errors import PeerError, UsageError
 from decentorch.topology.links import Mask
 
 _log = logging.getLogger("decentorch")
 _PROTOCOL = "3"
+# A rank gives up when it has been too slow this often, without one round in between.
+_MOST_TIMES_TOO_SLOW = 3
 
 
 class OpenNetwork(Communicator):
@@ -39,11 +41,14 @@ class OpenNetwork(Communicator):
         peer_timeout: The seconds of silence, or of keeping others waiting, after which a peer is
             left out. A peer whose process has ended is noticed at once.
         timeout: The seconds to wait for the initial ranks, and for any one message.
-        run: A name that all processes of the run share. By default torchrun's --rdzv-id.
+        run: A name that all processes of the run share. By default DECENTORCH_RUN, or
+            torchrun's --rdzv-id. Without a name, WORLD_SIZE and the arguments of the inner
+            optimizer tell one run from another.
 
     Attributes:
         size: WORLD_SIZE, the number of initial ranks. One that joins may have a higher `rank`.
         live: The ranks present, as this process last learned.
+        age: The rounds that this process's buffers have had since it last took a peer's state.
     """
 
     stacked, is_open = False, True
@@ -59,8 +64,14 @@ class OpenNetwork(Communicator):
         self.size, self.nodes = self._launch.size, range(self._launch.rank, self._launch.rank + 1)
         self.live = []
         self._timeouts = max(peer_timeout, 0.05), max(timeout, 0.05)
-        run = str(os.environ.get("TORCHELASTIC_RUN_ID", "none") if run is None else run)
-        self._setup = {"protocol": _PROTOCOL, "run": run}
+        if run is None:
+            run = os.environ.get("DECENTORCH_RUN") or os.environ.get("TORCHELASTIC_RUN_ID", "none")
+        self._setup = {"protocol": _PROTOCOL, "run": str(run)}
+        self.age = self._times_too_slow = 0
+        self._view: View | None = None
+        # Whether this is an initial rank that has not trained yet.
+        self._is_starting = False
+        self._loaded_round: int | None = None
         self._membership: Membership | None = None
         self._next: Position = (0, 0)
         # A peer's state that has come, and that the wrapper has not taken yet.
@@ -76,6 +87,11 @@ class OpenNetwork(Communicator):
     @property
     def leads(self) -> bool:
         return self.rank == min(self.live, default=0)
+
+    @property
+    def run_id(self) -> str:
+        """The same on all processes of one run, and random."""
+        return self._entered().run_id
 
     def close(self) -> None:
         """Leave the network. This also happens at exit."""
@@ -110,11 +126,20 @@ class OpenNetwork(Communicator):
 
     # What follows serves the wrapper.
 
-    def enter(self, pack: Callable[[], Snapshot], most_bytes: int, share_start: bool) -> None:
-        """`pack` gives this process's state, and `most_bytes` bounds a peer's."""
+    def enter(
+        self, pack: Callable[[], Snapshot], most_bytes: int, share_start: bool, arguments: str
+    ) -> None:
+        """`pack` gives this process's state, and `most_bytes` bounds a peer's.
+
+        `arguments` are those of the inner optimizer.
+        """
         if self._membership is not None:
             raise UsageError("An OpenNetwork serves one wrapper. Give that one all the parameters.")
         self._pack, self._most_bytes, self._share_start = pack, most_bytes, share_start
+        if self._setup["run"] == "none":  # Which is also what torchrun calls a run without a name.
+            self._setup["WORLD_SIZE"] = str(self.size)
+            # Without a common start, each rank keeps its own settings.
+            self._setup["inner optimizer"] = arguments if share_start else "free"
         launch, host = self._launch, rendezvous.own_host(self._launch.store)
         membership = Membership(launch, host, self._setup, self._signer, *self._timeouts)
         self._membership, datagrams = membership, membership.datagrams
@@ -136,12 +161,25 @@ class OpenNetwork(Communicator):
         with self._entered().waiting((round, STEP)):
             yield
 
-    def move_to(self, round: int, *, apart: bool = False) -> None:
-        """The wrapper is in this round now. If `apart`, its state is not the others' any more."""
+    def move_to(self, round: int) -> None:
+        """The wrapper is in this round now."""
+        self._entered().position = self._next = round, 0
+
+    def count_round(self) -> None:
+        """The wrapper has trained for a round."""
+        self.age, self._times_too_slow, self._is_starting = self.age + 1, 0, False
+
+    def load(self, round: int, before: int) -> None:
+        """The wrapper, which was in round `before`, has a state that is not the others' now."""
         membership = self._entered()
-        membership.position = self._next = round, 0
-        if apart and membership.connections is not None:
-            membership.state_id, self.snapshot = secrets.token_hex(8), None
+        self.move_to(round)
+        if round > before or self._is_starting:
+            membership.loaded, self.age = round, round
+        elif round < before:
+            membership.rewinds_to = round
+        membership.state_id, self.snapshot = secrets.token_hex(8), None
+        self._loaded_round = round if round != before else None
+        if membership.connections is not None:
             membership.connections.cut()
 
     def current_links(self, position: Position) -> Connections:
@@ -157,27 +195,64 @@ class OpenNetwork(Communicator):
 
     def _enter_view(self, membership: Membership, connections: Connections) -> None:
         view, token = connections.view, connections.own.token
+        self._is_starting |= view.is_initial
         if token in view.receivers:
+            self._check_pace(membership, connections)
             self.snapshot = handover.broadcast_snapshot(connections, None, self._most_bytes)
-        membership.state_id = view.name
-        self._report([member.rank for member in view.members], connections)
+            self.age = 0
+        membership.take_on(view)
+        self._report(membership, connections)
         if token == view.source and view.receivers:
             handover.broadcast_snapshot(
                 connections, self.snapshot or self._pack(), self._most_bytes
             )
 
-    def _report(self, live: list[int], connections: Connections) -> None:
-        view, news = connections.view, []
+    def _check_pace(self, membership: Membership, connections: Connections) -> None:
+        """A rank that is too slow for every step would only hold the others up, for ever."""
+        busy, membership.last_busy = membership.last_busy, 0
+        if busy <= self._timeouts[0] or self._view is None or self._loaded_round is not None:
+            return
+        self._times_too_slow += 1
+        text = (
+            f"Rank {self.rank} was left out because it spent {busy:.1f} s between two steps, and "
+            f"peer_timeout is {self._timeouts[0]:g} s."
+        )
+        advice = "Raise peer_timeout (--peer-timeout for the trainer) on all ranks."
+        if self._times_too_slow >= _MOST_TIMES_TOO_SLOW:
+            connections.cut()
+            raise PeerError(
+                f"{text} That has happened {self._times_too_slow} times in a row, so none of its "
+                f"work counts. {advice}"
+            )
+        _log.warning("%s If that is usual: %s", text, advice)
+
+    def _report(self, membership: Membership, connections: Connections) -> None:
+        view, news, notes = connections.view, [], ""
+        live = [member.rank for member in view.members]
         if connections.own.token in view.receivers:
             news.append("has taken a peer's state")
+            if self._loaded_round not in (None, view.start[0]):
+                notes = (
+                    f" That replaces the state of round {self._loaded_round} that it had loaded."
+                )
         else:
             came = [each.rank for each in view.members if each.token in view.receivers]
-            lost = sorted({*self.live} - {*live})
-            news += [f"has lost ranks {lost}"] * bool(lost) + [f"is joined by {came}"] * bool(came)
+            lost = (
+                [each for each in self._view.members if each.rank not in live] if self._view else []
+            )
+            news += [f"has lost ranks {[each.rank for each in lost]}"] * bool(lost)
+            news += [f"is joined by {came}"] * bool(came)
+            if overdue := [each.rank for each in lost if membership.is_overdue(each)]:
+                notes = (
+                    f" Ranks {overdue} were silent or busy for more than peer_timeout, which is "
+                    f"{self._timeouts[0]:g} s."
+                )
         if not view.is_initial:
             told = " and ".join(news) or "has opened its links again"
-            _log.warning("Rank %d %s in round %d. Live: %s.", self.rank, told, view.start[0], live)
-        self.live = live
+            _log.warning(
+                "Rank %d %s in round %d. Live: %s.%s", self.rank, told, view.start[0], live, notes
+            )
+        self.live, self._view, self._loaded_round = live, view, None
 
     def _reduce(self, values: Tensor, reduction: Reduction | Literal["mean"]) -> Tensor:
         """Over the ranks that take part, which is this one alone if the others have passed."""

@@ -1,7 +1,7 @@
 """Who forms the network next, and whose state counts. No clocks and no sockets here."""
 
 import secrets
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,7 +29,10 @@ class Member(NamedTuple):
 
 
 class View(NamedTuple):
-    """The members work together from `start` on. The receivers first get the source's state."""
+    """The members work together from `start` on. The receivers first get the source's state.
+
+    `run_id` and `loaded` belong to that state, and are as in `Status`.
+    """
 
     name: str
     members: tuple[Member, ...]
@@ -37,6 +40,8 @@ class View(NamedTuple):
     source: str
     receivers: tuple[str, ...]
     is_initial: bool
+    run_id: str = ""
+    loaded: int = 0
 
     def find(self, token: str) -> Member | None:
         return next((member for member in self.members if member.token == token), None)
@@ -59,6 +64,9 @@ class Status:
         busy: The seconds since it last waited for the network.
         hears: The processes that it has heard lately. This and `view` are not sent to the
             members of its own intact view.
+        run_id: Drawn at random when the run began.
+        loaded: The round of the checkpoint that its state goes back to, or 0.
+        rewinds_to: The earlier round that it has loaded and the others have not gone back to.
     """
 
     member: Member
@@ -71,23 +79,42 @@ class Status:
     busy: float
     hears: tuple[str, ...] = ()
     view: View | None = None
+    run_id: str = ""
+    loaded: int = 0
+    rewinds_to: int = -1
+
+
+def winners_among(statuses: list[Status]) -> list[Status]:
+    """The group with a common past whose state counts.
+
+    That is the one with the furthest checkpoint, or one that has gone back to a round which most
+    have asked for, or else the largest.
+    """
+    groups: dict[str, list[Status]] = defaultdict(list)
+    for status in sorted(statuses, key=lambda status: status.member):
+        groups[status.state_id].append(status)
+    votes = Counter(status.rewinds_to for status in statuses)
+
+    def priority(group: list[Status]) -> tuple[object, ...]:
+        furthest, loaded = max(s.position for s in group), max(s.loaded for s in group)
+        is_wanted = 2 * votes[furthest[0]] > len(statuses)
+        return bool(group[0].state_id), loaded, is_wanted, furthest[0] > 0, len(group), furthest
+
+    return max(groups.values(), key=priority)
+
+
+def one_for_each_rank(statuses: list[Status]) -> list[Status]:
+    """Of two processes with one rank, a winner stays, or else one that has trained."""
+    winners = {status.member for status in winners_among(statuses)}
+    in_order = sorted(statuses, key=lambda s: (s.member in winners, bool(s.state_id), s.member))
+    return sorted({s.member.rank: s for s in in_order}.values(), key=lambda s: s.member)
 
 
 def next_view(ready: list[Status], share_start: bool) -> View:
-    """The largest group that has trained together keeps its state, and the others take it."""
-    groups: dict[str, list[Status]] = defaultdict(list)
-    for status in sorted(ready, key=lambda status: status.member):
-        groups[status.state_id].append(status)
-
-    def priority(group: list[Status]) -> tuple[bool, bool, int, Position]:
-        furthest = max(status.position for status in group)
-        return bool(group[0].state_id), furthest[0] > 0, len(group), furthest
-
-    winners = max(groups.values(), key=priority)
-    # Of two processes with one rank, a winner stays.
-    by_rank = {status.member.rank: status for status in [*ready, *winners]}
-    source = max((each for each in winners if each in by_rank.values()), key=lambda s: s.position)
-    chosen = sorted(by_rank.values(), key=lambda status: status.member)
+    """The winners keep their state, and the others take it."""
+    chosen = one_for_each_rank(ready)
+    winners = winners_among(chosen)
+    source = max(winners, key=lambda status: status.position)
     is_initial = not source.state_id
     keepers = [source] if is_initial and share_start else winners
     return View(
@@ -97,6 +124,8 @@ def next_view(ready: list[Status], share_start: bool) -> View:
         source.member.token,
         tuple(status.member.token for status in chosen if status not in keepers),
         is_initial,
+        source.run_id or secrets.token_hex(8),
+        source.loaded,
     )
 
 
@@ -113,10 +142,17 @@ def parse_status(fields: dict[str, Any]) -> Status:
     """From JSON. Whatever does not fit raises a LookupError, TypeError or ValueError."""
     view = None
     if fields["view"] is not None:
-        name, members, start, source, receivers, is_initial = fields["view"]
+        name, members, start, source, receivers, is_initial, run_id, loaded = fields["view"]
         parsed = tuple(map(_member, members))
         view = View(
-            str(name), parsed, _pair(start), str(source), _texts(receivers), bool(is_initial)
+            str(name),
+            parsed,
+            _pair(start),
+            str(source),
+            _texts(receivers),
+            bool(is_initial),
+            str(run_id),
+            int(loaded),
         )
     return Status(
         _member(fields["member"]),
@@ -129,6 +165,9 @@ def parse_status(fields: dict[str, Any]) -> Status:
         float(fields["busy"]),
         _texts(fields["hears"]),
         view,
+        str(fields["run_id"]),
+        int(fields["loaded"]),
+        int(fields["rewinds_to"]),
     )
 
 
