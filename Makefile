@@ -2,6 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
+# The tests that lean most on torch and on the other dependencies.
+OLDEST_TESTS := decentorch tests/test_docs.py tests/test_released.py \
+	$(addprefix tests/,cli comm data problems topology training) \
+	$(addprefix tests/optim/test_,drop_in.py frozen.py parameters.py wrapper.py)
 
 .PHONY: demo test test-slow test-oldest gpu-check soak lint install
 
@@ -15,7 +19,7 @@ test-slow: install
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-oldest: $(OLDEST)/installed
-	$(OLDEST)/bin/pytest -n 2 --dist worksteal
+	$(OLDEST)/bin/pytest -n 2 --dist worksteal $(OLDEST_TESTS)
 	$(OLDEST)/bin/pytest -m slow tests/recipes/test_frameworks.py
 
 gpu-check: install

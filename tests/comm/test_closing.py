@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 
 import decentorch as dt
+from decentorch.comm.channel import Codec
 from tests.support import commands
 
 
@@ -60,7 +61,7 @@ def _close_a_twin(world, per_host):
     twin.close()
     twin.close()
     assert private() is None
-    channel.receive(values)
+    channel.receive(values, Codec())
     if network.is_first_in_node:
         with pytest.raises(dt.UsageError, match="closed"):
             channel.send(values)
