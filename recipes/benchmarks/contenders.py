@@ -17,27 +17,34 @@ import decentorch as dt
 FLOOR, DDP, ONE_BUCKET = "no communication", "DDP", "DDP, one bucket"
 FAST, SLOW = 'for_link("fast")', 'for_link("slow")'
 
+Inner = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
+SGD: Inner = partial(torch.optim.SGD, lr=0.05, momentum=0.9)
+
 
 class Contender:
     """`period` is the number of steps after which its traffic repeats."""
 
-    def __init__(self, model: nn.Module, wrap: Callable | None = None, period: int = 1) -> None:
+    def __init__(
+        self, model: nn.Module, wrap: Callable | None = None, period: int = 1, inner: Inner = SGD
+    ) -> None:
         self.plain, self.period, self.lr_groups = model, period, list[dict[str, Any]]()
-        self.module, self.opt = model, None
+        self.module, self.opt, self._inner = model, None, inner
         if wrap is not None:
-            self.opt = wrap(self.sgd(model.parameters()))
+            self.opt = wrap(self.optimizer(model.parameters()))
 
-    def sgd(self, parameters: Iterable[Tensor]) -> torch.optim.SGD:
-        inner = torch.optim.SGD(parameters, lr=0.05, momentum=0.9)
+    def optimizer(self, parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
+        inner = self._inner(parameters)
         self.lr_groups += inner.param_groups
         return inner
 
-    def step(self, inputs: Tensor, labels: Tensor, lr: float) -> None:
+    def step(self, inputs: Tensor, labels: Tensor | None, lr: float) -> None:
+        """Without labels, the model's output is its loss."""
         for group in self.lr_groups:
             group["lr"] = lr
         if self.opt is not None:
             self.opt.zero_grad()
-        nn.functional.cross_entropy(self.module(inputs), labels).backward()
+        output = self.module(inputs)
+        (output if labels is None else nn.functional.cross_entropy(output, labels)).backward()
         if self.opt is not None:
             self.opt.step()
 
@@ -49,23 +56,28 @@ class Contender:
             work.wait()
 
 
-def ddp(model: nn.Module, hook: str | None = None, one_bucket: bool = False) -> Contender:
+def ddp(
+    model: nn.Module,
+    hook: str | None = None,
+    one_bucket: bool = False,
+    rank: int = 4,
+    inner: Inner = SGD,
+) -> Contender:
     bucket = 1024 if one_bucket else None
     wrapped = DistributedDataParallel(model, bucket_cap_mb=bucket, gradient_as_bucket_view=True)
     if hook == "half":
         wrapped.register_comm_hook(None, default_hooks.fp16_compress_hook)
     if hook == "power":
-        state = powerSGD_hook.PowerSGDState(None, 4, start_powerSGD_iter=2)
+        state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
         wrapped.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
-    contender = Contender(model, lambda inner: inner)
+    contender = Contender(model, lambda plain: plain, inner=inner)
     contender.module = wrapped
     return contender
 
 
-def post_local(model: nn.Module, period: int) -> Contender:
-    return Contender(
-        model, partial(PostLocalSGDOptimizer, averager=PeriodicModelAverager(period)), period
-    )
+def post_local(model: nn.Module, period: int, inner: Inner = SGD) -> Contender:
+    wrap = partial(PostLocalSGDOptimizer, averager=PeriodicModelAverager(period))
+    return Contender(model, wrap, period, inner)
 
 
 def decent_dp(model: nn.Module) -> Contender:
@@ -76,7 +88,7 @@ def decent_dp(model: nn.Module) -> Contender:
     logger.remove()
     contender = Contender(model)
     contender.module = DecentralizedDataParallel(
-        model, lambda named: contender.sgd(each for _, each in named), topology="one-peer-exp"
+        model, lambda named: contender.optimizer(each for _, each in named), topology="one-peer-exp"
     )
     return contender
 

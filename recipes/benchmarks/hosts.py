@@ -23,6 +23,10 @@ def is_test_host() -> bool:
     return os.environ["GLOO_SOCKET_IFNAME"] == INTERFACE
 
 
+def address(rank: int) -> str:
+    return f"10.77.0.{rank + 1}"
+
+
 def run_ranks(command: list[str], count: int, on_test_hosts: bool) -> None:
     """Run the command once for each rank, on a test host of its own or else on loopback."""
     with ExitStack() as stack:
@@ -32,7 +36,7 @@ def run_ranks(command: list[str], count: int, on_test_hosts: bool) -> None:
         shared = {
             "WORLD_SIZE": str(count),
             "LOCAL_WORLD_SIZE": "1",
-            "MASTER_ADDR": "10.77.0.1" if names else "127.0.0.1",
+            "MASTER_ADDR": address(0) if names else "127.0.0.1",
             "MASTER_PORT": str(port),
             "GLOO_SOCKET_IFNAME": INTERFACE if names else "lo",
             "OMP_NUM_THREADS": "1",
@@ -85,7 +89,7 @@ def _hosts(count: int) -> Iterator[list[str]]:
                 f"ip -n {name} link add {INTERFACE} type veth peer name port{index} netns {switch}"
             )
             _run(f"ip -n {switch} link set port{index} master bridge0 up")
-            _run(f"ip -n {name} address add 10.77.0.{index + 1}/24 dev {INTERFACE}")
+            _run(f"ip -n {name} address add {address(index)}/24 dev {INTERFACE}")
             for device in "lo", INTERFACE:
                 _run(f"ip -n {name} link set {device} up")
         yield names

@@ -60,7 +60,9 @@ class Text(Workload):
         return Transformer(self.width, self.layers, copies)
 
     def batch(self) -> Tensor:
-        chosen = torch.randint(len(self.train), (self.nodes, self.windows), generator=self.generator)
+        chosen = torch.randint(
+            len(self.train), (self.nodes, self.windows), generator=self.generator
+        )
         return self.train[chosen].long()
 
     def loss(self, model: nn.Module, batch: Tensor) -> Tensor:
@@ -113,7 +115,7 @@ def _convolution(inputs: int, outputs: int) -> list[nn.Module]:
 @cache
 def _windows(path: Path) -> Tensor:
     """A text file, gzipped or not, or a folder's Python files, with white space collapsed."""
-    files = sorted(path.rglob("*.py")) if path.is_dir() else [path]
+    files = sorted(path.glob("*.py")) if path.is_dir() else [path]
     raw = b" ".join(each.read_bytes() for each in files)
     if raw.startswith(b"\x1f\x8b"):
         raw = gzip.decompress(raw)

@@ -1,0 +1,2 @@
+SUITES: dict[str, list[str]] = {}
+TIMED = ("ddp",)
