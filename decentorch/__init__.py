@@ -36,6 +36,7 @@ from decentorch.optim import (
     IncrementalGradient,
     PushDIGing,
     PushSum,
+    SparseRelay,
 )
 from decentorch.optim.presets import for_link
 from decentorch.topology import Topology
@@ -72,6 +73,7 @@ __all__ = [
     "RandK",
     "Rotating",
     "Simulator",
+    "SparseRelay",
     "TopK",
     "Topology",
     "TopologyError",

@@ -50,6 +50,16 @@ class Local(ABC):
     skipping: Tensor | None
     has_batch: bool
 
+    @property
+    @abstractmethod
+    def momentum(self) -> float:
+        """The inner optimizer's momentum, or Adam's first beta, in [0, 1)."""
+
+    @property
+    @abstractmethod
+    def is_adaptive(self) -> bool:
+        """Whether the inner optimizer divides by the size of its gradients, as Adam does."""
+
     @abstractmethod
     def gradient(
         self, at: Flat | None = None, *, full: bool = False, out: Flat | None = None
@@ -61,10 +71,18 @@ class Local(ABC):
         """
 
     @abstractmethod
-    def descend(self, direction: Flat | None = None, scale: Scale = 1, *, gain: Scale = 1) -> None:
+    def descend(
+        self,
+        direction: Flat | None = None,
+        scale: Scale = 1,
+        *,
+        gain: Scale = 1,
+        consume: bool = False,
+    ) -> None:
         """x <- x + scale u, where u is the inner optimizer's update.
 
-        Its gradient is `direction` / `gain`, or else the node's own.
+        Its gradient is `direction` / `gain`, or else the node's own. With `consume` it may
+        overwrite `direction`, which saves a copy.
         """
 
     @abstractmethod
@@ -74,6 +92,10 @@ class Local(ABC):
     @abstractmethod
     def rest(self, nodes: Tensor | None) -> None:
         """Let the flagged local nodes skip this step's update."""
+
+    @abstractmethod
+    def rest_only(self, nodes: Tensor) -> None:
+        """The same, and let all others update, whatever made them skip."""
 
     @abstractmethod
     def not_finite(self, value: Flat) -> Tensor | None:

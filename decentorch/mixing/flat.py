@@ -68,6 +68,11 @@ class Flat(Stateful):
                 part.masked_fill_(beside(part, rows[:, None]), value)
         return self
 
+    def zero_(self) -> Flat:
+        for part in self:
+            part.zero_()
+        return self
+
     def mul_(self, scale: Scale) -> Flat:
         if not is_one(scale):
             for part in self:

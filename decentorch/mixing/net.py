@@ -50,6 +50,7 @@ class Net(Stateful):
         size: N, the number of nodes that take part.
         first_round: The steps that were taken before this exchange began, with its round 0.
         full_size: The number of nodes with which the run was set up.
+        recent: A copy of the model from before the local update, if the algorithm keeps one.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Net(Stateful):
         self.size, self.full_size = context.graph.size, full_size or context.graph.size
         self._kept: dict[str, Stateful | Tensor] = {}
         self._models: list[Mixer] = []
+        self.recent: Flat | None = None
 
     def keep(self, name: str, part: _Part, role: Role | None = None) -> _Part:
         """Put a `Flat`, a tensor or a mixer into checkpoints. Loading overwrites it in place."""

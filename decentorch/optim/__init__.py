@@ -7,6 +7,7 @@ from decentorch.optim.daeron import DAERON
 from decentorch.optim.gossip import DSGD, DTGO, PushSum
 from decentorch.optim.one_model import AllReduce, IncrementalGradient
 from decentorch.optim.projections import Ball, Box
+from decentorch.optim.sparse_relay import SparseRelay
 from decentorch.optim.surplus import DDGD, DiCSSVRG
 from decentorch.optim.trackers import AB, FROST, GradientTracking, PushDIGing
 
@@ -28,4 +29,5 @@ __all__ = [
     "IncrementalGradient",
     "PushDIGing",
     "PushSum",
+    "SparseRelay",
 ]

@@ -5,6 +5,8 @@ from torch.optim import Optimizer
 
 from decentorch.algorithms import gossip
 from decentorch.algorithms.base import Algorithm
+from decentorch.algorithms.diloco import diloco_or
+from decentorch.algorithms.gossiped_momentum import GossipedMomentum
 from decentorch.comm import Communicator
 from decentorch.mixing.compressors import Compressor
 from decentorch.mixing.net import Options
@@ -28,6 +30,11 @@ class DTGO(DecentralizedOptimizer):
             row-stochastic DGD of the FROST paper's equation (9), whose α is `lr` / N.
         warmup_rounds: The most rounds that the warm-up may take; see `warm_up`.
         warmup_samples: The warm-ups to average on a random schedule; see `warm_up`.
+        gossip_momentum: Gossip a running mean of the gradients too, and give that to the inner
+            optimizer. Adam then matches DDP. With `wire=torch.bfloat16` both fit in the bytes of
+            one float32 model.
+        local_steps: Run DiLoCo over the topology: gossip only once in this many steps, after an
+            outer step with `outer_lr` and `outer_momentum`, as under `AllReduce`.
 
     The other arguments are as for `DecentralizedOptimizer`.
 
@@ -56,8 +63,14 @@ class DTGO(DecentralizedOptimizer):
         warmup_samples: int | None = None,
         wire: torch.dtype | None = None,
         max_grad_norm: float | None = None,
+        gossip_momentum: bool = False,
+        local_steps: int | None = None,
+        outer_lr: float | None = None,
+        outer_momentum: float | None = None,
     ) -> None:
-        algorithm = gossip.DTGO(online, warmup_rounds, warmup_samples)
+        plain = gossip.DTGO(online, warmup_rounds, warmup_samples)
+        algorithm: Algorithm = GossipedMomentum(plain) if gossip_momentum else plain
+        algorithm = diloco_or(algorithm, local_steps, outer_lr, outer_momentum)
         super().__init__(optimizer, topology, algorithm=algorithm, **shared(locals()))
 
 

@@ -24,6 +24,21 @@ def takes_two_passes(optimizer: Optimizer) -> bool:
     return hasattr(optimizer, "first_step")
 
 
+def takes_directions(optimizer: Optimizer) -> bool:
+    return not (isinstance(optimizer, SparseAdam) or takes_two_passes(optimizer))
+
+
+def momentum_of(optimizer: Optimizer) -> float:
+    """The least of its groups' momentum, or first beta."""
+    found = (g["betas"][0] if "betas" in g else g.get("momentum") for g in optimizer.param_groups)
+    return min(float(each) if each and 0 < each < 1 else 0.0 for each in found)
+
+
+def is_adaptive(optimizer: Optimizer) -> bool:
+    """Whether it divides by the gradients' size. Adam, RMSprop, Muon and Lion do, and SGD not."""
+    return not {"eps", "betas"}.isdisjoint(optimizer.param_groups[0])
+
+
 def check_inner(optimizer: Optimizer, communicator: Communicator, tracks_gradient: bool) -> None:
     """Refuse the inner optimizers that would give a wrong model without a sign."""
     name, layers = type(optimizer).__name__, list(_layers(optimizer))

@@ -3,6 +3,7 @@
 from torch.optim import Optimizer
 
 from decentorch.algorithms import one_model
+from decentorch.algorithms.diloco import diloco_or
 from decentorch.comm import Communicator
 from decentorch.mixing.compressors import Compressor
 from decentorch.optim.base import DecentralizedOptimizer, shared
@@ -15,6 +16,12 @@ class AllReduce(DecentralizedOptimizer):
     This is the one algorithm with a collective in its step. It takes a `topology` so that it
     can stand in for the others, and checks it, but the backend chooses the links.
     `stats.bytes_sent` counts what a ring all-reduce sends: 2 (n - 1) / n models a step.
+
+    Args:
+        local_steps: Run DiLoCo (Douillard et al., 2023): take this many steps alone, and then one
+            outer step of SGD with Nesterov momentum on the nodes' mean change.
+        outer_lr: The outer step's rate, by default 1.
+        outer_momentum: Its momentum, by default 0.6. With 0, this is local SGD.
 
     Example:
         >>> import torch, decentorch as dt
@@ -35,8 +42,12 @@ class AllReduce(DecentralizedOptimizer):
         broadcast_init: bool = True,
         compressor: Compressor | None = None,
         max_grad_norm: float | None = None,
+        local_steps: int | None = None,
+        outer_lr: float | None = None,
+        outer_momentum: float | None = None,
     ) -> None:
-        super().__init__(optimizer, topology, algorithm=one_model.AllReduce(), **shared(locals()))
+        algorithm = diloco_or(one_model.AllReduce(), local_steps, outer_lr, outer_momentum)
+        super().__init__(optimizer, topology, algorithm=algorithm, **shared(locals()))
 
 
 class IncrementalGradient(DecentralizedOptimizer):

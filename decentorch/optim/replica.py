@@ -17,7 +17,7 @@ from decentorch.mixing.flat import Flat, Scale, beside, is_one
 from decentorch.optim import gradients, schedulers, snapshots
 from decentorch.optim.closures import Closure, call_without_trace
 from decentorch.optim.guard import Guard
-from decentorch.optim.inner import second_gradient_error, takes_two_passes
+from decentorch.optim.inner import is_adaptive, momentum_of, second_gradient_error, takes_two_passes
 from decentorch.optim.layout import Layout
 from decentorch.runtime import Replica
 from decentorch.topology.links import Mask
@@ -76,7 +76,19 @@ class TorchReplica(Replica):
     def skipping(self) -> Tensor | None:  # type: ignore[override]
         return self._guard.skipping
 
+    @property
+    def momentum(self) -> float:
+        return momentum_of(self._inner)
+
+    @property
+    def is_adaptive(self) -> bool:
+        return is_adaptive(self._inner)
+
     def rest(self, nodes: Tensor | None) -> None:
+        self._guard.skip(nodes)
+
+    def rest_only(self, nodes: Tensor) -> None:
+        self._guard.skipping = None
         self._guard.skip(nodes)
 
     def not_finite(self, value: Flat) -> Tensor | None:
@@ -100,7 +112,7 @@ class TorchReplica(Replica):
     def hold(self, direction: Flat) -> Flat:
         return self._buffer("gradient").copy_(direction)
 
-    def descend(self, direction: Flat | None = None, scale: Scale = 1, *, gain: Scale = 1) -> None:
+    def descend(self, direction: Flat | None = None, scale: Scale = 1, *, gain: Scale = 1, consume: bool = False) -> None:
         flat, guard, skipping = self.layout.flat, self._guard, self.skipping
         if skipping is not None and skipping.all():
             _torch.mark_stepped(self._inner)
@@ -110,7 +122,7 @@ class TorchReplica(Replica):
         if direction is None and skipping is None:
             self._step_inner(is_substituted=False)
         else:
-            with self._showing(direction, gain), self._keeping_state_of(skipping):
+            with self._showing(direction, gain, consume), self._keeping_state_of(skipping):
                 self._step_inner(is_substituted=direction is not None)
         flat.read()
         if before is not None and skipping is not None:
@@ -198,10 +210,13 @@ class TorchReplica(Replica):
 
         self._inner.step(closure=again)
 
-    def _showing(self, direction: Flat | None, gain: Scale) -> AbstractContextManager[None]:
+    def _showing(self, direction: Flat | None, gain: Scale, consume: bool) -> AbstractContextManager[None]:
         if direction is None:
             return nullcontext()
-        shown = self._buffer("gradient")  # A copy, since inner optimizers may write to it.
+        pairs = zip(direction, self.layout.flat.values, strict=True)
+        is_usable = consume and all(own.dtype == wanted.dtype for own, wanted in pairs)
+        # Otherwise a copy, since inner optimizers may write to it.
+        shown = direction if is_usable else self._buffer("gradient")
         if direction is not shown or not is_one(gain):
             shown.copy_(direction, 1 / gain)
         return gradients.substituted(self.layout.flat, shown, self._communicator.is_alone)

@@ -162,7 +162,7 @@ class Runtime(ABC):
         self._replica, self._x, self.first_round = replica, replica.read(), self.round
         net = Net(context, self.options, self.round, self.topology.size)
         self.net, self.state = net, self.algorithm.init(self._x, net)
-        replica.begin_exchange(net.model.recent if net.model else None)
+        replica.begin_exchange(net.model.recent if net.model else net.recent)
 
     def _advance(self) -> Net:
         assert self.net is not None

@@ -9,6 +9,7 @@ import torch
 from decentorch import optim
 from decentorch._checks import check_count, check_number
 from decentorch.algorithms.daeron import StepRule
+from decentorch.algorithms.sparse_relay import Form
 from decentorch.coding.codes import CodeKind, GradientCode
 from decentorch.coding.decoding import unheard_nodes
 from decentorch.errors import UsageError
@@ -30,10 +31,12 @@ class Algorithm:
 _NARROW = "--wire", "--rotating", "--rotate-every"
 _SPARSE = "--top-k", "--rand-k", "--gamma"
 _SURPLUS = *_SPARSE, "--surplus-window", "--overlap", "--wire"
+_DILOCO = "--local-steps", "--outer-lr", "--outer-momentum"
 # At 0.05, tracking falls behind all-reduce on label-sorted data: see docs/results.md.
 _TRACKING_LR = 0.03
 ALGORITHMS = {
-    "dtgo": Algorithm(optim.DTGO, ("--overlap", "--warmup-rounds", *_NARROW)),
+    "dtgo": Algorithm(optim.DTGO, ("--overlap", "--warmup-rounds", *_NARROW, "--gossip-momentum", *_DILOCO)),
+    "sparse-relay": Algorithm(optim.SparseRelay, ("--overlap", "--budget", "--send", "--local-steps")),
     "frost": Algorithm(
         optim.FROST, ("--overlap", "--warmup-rounds", "--lr-scales", *_NARROW), sgd_lr=_TRACKING_LR
     ),
@@ -42,7 +45,7 @@ ALGORITHMS = {
     "daeron": Algorithm(optim.DAERON, ("--overlap", "--step-rule", "--box", "--ball")),
     "push-sum": Algorithm(optim.PushSum, ("--overlap", *_SPARSE, *_NARROW)),
     "dsgd": Algorithm(optim.DSGD, ("--overlap", *_NARROW)),
-    "all-reduce": Algorithm(optim.AllReduce),
+    "all-reduce": Algorithm(optim.AllReduce, _DILOCO),
     "gradient-tracking": Algorithm(
         optim.GradientTracking, ("--overlap", *_NARROW), sgd_lr=_TRACKING_LR
     ),
@@ -56,6 +59,7 @@ ALGORITHMS = {
 }
 AlgorithmName = Literal[
     "dtgo",
+    "sparse-relay",
     "frost",
     "di-cs-svrg",
     "cdgd",
@@ -78,6 +82,20 @@ AlgorithmName = Literal[
 class MethodOptions:
     """Settings of particular algorithms."""
 
+    budget: Omittable[float] = None
+    """For sparse-relay: the bytes that a node sends in a step, as a share of the float32 model.
+    Default: 1/24, which is 0.042."""
+    send: Omittable[Form] = None
+    """For sparse-relay: what its packets hold. Default: gradients where the budget allows."""
+    local_steps: Omittable[int] = None
+    """For sparse-relay, dtgo and all-reduce: the steps between exchanges. The last two then run
+    DiLoCo."""
+    outer_lr: Omittable[float] = None
+    """For DiLoCo: the outer step's rate. Default: 1."""
+    outer_momentum: Omittable[float] = None
+    """For DiLoCo: the outer step's momentum. Default: 0.6."""
+    gossip_momentum: Omittable[bool] = None
+    """For dtgo: gossip a running mean of the gradients too, so that Adam matches all-reduce."""
     top_k: Omittable[float] = None
     """For push-sum, di-cs-svrg and d-dgd: send only this fraction of the entries, those that
     changed most."""
@@ -109,6 +127,7 @@ class MethodOptions:
 
     def check(self) -> None:
         check_optional_counts(self, "surplus_window", "snapshot_every", "rotate_every")
+        check_optional_counts(self, "local_steps")
         check_count("--stragglers", self.stragglers or 0, least=0)
         for flag, part in {
             "--top-k": self.top_k,
@@ -118,7 +137,7 @@ class MethodOptions:
         }.items():
             if part is not None:
                 check_number(flag, part, zero_allowed=False, most=1)
-        for flag, size in {"--box": self.box, "--ball": self.ball}.items():
+        for flag, size in {"--box": self.box, "--ball": self.ball, "--budget": self.budget}.items():
             if size is not None:
                 check_number(flag, size, zero_allowed=False)
         if self.top_k and self.rand_k:
@@ -133,6 +152,12 @@ class MethodOptions:
     def arguments(self, seed: int) -> dict[str, Any]:
         """The optimizer's arguments, with None for those that no flag sets."""
         arguments: dict[str, Any] = {
+            "budget": self.budget,
+            "send": self.send,
+            "local_steps": self.local_steps,
+            "outer_lr": self.outer_lr,
+            "outer_momentum": self.outer_momentum,
+            "gossip_momentum": self.gossip_momentum,
             "gamma": self.gamma,
             "window": self.surplus_window,
             "snapshot_every": self.snapshot_every,

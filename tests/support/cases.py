@@ -45,6 +45,9 @@ CASES |= {
     "half-top-k": Case(dt.PushSum, "pairing", {"compressor": TOP, "overlap": True}, torch.bfloat16),
     "half-svrg": Case(dt.DiCSSVRG, "unbalanced", {"gamma": 0.1}, torch.float16),
     "incremental-routed": Case(dt.IncrementalGradient, "two-phase", {}),
+    "relay-churn": Case(dt.SparseRelay, "churning-pairs", {"budget": 1, "overlap": True}),
+    "half-relay": Case(dt.SparseRelay, "ring", {"budget": 0.4}, torch.bfloat16),
+    "half-relay-gradients": Case(dt.SparseRelay, "ring", {"budget": 1}, torch.bfloat16),
     "custom": Case(Diffusion, "delayed", {}),
 }
 

@@ -7,7 +7,8 @@ from functools import partial
 import torch
 
 import decentorch as dt
-from tests.support import narrow_reference, reference, sparse_reference
+from decentorch.topology.flooding import busiest_load
+from tests.support import graphs, narrow_reference, reference, relay_reference, sparse_reference
 from tests.support.graphs import N
 
 TOP, RANDOM = dt.TopK(0.3), dt.RandK(0.3, seed=1)
@@ -164,6 +165,28 @@ def _cdgd(kind, stragglers, graphs):
     return Contract(dt.CDGD, follow, graphs, 0.1, 600, True, {"code": code})
 
 
+def relay_budget(graph, packet_bytes, interval=1):
+    """The budget under which a model of 7 entries gets packets of this size."""
+    return (packet_bytes + 1.1) * busiest_load(graphs.topology(graph)) / (28 * interval)
+
+
+def _relay(graph, overlap, interval=None):
+    """Groups of 3, so a packet has three entries and a scale."""
+    options = {"budget": relay_budget(graph, 5, interval or 1), "overlap": overlap}
+    follow = partial(relay_reference.relayed_gradients, group=3, overlap=overlap)
+    if interval:
+        options |= {"send": "updates", "local_steps": interval}
+        follow = partial(relay_reference.relayed_updates, **follow.keywords, interval=interval)
+    return Contract(dt.SparseRelay, follow, (graph,), 0.06, 800, True, options, shared_start=True)
+
+
+def _diloco(algorithm, follow, graphs, **rest):
+    options = {"local_steps": 3, "outer_lr": 0.8, "outer_momentum": 0.5}
+    return Contract(
+        algorithm, partial(follow, **options), graphs, 0.02, 600, False, options, **rest
+    )
+
+
 _GAIN = {"gain": 1}
 ANY_DIRECTED = "unbalanced", "delayed-phases", "delayed-drops"
 ANY = *ANY_DIRECTED, "pairing"
@@ -288,6 +311,18 @@ CONTRACTS = {
     "cdgd-binary": _cdgd("binary", 2, ("ring",)),
     "daeron": _daeron(overlap=False),
     "daeron-overlap": _daeron(overlap=True),
+    "relay-gradients": _relay("unbalanced", False),
+    "relay-gradients-overlap": _relay("delayed-drops", True),
+    "relay-updates": _relay("delayed-phases", False, interval=1),
+    "relay-updates-overlap": _relay("pairing", True, interval=2),
+    "gossiped-momentum": Contract(
+        *(dt.DTGO, relay_reference.gossiped_momentum, ("unbalanced", "two-phase", "delayed")),
+        *(0.02, 600, False, {"gossip_momentum": True}),
+    ),
+    "diloco": _diloco(dt.AllReduce, relay_reference.diloco, ("ring",), shared_start=True),
+    "gossip-diloco": _diloco(
+        dt.DTGO, relay_reference.gossip_diloco, ("unbalanced", "delayed-phases")
+    ),
     "incremental": Contract(dt.IncrementalGradient, _incremental, ("ring",), 0.02, 600, False),
     "all-reduce": Contract(
         dt.AllReduce, _all_reduce, ("ring",), 0.1, 500, True, conserved=mean, shared_start=True

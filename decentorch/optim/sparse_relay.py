@@ -1,0 +1,70 @@
+"""`SparseRelay` as a torch optimizer."""
+
+from dataclasses import replace
+
+from torch.optim import Optimizer
+
+from decentorch.algorithms import sparse_relay
+from decentorch.algorithms.base import Algorithm
+from decentorch.comm import Communicator
+from decentorch.mixing.compressors import Compressor
+from decentorch.mixing.net import Options
+from decentorch.optim.base import DecentralizedOptimizer, shared
+from decentorch.optim.inner import is_adaptive, takes_directions
+from decentorch.topology.names import TopologyLike
+
+
+class SparseRelay(DecentralizedOptimizer):
+    """Close to DDP's quality for a small share of its bytes, at DDP's `lr` and settings.
+
+    Each node packs its largest entries at a byte each, and keeps the rest for later. The packets
+    are relayed along the links until all nodes have all of them, so a step takes as many of the
+    topology's rounds as that needs. Links may be one-way, delayed and changing.
+
+    Args:
+        budget: The bytes that the busiest node sends in a step, forwarding included, as a share
+            of the float32 model. DDP sends almost 2.
+        send: With "gradients", the inner optimizer is given the mean of the nodes' packets, which
+            Adam needs where their data differ. With "updates", it is given the node's own gradient,
+            which suits sparser packets. "auto" sends gradients if a packet holds one entry in 20
+            or more, and around SGD if there is a packet in every step.
+        local_steps: The fewest steps from one packet to the next. A small budget may need more.
+        overlap: Let a packet's last hop travel during the next forward and backward pass.
+
+    The other arguments are as for `DecentralizedOptimizer`.
+
+    Example:
+        >>> import torch, decentorch as dt
+        >>> x, targets = torch.zeros(4, 500, requires_grad=True), torch.randn(4, 500)
+        >>> opt = dt.SparseRelay(torch.optim.SGD([x], lr=0.05), communicator=dt.Simulator(4))
+        >>> for _ in range(1000):
+        ...     x.grad = (x - targets).detach()
+        ...     opt.step()
+        >>> bool((x - targets.mean(0)).abs().max() < 0.05)
+        True
+        >>> opt.stats.bytes_sent <= 1000 * x.nbytes / 24
+        True
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        topology: TopologyLike = "one-peer-exp",
+        *,
+        budget: float = 1 / 24,
+        send: sparse_relay.Form = "auto",
+        local_steps: int = 1,
+        communicator: Communicator | None = None,
+        overlap: bool = False,
+        broadcast_init: bool = True,
+        compressor: Compressor | None = None,
+        max_grad_norm: float | None = None,
+    ) -> None:
+        algorithm = sparse_relay.SparseRelay(budget, send, local_steps)
+        super().__init__(optimizer, topology, algorithm=algorithm, **shared(locals()))
+
+    def _checked(self, algorithm: Algorithm, options: Options) -> Algorithm:
+        assert isinstance(algorithm, sparse_relay.SparseRelay)
+        if algorithm.send == "auto" and not takes_directions(self.optimizer):
+            algorithm = replace(algorithm, send="updates")
+        return replace(algorithm, adaptive=is_adaptive(self.optimizer))

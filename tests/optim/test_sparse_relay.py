@@ -1,0 +1,208 @@
+"""SparseRelay's own promises: the budget, the links, the memory, and one model on all nodes."""
+
+import gc
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import decentorch as dt
+from decentorch.mixing.packets import PacketCodec
+from decentorch.topology.flooding import flood
+from tests.support import graphs, reference, relay_reference
+from tests.support.contracts import relay_budget
+from tests.support.graphs import N
+from tests.support.least_squares import START, gradient, trajectory
+from tests.support.stand_in_gpu import gpus
+
+FORMS = pytest.mark.parametrize("send", ["gradients", "updates"])
+
+
+def wrapped(communicator, width=4000, inner=torch.optim.Adam, device="cpu", **options):
+    x = torch.zeros(len(communicator.nodes), width, device=device)
+    return x, dt.SparseRelay(inner([x], lr=0.01), communicator=communicator, **options)
+
+
+def random_steps(x, opt, count):
+    for _ in range(count):
+        x.grad = torch.randn_like(x)
+        opt.step()
+
+
+@pytest.mark.parametrize(
+    ("width", "group"), [(1, 1), (1, 9), (130, 1), (999, 3), (999, 64), (150_001, 42), (9000, 127)]
+)
+def test_a_packet_says_what_was_taken_and_never_adds_error(width, group):
+    values = torch.randn(2, width, generator=torch.Generator().manual_seed(0)).double() ** 3
+    values[1, width // 2 :] = 0
+    codec = PacketCodec(values, group)
+    left, said = codec.zeros().copy_(values), codec.zeros()
+    packets = codec.take(left)
+    codec.add(said, packets[:, None], 1)
+    assert packets.shape == (2, codec.nbytes)
+    torch.testing.assert_close(left + said, values, rtol=0, atol=1e-12)
+    assert (left.abs() <= values.abs()).all()
+    expected = [relay_reference.packet(row, group) for row in values.numpy()]
+    np.testing.assert_allclose(said, expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", [*graphs.PERIODIC, "delayed-drops", "pairing"])
+def test_a_flood_uses_only_links_and_packets_that_are_there(name):
+    topology, first = graphs.topology(name), 0
+    for _ in range(6):
+        hops, following = flood(topology, np.ones(N, dtype=bool), first)
+        held_from, round = {(node, node): first for node in range(N)}, first
+        for hop in hops:
+            messages = list(zip(*(each.tolist() for each in hop), strict=True))
+            while not all(
+                topology.graph(round).has_edge(u, v) and held_from[u, origin] <= round
+                for u, v, origin in messages
+            ):
+                round += 1
+                assert round < first + 200
+            for u, v, origin in messages:
+                assert (v, origin) not in held_from
+                held_from[v, origin] = round + 1 + topology.graph(round)[u][v]["delay"]
+            round += 1
+        assert len(held_from) == N * N
+        assert following == (round % topology.phases if topology.periodic else round)
+        first = following
+
+
+def _share_sent(communicator, graph, budget):
+    x, opt = wrapped(communicator, topology=graphs.topology(graph), budget=budget)
+    random_steps(x, opt, 60)
+    return opt.stats.bytes_sent / (60 * x.nbytes)
+
+
+@pytest.mark.parametrize("budget", [1 / 2, 1 / 24, 1 / 300])
+@pytest.mark.parametrize("graph", ["one-peer-exp", "star", "delayed-phases"])
+def test_the_busiest_rank_keeps_to_the_budget_and_uses_most_of_it(ranks, graph, budget):
+    # The densest packets have groups of 1, 2 or 3 entries, and nothing in between.
+    least = 0.65 if budget > 0.1 else 0.85
+    assert least * budget < max(ranks.run(_share_sent, N, graph, budget)) <= budget
+
+
+@pytest.mark.parametrize("overlap", [False, True])
+def test_updates_around_adam_follow_the_reference(network, overlap):
+    options = {"budget": relay_budget("ring", 5), "send": "updates", "overlap": overlap}
+    actual = trajectory(network, "SparseRelay", "ring", ("Adam", {"lr": 0.01}), 20, **options)
+    problem = graphs.dense("ring"), START, gradient, reference.Adam(0.01), 20
+    expected = relay_reference.relayed_updates(*problem, 3, overlap, 1, adam=True)
+    np.testing.assert_allclose(actual, list(expected), rtol=0, atol=1e-9)
+
+
+def test_gossiped_momentum_around_adam_follows_the_reference(network):
+    actual = trajectory(network, "DTGO", "ring", ("Adam", {"lr": 0.01}), 20, gossip_momentum=True)
+    problem = graphs.dense("ring"), START, gradient, reference.Adam(0.01), 20
+    expected = relay_reference.gossiped_momentum(*problem, beta=0.9, gain=0.45)
+    np.testing.assert_allclose(actual, list(expected), rtol=0, atol=1e-9)
+
+
+def test_adam_finds_the_optimum_of_unequal_data_where_the_budget_allows():
+    """Adam before the averaging would end near the targets' median, which is 0."""
+    x, opt = wrapped(dt.Simulator(4), 200, budget=1 / 2)
+    for step in range(800):
+        opt.param_groups[0]["lr"] = 0.03 * (1 - step / 800)
+        x.grad = x - torch.tensor([[0.0], [0], [0], [8]])
+        opt.step()
+    assert (x - 2).abs().max() < 0.01
+
+
+def _tensor_bytes():
+    gc.collect()
+    found = (each.untyped_storage() for each in gc.get_objects() if type(each) is torch.Tensor)
+    return sum({each.data_ptr(): each.nbytes() for each in found}.values())
+
+
+@FORMS
+@pytest.mark.parametrize("nodes", [3, 17])
+def test_it_keeps_four_models_and_one_step_of_packets(nodes, send):
+    x = torch.zeros(nodes, 100_000)
+    x.grad, before = torch.randn_like(x), _tensor_bytes()
+    opt = dt.SparseRelay(torch.optim.SGD([x]), send=send, communicator=dt.Simulator(nodes))
+    for _ in range(3):
+        opt.step()
+    assert (_tensor_bytes() - before) / x.nbytes < 4.15
+
+
+@FORMS
+def test_a_step_waits_for_a_gpu_at_most_three_times(send):
+    with gpus() as host:
+        lossy = graphs.topology("drops")
+        x, opt = wrapped(
+            dt.Simulator(N), 4000, torch.optim.SGD, "cuda", topology=lossy, budget=0.5, send=send
+        )
+        random_steps(x, opt, 63)
+        before = len(host.waits)
+        random_steps(x, opt, 2)  # One of them compares the nodes' checksums.
+        assert len(host.waits) - before <= 3
+
+
+def _with_a_write_on_one_node(communicator, send):
+    x, opt = wrapped(communicator, 300, torch.optim.SGD, budget=1, send=send)
+    for step in range(70):
+        if step == 5 and 1 in communicator.nodes:
+            x[communicator.nodes.index(1)] += 3
+        x.grad = torch.zeros_like(x)
+        opt.step()
+    return x
+
+
+@FORMS
+def test_a_write_on_one_node_is_shared_out(network, send):
+    torch.testing.assert_close(
+        torch.cat(network(_with_a_write_on_one_node, 3, send)), torch.ones(3, 300)
+    )
+
+
+@FORMS
+def test_clipping_the_weights_after_each_step_holds_them(send):
+    x, opt = wrapped(
+        dt.Simulator(3), 300, partial(torch.optim.SGD, momentum=0.5), budget=1, send=send
+    )
+    for target in [5] * 200 + [0.5] * 200:
+        x.grad = x - target
+        opt.step()
+        x.clamp_(-1, 1)
+    assert (x - 0.5).abs().max() < 0.02
+
+
+def _through_churn(communicator, send):
+    plan = dt.topology.exponential(4).with_churn({150: [0, 2, 3], 300: range(4)})
+    inner, ends = partial(torch.optim.SGD, momentum=0.9), []
+    x, opt = wrapped(communicator, 50, inner, topology=plan, budget=1, send=send, overlap=True)
+    for step in range(1, 451):
+        x.grad = x - torch.tensor([[0.0], [10], [2], [4]])[communicator.nodes]
+        opt.step()
+        if step % 150 == 149:
+            ends.append(x[:, 0].clone())
+    return torch.stack(ends, 1)
+
+
+@FORMS
+def test_under_churn_it_finds_the_optimum_of_those_present(network, send):
+    ends = torch.cat(network(_through_churn, 4, send))[[0, 2, 3]]
+    torch.testing.assert_close(ends, torch.tensor([[4.0, 2, 4]] * 3), rtol=0, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options", "message"),
+    [
+        (dt.SparseRelay, {"budget": 0}, "budget"),
+        (dt.SparseRelay, {"budget": "1/24"}, "budget"),
+        (dt.SparseRelay, {"send": "weights"}, "Unknown send"),
+        (dt.SparseRelay, {"send": "gradients", "budget": 1e-3}, "Raise the budget"),
+        (dt.SparseRelay, {"send": "gradients", "local_steps": 2}, "in every step"),
+        (dt.AllReduce, {"outer_lr": 0.7}, "only with local_steps"),
+        (dt.AllReduce, {"local_steps": 0}, "local_steps"),
+        (dt.AllReduce, {"local_steps": 2, "outer_momentum": 1}, "below 1"),
+        (dt.DTGO, {"local_steps": 2, "gossip_momentum": True}, "not both"),
+        (dt.DTGO, {"local_steps": 2, "overlap": True}, "cannot overlap"),
+        (dt.DTGO, {"gossip_momentum": True, "overlap": True}, "cannot overlap"),
+    ],
+)
+def test_bad_settings_are_refused(algorithm, options, message):
+    with pytest.raises(dt.UsageError, match=message):
+        algorithm(torch.optim.SGD([torch.zeros(4, 999)]), communicator=dt.Simulator(4), **options)
