@@ -112,7 +112,14 @@ class TorchReplica(Replica):
     def hold(self, direction: Flat) -> Flat:
         return self._buffer("gradient").copy_(direction)
 
-    def descend(self, direction: Flat | None = None, scale: Scale = 1, *, gain: Scale = 1, consume: bool = False) -> None:
+    def descend(
+        self,
+        direction: Flat | None = None,
+        scale: Scale = 1,
+        *,
+        gain: Scale = 1,
+        consume: bool = False,
+    ) -> None:
         flat, guard, skipping = self.layout.flat, self._guard, self.skipping
         if skipping is not None and skipping.all():
             _torch.mark_stepped(self._inner)
@@ -210,7 +217,9 @@ class TorchReplica(Replica):
 
         self._inner.step(closure=again)
 
-    def _showing(self, direction: Flat | None, gain: Scale, consume: bool) -> AbstractContextManager[None]:
+    def _showing(
+        self, direction: Flat | None, gain: Scale, consume: bool
+    ) -> AbstractContextManager[None]:
         if direction is None:
             return nullcontext()
         pairs = zip(direction, self.layout.flat.values, strict=True)

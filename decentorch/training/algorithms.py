@@ -35,8 +35,12 @@ _DILOCO = "--local-steps", "--outer-lr", "--outer-momentum"
 # At 0.05, tracking falls behind all-reduce on label-sorted data: see docs/results.md.
 _TRACKING_LR = 0.03
 ALGORITHMS = {
-    "dtgo": Algorithm(optim.DTGO, ("--overlap", "--warmup-rounds", *_NARROW, "--gossip-momentum", *_DILOCO)),
-    "sparse-relay": Algorithm(optim.SparseRelay, ("--overlap", "--budget", "--send", "--local-steps")),
+    "dtgo": Algorithm(
+        optim.DTGO, ("--overlap", "--warmup-rounds", *_NARROW, "--gossip-momentum", *_DILOCO)
+    ),
+    "sparse-relay": Algorithm(
+        optim.SparseRelay, ("--overlap", "--budget", "--send", "--local-steps")
+    ),
     "frost": Algorithm(
         optim.FROST, ("--overlap", "--warmup-rounds", "--lr-scales", *_NARROW), sgd_lr=_TRACKING_LR
     ),

@@ -51,12 +51,13 @@ def test_a_kill_and_then_a_join(setup, victim):
         Setup("PushSum", "complete", (("compressor", dt.TopK(0.5)),), width=4),
         Setup("FROST", "star"),
         Setup("DiCSSVRG", "complete"),
+        Setup("SparseRelay", options=(("budget", 0.5), ("overlap", True)), width=40),
         *(
             pytest.param(Setup(*each), marks=pytest.mark.slow)
             for each in [("AB", "star"), ("PushDIGing", "star"), ("GradientTracking",), ("DDGD",)]
         ),
     ],
-    ids=lambda setup: setup.algorithm + "-TopK" * bool(setup.options),
+    ids=lambda setup: setup.algorithm + "-TopK" * ("compressor" in dict(setup.options)),
 )
 def test_algorithms_that_start_afresh_in_each_view(setup):
     with Peers(setup._replace(peer_timeout=PATIENT)) as peers:

@@ -1,12 +1,21 @@
 """The manual's table of options, from the algorithms' own limits. Running this rewrites it."""
 
-from decentorch.algorithms import ab, cdgd, daeron, di_cs_svrg, frost, gossip, one_model
+from decentorch.algorithms import (
+    ab,
+    cdgd,
+    daeron,
+    di_cs_svrg,
+    frost,
+    gossip,
+    one_model,
+    sparse_relay,
+)
 from tests.support.commands import ROOT
 
 PAGE = ROOT / "docs" / "options.md"
 MARK = "<!-- The rest is written by python -m tests.support.options -->\n"
 ALGORITHMS = [
-    *(gossip.DTGO(), gossip.DSGD(), gossip.PushSum(), frost.FROST()),
+    *(sparse_relay.SparseRelay(), gossip.DTGO(), gossip.DSGD(), gossip.PushSum(), frost.FROST()),
     *(ab.GradientTracking(), ab.AB(), ab.PushDIGing(), di_cs_svrg.DiCSSVRG(), di_cs_svrg.DDGD()),
     *(cdgd.CDGD(), daeron.DAERON(), one_model.IncrementalGradient(), one_model.AllReduce()),
 ]
