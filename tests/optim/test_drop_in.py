@@ -19,7 +19,7 @@ from tests.support.ranks import local
 
 ALGORITHMS = [
     *(dt.DTGO, dt.FROST, dt.PushSum, dt.DSGD, dt.AllReduce, dt.AB, dt.PushDIGing),
-    *(dt.DiCSSVRG, dt.DDGD, dt.CDGD, dt.DAERON, dt.SparseRelay),
+    *(dt.DiCSSVRG, dt.DDGD, dt.CDGD, dt.DAERON),
 ]
 algorithms = pytest.mark.parametrize("algorithm", ALGORITHMS)
 INNER = [

@@ -110,6 +110,27 @@ def test_adam_finds_the_optimum_of_unequal_data_where_the_budget_allows():
     assert (x - 2).abs().max() < 0.01
 
 
+def _with_odd_parameters(communicator, send):
+    kinds = torch.float32, torch.float64, torch.bfloat16, torch.float32, torch.float32
+    rows = len(communicator.nodes)
+    *trained, frozen, unused = (torch.ones(rows, 70, dtype=k, requires_grad=True) for k in kinds)
+    groups = [{"params": trained}, {"params": [frozen.requires_grad_(False), unused], "lr": 1}]
+    inner = torch.optim.Adam(groups, lr=0.05)
+    opt = dt.SparseRelay(inner, budget=0.2, send=send, communicator=communicator)
+    for _ in range(150):
+        opt.zero_grad()
+        sum((each - 2).square().sum() for each in trained).backward()
+        opt.step()
+    assert all((each - 2).abs().max() < 0.2 for each in trained)
+    assert (frozen == 1).all()
+    assert (unused == 1).all()
+
+
+@FORMS
+def test_mixed_dtypes_train_and_frozen_or_unused_parameters_stay(network, send):
+    network(_with_odd_parameters, 2, send)
+
+
 def _tensor_bytes():
     gc.collect()
     found = (each.untyped_storage() for each in gc.get_objects() if type(each) is torch.Tensor)
