@@ -19,7 +19,7 @@ import torch
 import torch.multiprocessing
 from tqdm import tqdm
 
-from decentorch.cli.exit_codes import FAILED, exit_code_of
+from decentorch.cli.exit_codes import BAD_INPUT, FAILED, exit_code_of
 from decentorch.errors import PeerError
 from decentorch.training.stopping import SignalListener
 
@@ -59,7 +59,9 @@ def launch(rank_main: RankMain, nodes: int, *, together: bool = True) -> int:
                 raise PeerError(
                     f"Rank {error.error_index} was killed by {error.signal_name}."
                 ) from error
-            return error.exit_code
+            # The rank that met bad input need not be the first to exit.
+            codes = [process.exitcode for process in ranks.processes]
+            return BAD_INPUT if BAD_INPUT in codes else error.exit_code
         finally:
             for process in ranks.processes:
                 process.kill()

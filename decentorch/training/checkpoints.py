@@ -5,6 +5,8 @@ import re
 import secrets
 import shutil
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +32,26 @@ class Found(NamedTuple):
     folder: Path
     content: dict[str, Any]
     is_whole: bool
+
+    @contextmanager
+    def damage_reported(self) -> Iterator[None]:
+        """For putting the content to use."""
+        try:
+            yield
+        except DecentorchError:
+            raise
+        except (
+            LookupError,
+            TypeError,
+            ValueError,
+            AttributeError,
+            ArithmeticError,
+            RuntimeError,
+        ) as error:
+            cause = " ".join(repr(error).split())[:200]
+            raise UsageError(
+                f"{self.folder} is damaged ({cause}). {_advice(self.folder)}"
+            ) from error
 
 
 class Checkpoints:
@@ -82,13 +104,11 @@ class Checkpoints:
         header = {"kind": _KIND, "format": FORMAT, "step": step, **self._identity}
         with self._network.agreement("saving a checkpoint"):
             try:
-                (self._folder / name).mkdir(parents=True, exist_ok=True)
                 save_atomically(header | content, self._folder / name / self._file)
-            except (OSError, RuntimeError) as error:
-                raise DecentorchError(
-                    f"Cannot write {self._folder / name / self._file}: {error}. Free some disk "
-                    "space and run the command again; the earlier checkpoints are intact."
-                ) from error
+            except DecentorchError:
+                with suppress(OSError):  # Unless other ranks' files are in it.
+                    (self._folder / name).rmdir()
+                raise
         for each in list(self._folder.iterdir()):
             is_older = _NAME.fullmatch(each.name) and _order(each.name) < _order(name)
             if is_older and each.name != self._previous:
@@ -109,7 +129,7 @@ class Checkpoints:
                 )
 
     def _read(self, path: Path, whole: bool) -> dict[str, Any]:
-        advice = f"Remove {path.parent} to go on from the checkpoint before it. {_UNTOUCHED}"
+        advice = _advice(path.parent)
         try:
             with zipfile.ZipFile(path) as archive:  # torch.load would not notice a changed byte.
                 if (member := archive.testzip()) is not None:
@@ -128,6 +148,8 @@ class Checkpoints:
             )
         if missing := [field for field in (_WHOLE if whole else _MEAN) if field not in content]:
             raise UsageError(f"{path} is damaged (it lacks {missing[0]!r}). {advice}")
+        if not isinstance(content["flags"], dict):
+            raise UsageError(f"{path} is damaged (its flags cannot be read). {advice}")
         # A flag that came with a later release is missing from the saved ones.
         saved = content["flags"] | {"the data": content["data"]}
         now = self._identity["flags"] | {"the data": self._identity["data"]}
@@ -139,6 +161,10 @@ class Checkpoints:
                     f"{_UNTOUCHED}"
                 )
         return content
+
+
+def _advice(folder: Path) -> str:
+    return f"Remove {folder} to go on from the checkpoint before it. {_UNTOUCHED}"
 
 
 def _order(name: str) -> tuple[int, int]:

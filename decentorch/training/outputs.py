@@ -1,22 +1,31 @@
 """The folder of a run, and the files that it ends with."""
 
+import errno
 import itertools
 import json
 import os
+import secrets
+import sys
 import tempfile
+import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from torch import nn
 
 from decentorch.comm import Communicator
-from decentorch.errors import UsageError
+from decentorch.comm.open import OpenNetwork
+from decentorch.errors import DecentorchError, UsageError
 
 MODEL_FILE = "model.pt"
 SUMMARY_FILE = "summary.json"
+_NO_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+_FREE_SPACE = "Free some disk space and run the command again; the earlier checkpoints are intact."
+_LOCK_FILE = ".lock"
 
 
 def check_unused(folder: Path) -> None:
@@ -40,6 +49,46 @@ def open_folder(requested: Path | None, label: str, network: Communicator) -> Pa
     return folder
 
 
+@contextmanager
+def claimed(folder: Path, network: Communicator) -> Iterator[None]:
+    """Keep other runs out of the folder. The claim ends with the last process, however it ends."""
+    if isinstance(network, OpenNetwork):
+        run_id = network.run_id
+    else:
+        run_id = network.gather_texts({"id": secrets.token_hex(8)}, "naming the run")[0]["id"]
+    with ExitStack() as held:
+        with network.agreement("claiming the run's folder"), full_disk_reported(folder):
+            file = held.enter_context((folder / _LOCK_FILE).open("a+b"))
+            if not _lock(file, run_id):
+                raise UsageError(
+                    f"Another run is writing to {folder}. Choose another --out, or stop that run."
+                )
+            if not network.is_open:  # One may have ended while this run was loading its data.
+                check_unused(folder)
+        yield
+
+
+def _lock(file: BinaryIO, run_id: str) -> bool:
+    """Each run shares a lock on a byte of its own. Returns False if any other byte is locked."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    own = 2 + int(run_id, 16) % 2**30
+    try:
+        fcntl.lockf(file, fcntl.LOCK_EX, 1, 0)  # One process looks at a time.
+        for length, start in (own - 1, 1), (0, own + 1):
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, length, start)
+            fcntl.lockf(file, fcntl.LOCK_UN, length, start)
+        fcntl.lockf(file, fcntl.LOCK_SH, 1, own)
+    except OSError as error:  # Any other error means that this file system has no locks.
+        return error.errno not in (errno.EACCES, errno.EAGAIN)
+    finally:
+        with suppress(OSError):
+            fcntl.lockf(file, fcntl.LOCK_UN, 1, 0)
+    return True
+
+
 def _folder_of_this_launcher(label: str) -> Path:
     """A new folder; but when torchrun restarts its workers, the one that they had."""
     if "TORCHELASTIC_RUN_ID" not in os.environ:
@@ -50,7 +99,8 @@ def _folder_of_this_launcher(label: str) -> Path:
             if not (path.parent / MODEL_FILE).exists():
                 return path.parent
     folder = new_folder(label)
-    (folder / marker).touch()
+    with full_disk_reported(folder):
+        (folder / marker).touch()
     return folder
 
 
@@ -61,7 +111,8 @@ def new_folder(label: str) -> Path:
     for attempt in itertools.count(1):
         folder = Path("runs", name if attempt == 1 else f"{name}-{attempt}")
         try:
-            folder.mkdir()
+            with full_disk_reported(folder):
+                folder.mkdir()
         except FileExistsError:
             continue
         return folder
@@ -92,13 +143,50 @@ def save_model(model: nn.Module, folder: Path) -> None:
 
 
 def save_atomically(content: object, path: Path) -> None:
+    with _written_whole(path) as file:
+        torch.save(content, file)
+
+
+@contextmanager
+def _written_whole(path: Path) -> Iterator[BinaryIO]:
     """The file appears whole or not at all, even if the process or the host dies meanwhile."""
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
-    with partial.open("wb") as file:
-        torch.save(content, file)
-        file.flush()
-        os.fsync(file.fileno())
-    os.replace(partial, path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except (OSError, RuntimeError) as error:
+        # torch's writer hides the system's error behind one of its own.
+        causes = error, error.__context__
+        reason = next((each.strerror for each in causes if isinstance(each, OSError)), error)
+        raise DecentorchError(f"Cannot write {path}: {reason}. {_FREE_SPACE}") from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def full_disk_reported(folder: Path) -> Iterator[None]:
+    """For TensorBoard, whose thread prints an error that its next call raises again."""
+
+    def is_full(error: BaseException | None) -> bool:
+        return isinstance(error, OSError) and error.errno in _NO_SPACE
+
+    hook = threading.excepthook
+    threading.excepthook = lambda failure: None if is_full(failure.exc_value) else hook(failure)
+    try:
+        yield
+    except OSError as error:
+        if not is_full(error):
+            raise
+        raise DecentorchError(
+            f"Cannot write to {folder}: {error.strerror}. {_FREE_SPACE}"
+        ) from error
+    finally:
+        threading.excepthook = hook
 
 
 def has_result_of_more(folder: Path, nodes: int) -> bool:
@@ -111,4 +199,5 @@ def has_result_of_more(folder: Path, nodes: int) -> bool:
 
 def save_summary(summary: dict[str, Any], folder: Path) -> None:
     text = json.dumps(summary, indent=2, default=str)
-    (folder / SUMMARY_FILE).write_text(text + "\n", encoding="utf-8")
+    with _written_whole(folder / SUMMARY_FILE) as file:
+        file.write(f"{text}\n".encode())

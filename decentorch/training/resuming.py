@@ -81,7 +81,7 @@ class Resumer:
             return Progress(first_loss=math.inf)
         if (found := self._checkpoints.newest()) is None:
             return Progress()
-        progress = self._whole(found.content) if found.is_whole else self._from_mean(found)
+        progress = self._whole(found) if found.is_whole else self._from_mean(found)
         if self._network.leads:
             place = f"after step {self._optimizer.round} of {self._steps}"
             print(
@@ -94,21 +94,26 @@ class Resumer:
             )
         return progress
 
-    def _whole(self, content: dict[str, Any]) -> Progress:
-        self._models.trained.load_state_dict(content["model"])
-        self._optimizer.load_state_dict(content["optimizer"])
-        self._schedule.load_state_dict(content["schedule"])
-        torch.set_rng_state(content["random"]["cpu"])
-        if self._device.type == "cuda" and content["random"]["cuda"] is not None:
-            torch.cuda.set_rng_state(content["random"]["cuda"], self._device)
-        return Progress(**content["progress"])
+    def _whole(self, found: Found) -> Progress:
+        content = found.content
+        with self._network.agreement("loading the checkpoint"), found.damage_reported():
+            self._models.trained.load_state_dict(content["model"])
+            self._schedule.load_state_dict(content["schedule"])
+            torch.set_rng_state(content["random"]["cpu"])
+            if self._device.type == "cuda" and content["random"]["cuda"] is not None:
+                torch.cuda.set_rng_state(content["random"]["cuda"], self._device)
+            progress = Progress(**content["progress"])
+        with found.damage_reported():
+            self._optimizer.load_state_dict(content["optimizer"])
+        return progress
 
     def _from_mean(self, found: Found) -> Progress:
         """Go on at the same fraction of the run, whose length may depend on the node count."""
         network, content, step = self._network, found.content, 0
-        if content:
-            self._models.load_into_all(content["mean_model"])
-            step = min(content["step"] * self._steps // content["steps"], self._steps - 1)
+        with network.agreement("loading the checkpoint"), found.damage_reported():
+            if content:
+                self._models.load_into_all(content["mean_model"])
+                step = min(content["step"] * self._steps // content["steps"], self._steps - 1)
         step = int(network.gather_texts({"step": str(step)}, "restarting")[0]["step"])
         # An open network's ranks take the model from whichever of them is furthest.
         for tensor in [] if network.is_open else self._models.trained.state_dict().values():

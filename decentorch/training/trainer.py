@@ -87,10 +87,13 @@ class Trainer:
         self._folder = outputs.open_folder(config.run.out, config.algorithm, network)
         lasting = {flag: str(value) for flag, value in flags.items() if flag not in _LAUNCH_FLAGS}
         identity = {"flags": lasting, "data": work.data.fingerprint(), "steps": self._steps}
-        self._resumer = Resumer(
-            self._folder, identity, network, work.models, self._optimizer, self._schedule
-        )
-        self._progress = self._resumer.resume()
+        with ExitStack() as claim:
+            claim.enter_context(outputs.claimed(self._folder, network))
+            self._resumer = Resumer(
+                self._folder, identity, network, work.models, self._optimizer, self._schedule
+            )
+            self._progress = self._resumer.resume()
+            self._claim = claim.pop_all()
 
     def run(self) -> Result:
         run, optimizer, progress = self._config.run, self._optimizer, self._progress
@@ -98,6 +101,8 @@ class Trainer:
         eval_every, save_every = run.eval_every or tenth, run.save_every or min(tenth, 1000)
         metric, shown = self._work.objective.metric, {}
         with (
+            self._claim,
+            outputs.full_disk_reported(self._folder),
             StopRequests(self._network) as stop,
             Monitor(optimizer, self._folder) as monitor,
             ExitStack() as bars,
