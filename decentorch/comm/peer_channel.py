@@ -1,12 +1,12 @@
 """One rank's end of a channel: point-to-point messages with its neighbors."""
 
 from collections import defaultdict
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from decentorch._cache import cached
 from decentorch._state import export, restore
 from decentorch.comm.channel import Channel, Codec
 from decentorch.comm.stats import Stats
@@ -44,7 +44,7 @@ class PeerChannel(Channel):
         self._transport = transport
         self._rank, self._like = rank, like
         self._staged = transport.wire_device(like.device) != like.device
-        self._plans = lru_cache(topology.phases if topology.periodic else 1)(self._build_plan)
+        self._plans = cached(self._build_plan, topology.phases if topology.periodic else 1)
         self._due = InTransit(transport, stats)
         # Buffers go round: the pool grows to the most that one period needs, then stops.
         self._free = [transport.new_buffer(like) for _ in self._plan(0).sources]

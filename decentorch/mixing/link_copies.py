@@ -1,12 +1,12 @@
 """Sparsified push-sum, through a public copy of the sender's model on each link."""
 
-from functools import lru_cache
 from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from decentorch._cache import cached
 from decentorch._state import export, keys, restore
 from decentorch.comm.router import Routes
 from decentorch.mixing.base import Context, Mixer
@@ -78,7 +78,7 @@ class LinkCopyMixer(Mixer):
         self._copies = [part.new_empty(0, part.shape[1]) for part in state]
         self._scratch = list(self._copies)
         self._copy_ids: dict[_CopyKey, int] = {}
-        self._plans = lru_cache(len(topology.probed_rounds) + topology.max_delay)(self._build_plans)
+        self._plans = cached(self._build_plans, len(topology.probed_rounds) + topology.max_delay)
         for round in topology.probed_rounds:
             self._plans(round)
         self._make_room()

@@ -1,12 +1,12 @@
 """Rounds that mix a few entries of one vector by rows, and those of others by columns."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from decentorch._cache import cached
 from decentorch._state import Stateful, keys
 from decentorch.comm.router import Router, Routes
 from decentorch.mixing.base import Context
@@ -46,7 +46,7 @@ class SparseRounds(Stateful):
         self._routers = [context.router(x) for x in averaged]
         self._last_sent = averaged.zeros_like()
         topology = context.topology
-        self._plans = lru_cache(topology.phases if topology.periodic else 0)(self._build_plan)
+        self._plans = cached(self._build_plan, topology.phases if topology.periodic else 0)
         self._round = 0
 
     def mix(self) -> None:

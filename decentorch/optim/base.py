@@ -242,6 +242,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
         present, buffers, counts = self.topology.presence(self.round), list[Tensor](), True
         if network.is_open and (buffers := tensors[len(trained) * is_trained :]):
             tensors, counts = tensors[: -len(buffers)], self._runtime.has_settled_buffers()
+        self._runtime.free_scratch()
         outer, self.is_averaged = self.is_averaged, True
         try:
             with (
@@ -257,6 +258,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
         with self._agreement("measuring the consensus distance") as setup:
             setup["number of steps taken"] = str(self.round)
         present = self.topology.presence(self.round)
+        self._runtime.free_scratch()
         return mean_model.distance_from(self._layout.flat.peek(), self.communicator, present)
 
     def _save(self) -> dict[str, Any]:

@@ -145,6 +145,9 @@ class Runtime(ABC):
         if self.net is not None and self._is_exchanging:
             self.net.context.drain()
 
+    def free_scratch(self) -> None:  # noqa: B027
+        """Give back the memory that only a step needs, before a mean model takes its own."""
+
     def has_settled_buffers(self) -> bool:
         """Whether this rank's buffers should count in a mean. Every rank calls it."""
         return True

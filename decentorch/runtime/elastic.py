@@ -14,6 +14,7 @@ from decentorch.comm.open.view_group import ViewGroup
 from decentorch.comm.open.views import STEP, ViewChangedError
 from decentorch.errors import PeerError, TopologyError, UsageError
 from decentorch.mixing.base import Context
+from decentorch.mixing.flat import Flat
 from decentorch.runtime.base import Replica, Runtime
 from decentorch.runtime.planning import plan_among
 from decentorch.topology.families import complete
@@ -26,6 +27,8 @@ class ElasticRuntime(Runtime):
     """A round that a change cuts short is undone, so nothing is half counted."""
 
     _connections: Connections | None = None
+    # The parameters at the start of the round.
+    _before: Flat | None = None
     # Whether the round has jumped, and the lr schedulers have not followed yet.
     _is_out_of_phase = False
 
@@ -62,7 +65,7 @@ class ElasticRuntime(Runtime):
                 return
             # Those that were behind at the change have to let their rounds pass.
             if self.round >= connections.view.start[0] and self._enter(connections):
-                self._before.copy_(self._x)
+                self._before = (self._before or self._x.zeros_like()).copy_(self._x)
                 try:
                     self._advance().send_ahead()
                     network.count_round()
@@ -82,6 +85,9 @@ class ElasticRuntime(Runtime):
         with suppress(ViewChangedError):
             super().drain()
 
+    def free_scratch(self) -> None:
+        self._before = None
+
     def has_settled_buffers(self) -> bool:
         """Buffers are not handed over, so those of a rank that has come lately are still off."""
         oldest = torch.tensor([[self._network.age]], device="cpu")
@@ -98,10 +104,9 @@ class ElasticRuntime(Runtime):
     def _enter(self, connections: Connections) -> bool:
         """Begin this view's exchange, unless that is done. Returns whether it can train."""
         if connections is not self._connections:
-            self._connections, self.net, self.state = connections, None, None
+            self._connections, self.net, self.state, self._before = connections, None, None, None
             try:
                 self._begin(self._replica, self._context(connections))
-                self._before = self._x.zeros_like()
             except ViewChangedError:
                 pass
             except TopologyError as error:

@@ -125,6 +125,8 @@ def _flip_a_byte(path):
         (lambda path: torch.save(Path(), path), "rank0.pt is not a checkpoint"),
         (lambda path: torch.save(torch.load(path) | {"format": 99}, path), "Upgrade decentorch"),
         (lambda path: torch.save(torch.load(path) | {"data": "?"}, path), "from another run"),
+        (lambda path: torch.save(torch.load(path) | {"flags": 1}, path), "is damaged"),
+        (lambda path: torch.save(torch.load(path) | {"model": {}}, path), "is damaged"),
         (lambda path: (path.parents[1] / "epoch=3.ckpt").touch(), "ckpt is not one of"),
     ],
 )

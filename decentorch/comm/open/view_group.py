@@ -24,7 +24,7 @@ from decentorch.topology.weights import Kind
 # For the models. A view's collectives and its handover take up to nine more.
 MAX_LINKS = 32
 # A reduction goes in pieces of this many numbers, which bounds its memory.
-_PIECE = 2**20
+_PIECE = 2**19
 
 
 class ViewGroup(Communicator):
@@ -84,21 +84,21 @@ def reduced(
             )
     connections.move("send", purpose, parent, label)
     result = values.new_empty(values.shape, dtype=dtype)
-    for own, out in zip(
-        values.reshape(-1).split(_PIECE), result.view(-1).split(_PIECE), strict=True
-    ):
-        total = own.to("cpu", wide, copy=True)
+    length = min(values.numel(), _PIECE)
+    buffers = [torch.empty(length, dtype=each, device="cpu") for each in (wide, wide, dtype)]
+    pieces = values.reshape(-1).split(_PIECE), result.view(-1).split(_PIECE)
+    for own, out in zip(*pieces, strict=True):
+        total, theirs, final = (each[: len(own)] for each in buffers)
+        total.copy_(own)
         for child in children:
-            connections.move("recv", purpose, [child], theirs := torch.empty_like(total))
-            total = total.maximum(theirs) if reduction == "max" else total.add_(theirs)
+            connections.move("recv", purpose, [child], theirs)
+            torch.maximum(total, theirs, out=total) if reduction == "max" else total.add_(theirs)
         connections.move("send", purpose, parent, total)
-        if parent:
-            total = torch.empty_like(total, dtype=dtype)
-            connections.move("recv", purpose, parent, total)
-        elif reduction == "mean":
-            total = total.div_(len(members)).to(dtype)
-        connections.move("send", purpose, children, total)
-        out.copy_(total)
+        connections.move("recv", purpose, parent, final)
+        if not parent:
+            final.copy_(total.div_(len(members)) if reduction == "mean" else total)
+        connections.move("send", purpose, children, final)
+        out.copy_(final)
     return result
 
 
