@@ -43,9 +43,9 @@ class MixedTracker(Tracker):
 
     def __init__(self, x: Flat, net: Net, weights: Kind | None = None) -> None:
         super().__init__(x)
+        net.keep("tracker", self)  # It must load before the mixer, which encodes it again.
         self._mixer = net.mixer("tracker messages", self.values, weights, "conserved")
         self._overlap, self._unmixed = net.options.overlap, False
-        net.keep("tracker", self)
 
     def start(self, local: Local, scale: Scale = 1, previous_scale: Scale = 1) -> Flat:
         """Take the new gradient in, send z_k, and return it."""
