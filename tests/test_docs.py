@@ -83,5 +83,5 @@ def test_commands_are_accepted(command):
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
         target = (page.parent / path).read_text("utf-8", errors="replace")  # It may be a picture.
-        headings = re.findall(r"^#+ (.*)", target, re.M)
+        headings = [re.sub(r"[^\w -]", "", each) for each in re.findall(r"^#+ (.*)", target, re.M)]
         assert anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)]

@@ -40,6 +40,7 @@ def _on_hosts(_, names):
     return ends
 
 
+@pytest.mark.slow
 def test_hosts_follow_the_simulator_and_resume(ranks):
     everyone = ranks.run(_on_hosts, 2 * N, NAMES)
     for name in NAMES:
