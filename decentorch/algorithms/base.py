@@ -119,6 +119,8 @@ class Algorithm(ABC, Generic[State]):
     keeps_node_numbers = False
     # Whether a node that joins gets what it needs from the algorithm's own messages.
     hands_over = False
+    # Whether a round may take in any number of a node's updates, even none.
+    takes_any_pace = False
 
     @abstractmethod
     def plan(self, topology: Topology) -> Plan:
@@ -137,6 +139,9 @@ class Algorithm(ABC, Generic[State]):
 
     def after_load(self, state: State, x: Flat, round: int) -> None:
         """New weights were loaded into `x`. The mixers have already forgotten the older ones."""
+
+    def conclude(self, state: State, round: int) -> None:
+        """The exchange is about to start afresh with other parameters, on the same nodes."""
 
     def limits(self) -> Limits:
         """The options that this algorithm cannot take, each with its reason."""

@@ -46,7 +46,7 @@ class DAERON(Algorithm[_State]):
     agents: float | None = None
     project: Callable[[Flat], None] | None = field(default=None, compare=False)
 
-    follows_churn = hands_over = True
+    follows_churn = hands_over = takes_any_pace = True
 
     def plan(self, topology: Topology) -> Plan:
         if self.step_rule not in (rules := get_args(StepRule)):

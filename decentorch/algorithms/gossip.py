@@ -19,7 +19,7 @@ class DSGD(Algorithm[Mixer]):
     x <- W_k x + u            with overlap, which is DGD
     """
 
-    follows_churn = True
+    follows_churn = takes_any_pace = True
 
     def plan(self, topology: Topology) -> Plan:
         return Plan(topology.balanced_if_possible(), "doubly")
@@ -51,6 +51,8 @@ class DTGO(Algorithm[_Corrected]):
     warmup_rounds: int | None = None
     warmup_samples: int | None = None
 
+    takes_any_pace = True
+
     def plan(self, topology: Topology) -> Plan:
         check_warmup(self.warmup_rounds, self.warmup_samples)
         if self.online:
@@ -77,6 +79,8 @@ class PushSum(Algorithm[Mixer]):
     """
 
     gamma: float | None = None
+
+    takes_any_pace = True
 
     def plan(self, topology: Topology) -> Plan:
         return Plan(topology, "column")

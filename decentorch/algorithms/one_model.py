@@ -74,6 +74,10 @@ class IncrementalGradient(Algorithm[_Tour]):
         state.holder = state.route.pop(0)
         state.handover.copy_along(Links.between(size, [holder], [state.holder]), round)
 
+    def conclude(self, state: _Tour, round: int) -> None:
+        """The next tour starts at node 0."""
+        state.handover.copy_along(Links.between(state.topology.size, [state.holder], [0]), round)
+
     def limits(self) -> Limits:
         reason = "Only one node holds the model, so it must pass on whole and must not be lost."
         return dict.fromkeys(get_args(Option), reason)

@@ -149,6 +149,8 @@ class SparseRelay(Algorithm[Gradients | Updates | None]):
     local_steps: int = 1
     adaptive: bool = False  # Whether the inner optimizer is.
 
+    takes_any_pace = True
+
     def plan(self, topology: Topology) -> Plan:
         check_number("budget", self.budget, zero_allowed=False)
         check_count("local_steps", self.local_steps)

@@ -20,7 +20,7 @@ from decentorch.comm.router import Router
 from decentorch.comm.stats import Stats
 from decentorch.errors import DecentorchError, MismatchError, PeerError, UsageError
 from decentorch.topology import Topology
-from decentorch.topology.links import Mask
+from decentorch.topology.links import Floats, Mask
 from decentorch.topology.weights import Kind
 
 Reduction = Literal["sum", "max"]
@@ -44,6 +44,8 @@ class Communicator(ABC):
     is_first_in_node = True
     # Whether ranks may leave and join, so that none can count on a particular other one.
     is_open = False
+    # For simulated nodes that run asynchronously: the steps that each takes in a round.
+    paces: Floats | None = None
 
     @property
     def rank(self) -> int:
@@ -82,6 +84,10 @@ class Communicator(ABC):
 
     def isolated(self) -> Communicator:
         """The same network, with channels whose messages can meet no one else's."""
+        return self
+
+    def in_background(self) -> Communicator:
+        """The same network, for a thread that sends tensors from the CPU."""
         return self
 
     def close(self) -> None:  # noqa: B027

@@ -34,12 +34,12 @@ def shared_transport(parent: Transport, parts: Parts) -> Transport:
     return Transport(known[parts], parent.timeout)
 
 
-def own_transport(parent: Transport, parts: Parts) -> Transport:
+def own_transport(parent: Transport, parts: Parts, backend: str | None = None) -> Transport:
     """A transport on a new group. Every rank of `parent` calls it, in the same order."""
     # A sweep over many optimizers would run out of sockets otherwise.
     while _retired:
         close(_retired.pop())
-    group = _new_group(parent, parts)
+    group = _new_group(parent, parts, backend)
     transport = Transport(group, parent.timeout)
     # Ranks collect garbage at different times, and closing an NCCL group may wait for them all.
     if {*backends_of(group).values()} == {"gloo"}:
@@ -54,7 +54,7 @@ def close(transport: Transport) -> None:
         startup.stop_group(group, sys.exception())
 
 
-def _new_group(parent: Transport, parts: Parts) -> dist.ProcessGroup:
+def _new_group(parent: Transport, parts: Parts, backend: str | None = None) -> dist.ProcessGroup:
     ranks, timeout = dist.get_process_group_ranks(parent.group), timedelta(seconds=parent.timeout)
     is_world = parent.group is dist.group.WORLD
     count = dist.get_pg_count()
@@ -64,10 +64,15 @@ def _new_group(parent: Transport, parts: Parts) -> dist.ProcessGroup:
     try:
         # torch names a new group by a count, which all ranks of the world must raise together.
         if is_world and most == -negated_least:
-            group, _ = dist.new_subgroups_by_enumeration([list(part) for part in parts], timeout)
+            group, _ = dist.new_subgroups_by_enumeration(
+                [list(part) for part in parts], timeout, backend
+            )
         else:
             own = next(part for part in parts if parent.group.rank() in part)
-            members, backend = [ranks[each] for each in own], dist.get_backend_config(parent.group)
+            members, backend = (
+                [ranks[each] for each in own],
+                backend or dist.get_backend_config(parent.group),
+            )
             group = _torch.new_named_group(members, f"decentorch-{salt}-{own[0]}", backend, timeout)
     except RuntimeError as error:
         raise PeerError(

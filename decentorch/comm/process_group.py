@@ -69,6 +69,7 @@ class ProcessGroup(Communicator):
         self._transport: Transport | None = None
         self._links: Transport | None = None
         self._is_isolated = False
+        self._backend: str | None = None  # For the private group, if not the parent's.
         group = group or dist.group.WORLD
         if group is not None and group.size() > 1:
             self.size, self.nodes = group.size(), range(group.rank(), group.rank() + 1)
@@ -89,6 +90,15 @@ class ProcessGroup(Communicator):
     def isolated(self) -> Communicator:
         twin = copy.copy(self)
         twin._links, twin._is_isolated = None, True  # noqa: SLF001
+        return twin
+
+    def in_background(self) -> Communicator:
+        if self.shares_gradients:
+            raise UsageError(
+                "Under TwoLevel a host's ranks step together, so none is asynchronous."
+            )
+        twin = copy.copy(self)
+        twin._backend = "gloo"  # noqa: SLF001
         return twin
 
     def close(self) -> None:
@@ -142,7 +152,7 @@ class ProcessGroup(Communicator):
     def _links_from(self, device: torch.device) -> Transport:
         assert self._everyone is not None
         if self._links is None and self._is_isolated:
-            self._links = private_groups.own_transport(self._everyone, self._parts)
+            self._links = private_groups.own_transport(self._everyone, self._parts, self._backend)
         elif self._links is None:
             self._links = private_groups.shared_transport(self._everyone, self._parts)
         self._links.connect(device)

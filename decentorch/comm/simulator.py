@@ -1,18 +1,21 @@
 """All nodes in one process, where an exchange is a matrix product."""
 
 import warnings
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from decentorch._checks import check_number
 from decentorch._state import keys
 from decentorch.comm.base import Communicator, Reduction, all_reduce_bytes
 from decentorch.comm.channel import Channel, Codec
 from decentorch.comm.replicas import Replicas
 from decentorch.comm.router import Router, Routes
 from decentorch.comm.stats import Stats
+from decentorch.errors import UsageError
 from decentorch.topology import Topology
 from decentorch.topology.links import check_nodes
 from decentorch.topology.weights import Kind, Mixing
@@ -27,6 +30,9 @@ class Simulator(Communicator):
 
     Sum the nodes' losses before `backward`, so that each node gets its own gradient.
 
+    Args:
+        paces: For an asynchronous run, the share of the calls of `step` in which each node steps.
+
     Example:
         >>> simulator = Simulator(8)
         >>> models = simulator.replicate(nn.Linear(3, 1))
@@ -36,8 +42,14 @@ class Simulator(Communicator):
 
     stacked = True
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, *, paces: Sequence[float] | None = None) -> None:
         check_nodes(n)
+        if paces is not None:
+            if len(paces) != n:
+                raise UsageError(f"paces needs one number for each of the {n} nodes.")
+            for pace in paces:
+                check_number("A pace", pace, zero_allowed=False, most=1)
+            self.paces = np.array(paces, dtype=np.float64)
         self.size = n
         self.nodes = range(n)
 

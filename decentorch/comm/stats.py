@@ -16,6 +16,7 @@ class Stats(Stateful):
         warmup_rounds: The rounds it took to learn π; 0 where no warm-up was needed.
         warmup_bytes: The payload of those rounds.
         skipped_updates: The local updates that were dropped, because they were not finite.
+        exchanges: In an asynchronous run, the steps that took in the result of a round.
     """
 
     saved = keys(bytes_sent="bytes_sent", skipped_updates="skipped_updates")
@@ -25,3 +26,4 @@ class Stats(Stateful):
     warmup_rounds: int = 0
     warmup_bytes: int = 0
     skipped_updates: int = 0
+    exchanges: int = 0

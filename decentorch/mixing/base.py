@@ -93,3 +93,7 @@ class Mixer(Stateful, ABC):
 
     def forget_older_values(self) -> None:
         """The value was replaced from outside: keep older messages from undoing that."""
+
+    def forget_older_entries(self, written: list[list[slice]] | None) -> None:
+        """The same, if it is known where each part was written to. Most mixers need not know."""
+        self.forget_older_values()

@@ -54,6 +54,7 @@ class LinkCopyMixer(Mixer):
         master="_master",
         routers="_routers",
         valid_from="_valid_from",
+        written="_written",
     )
     weight: Tensor
 
@@ -85,6 +86,7 @@ class LinkCopyMixer(Mixer):
         self._round, self._has_sent = 0, False
         # If new weights have been loaded: the first round whose messages are not older than that.
         self._valid_from: int | None = None
+        self._written: list[list[list[int]]] = [[] for _ in state]
         # For each copy, the messages that have corrected it since then.
         self._corrections: dict[int, int] = {}
 
@@ -106,15 +108,19 @@ class LinkCopyMixer(Mixer):
         self._master.write_back()
         self._round, self._has_sent = self._round + 1, False
 
-    def forget_older_values(self) -> None:
+    def forget_older_entries(self, written: list[list[slice]] | None) -> None:
         """Take it that the neighbors loaded the same. If they did not, `_change` mends that."""
         self._master.take_changes()
         rank = self._context.communicator.rank
         holders = [(u if is_sender else v) - rank for is_sender, u, v, _ in self._copy_ids]
-        for copies, start, part in zip(self._copies, self._start, self._state, strict=True):
-            for copy, holder in zip(copies, holders, strict=False):
-                copy.copy_(part[holder])
-            start.copy_(part[:1])
+        if not (written and any(written)):
+            written = [[slice(0, part.shape[1])] for part in self._state]
+        self._written = [[[span.start, span.stop] for span in spans] for spans in written]
+        parts = zip(self._copies, self._start, self._state, written, strict=True)
+        for copies, start, part, spans in parts:
+            for copy, holder in [(start[0], 0), *zip(copies, holders, strict=False)]:
+                for span in spans:
+                    copy[span] = part[holder, span]
         self._valid_from, self._corrections = self._round + self._has_sent, {}
 
     def state_dict(self) -> dict[str, Any]:
@@ -193,12 +199,13 @@ class LinkCopyMixer(Mixer):
             round = arrivals[0][0]
             plans.append(plan := self._plans_in(round)[self._round - round])
             senders = plan.routes.source[plan.routes.coming]
-            for (_, rows), packer, copies in zip(
-                arrivals, self._packers, self._copies, strict=True
-            ):
+            parts = zip(arrivals, self._packers, self._copies, self._written, strict=True)
+            for (_, rows), packer, copies, written in parts:
                 indices, (values,), extras = packer.unpack(rows, senders, round)
-                if round >= (self._valid_from or 0):
-                    _put(copies, plan.copy_in, indices, values)
+                for start, stop in written if round < (self._valid_from or 0) else []:
+                    loaded = copies.take(_places(plan.copy_in, indices, copies))
+                    values = loaded.where((start <= indices) & (indices < stop), values)
+                _put(copies, plan.copy_in, indices, values)
             weights.append(extras)
         gains = [plan.rate_in for plan in plans]
         if self._weighted and plans:  # In one copy, because a GPU is waited for.

@@ -31,6 +31,8 @@ class Options:
     wire: torch.dtype | None = None
     compressor: Compressor | None = None
     broadcast_init: bool = True
+    asynchronous: bool = False
+    max_staleness: int = 64
 
     @property
     def slices(self) -> Rotating | None:
@@ -165,9 +167,9 @@ class Net(Stateful):
         for mixer in self._models if self.options.overlap else []:
             mixer.start()
 
-    def forget_older_models(self) -> None:
+    def forget_older_models(self, written: list[list[slice]] | None) -> None:
         for mixer in self._models:
-            mixer.forget_older_values()
+            mixer.forget_older_entries(written)
 
     def state_dict(self) -> dict[str, Any]:
         return {name: export(part) for name, part in self._kept.items()}

@@ -1,7 +1,7 @@
 """`DecentralizedOptimizer`: any algorithm, as a torch optimizer around another."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -26,7 +26,7 @@ from decentorch.optim.wrapper import OptimizerWrapper
 from decentorch.runtime import runtime_for
 from decentorch.topology.names import TopologyLike, resolve
 
-_SHARED = "communicator", "overlap", "broadcast_init", "compressor", "wire", "max_grad_norm"
+_SHARED = "communicator", "max_grad_norm", *vars(Options())
 
 
 def shared(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -51,6 +51,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
             with the node, and is not mixed into the network.
         max_grad_norm: Clip the gradient that the inner optimizer gets to this norm. Under the
             tracking methods and `AllReduce` that is the network's gradient, as under DDP.
+        asynchronous: Run the rounds in the background, so that each rank steps at its own pace.
+        max_staleness: The steps that an asynchronous rank may take without a finished round.
 
     Attributes:
         communicator: The network of nodes, with its `rank` and `size`.
@@ -60,6 +62,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     """
 
     _full_closure: Closure | None = None
+    _holds_frozen = False
 
     def __init__(
         self,
@@ -73,12 +76,12 @@ class DecentralizedOptimizer(OptimizerWrapper):
         compressor: Compressor | None = None,
         wire: torch.dtype | None = None,
         max_grad_norm: float | None = None,
+        asynchronous: bool = False,
+        max_staleness: int = 64,
     ) -> None:
         super().__init__(optimizer)
-        parameters, options = (
-            parameters_of(optimizer),
-            Options(overlap, wire, compressor, broadcast_init),
-        )
+        parameters = parameters_of(optimizer)
+        options = Options(overlap, wire, compressor, broadcast_init, asynchronous, max_staleness)
         name = type(algorithm if type(self) is DecentralizedOptimizer else self).__name__
         self.communicator = network = resolve_communicator(communicator, parameters[0].device)
         with network.agreement("wrapping the optimizer") as setup:
@@ -100,7 +103,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
             setup["topology"] = runtime.topology_description
         self._runtime, self.topology, self.stats = runtime, runtime.topology, runtime.stats
         self._replica = TorchReplica(
-            optimizer, network, self.stats, max_grad_norm, self._full_closure
+            optimizer, network, self.stats, max_grad_norm, self._full_closure, self._holds_frozen
         )
         self._layout, settings["algorithm"] = self._replica.layout, name
         self._checkpoints = Checkpoints(optimizer, runtime, self._layout, settings)
@@ -117,22 +120,48 @@ class DecentralizedOptimizer(OptimizerWrapper):
         """The number of steps taken."""
         return self._runtime.round
 
+    @round.setter
+    def round(self, round: int) -> None:
+        self._runtime.round = round
+
+    @property
+    def mean_round(self) -> int:
+        """The nodes' mean number of steps, as last heard. It is `round` unless asynchronous."""
+        return self._runtime.mean_round
+
+    @property
+    def is_awaited(self) -> bool:
+        """Whether another rank of an asynchronous run has been heard to wait for this one."""
+        return self._runtime.is_awaited
+
+    def synchronized(self) -> AbstractContextManager[None]:
+        """A context that all ranks enter together, and in which their `mean_round` is the same.
+
+        An asynchronous rank relays while it waits for the others, and inside the rounds pause.
+        Otherwise this does nothing.
+        """
+        return self._runtime.synchronized()
+
     def _step(self, closure: Closure | None = None) -> Any:
         self._check_can("step")
         if not self._has_stepped:
             check_not_in_ddp(self.optimizer, self.communicator)
         with torch.set_grad_enabled(False):
+            self._checkpoints.check_parameters()
+            if closure is None:
+                self._follow_parameters()
             self._begin_round(closure, has_batch=True)
-            loss = self._replica.evaluate()
-            self._follow_parameters()
+            if closure is not None:  # It may freeze or unfreeze parameters itself.
+                self._replica.evaluate()
+                self._follow_parameters()
             if self._join is not None:
                 self._join.announce_step(self)
-            self._finish_round(self._unscale())
-        return loss
+            return self._finish_round(self._unscale())
 
     @torch.no_grad()
     def _step_without_data(self) -> None:
         self.zero_grad()
+        self._checkpoints.check_parameters()
         self._begin_round(None, has_batch=False)
         if not (self._runtime.plan.tracks_gradient or self.communicator.shares_gradients):
             self._replica.rest(
@@ -141,19 +170,18 @@ class DecentralizedOptimizer(OptimizerWrapper):
         self._finish_round(None)
 
     def _begin_round(self, closure: Closure | None, has_batch: bool) -> None:
-        self._checkpoints.check_parameters()
         self._replica.begin_step(closure, has_batch)
         self._runtime.prepare()
 
-    def _finish_round(self, found_inf: Tensor | None) -> None:
+    def _finish_round(self, found_inf: Tensor | None) -> Any:
         absent = None
         if self.topology.churn:
             absent = torch.from_numpy(~self.topology.presence(self.round)[self.communicator.nodes])
         if self._replica.inspect(found_inf, absent):
             self._runtime.note_write()
         self._runtime.step()
-        self._replica.end_step()
         self._has_stepped = True
+        return self._replica.end_step()
 
     def _follow_parameters(self) -> None:
         change = self._layout.change()
@@ -161,11 +189,12 @@ class DecentralizedOptimizer(OptimizerWrapper):
             return
         if change == "added":
             self._check_can_add_parameters()
-        with self._agreement("adding, freezing or unfreezing parameters") as setup:
-            check_inner(self.optimizer, self.communicator, self._runtime.plan.tracks_gradient)
-            setup["number of steps taken"] = str(self.round)
-            setup["model"] = describe_layout(parameters_of(self.optimizer))
-        self._runtime.lay_out_again()
+        with self.synchronized():
+            with self._agreement("adding, freezing or unfreezing parameters") as setup:
+                check_inner(self.optimizer, self.communicator, self._runtime.plan.tracks_gradient)
+                setup["number of steps taken"] = str(self.mean_round)
+                setup["model"] = describe_layout(parameters_of(self.optimizer))
+            self._runtime.lay_out_again()
         self._checkpoints.forget_expectation()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -177,7 +206,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def restart(self, round: int | None = None) -> None:
         """Start the exchange afresh, in this round or the present one. Every rank must call it."""
         self._check_can("restart")
-        self._runtime.restart(self.round if round is None else round)
+        with self.synchronized():
+            self._runtime.restart(self.round if round is None else round)
         self._checkpoints.forget_expectation()
 
     def drain(self) -> None:
@@ -187,8 +217,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def close(self) -> None:
         """Drain, and release this wrapper's connections. Every rank calls it at the end."""
         if not self._is_closed:
-            self.drain()
-            self._runtime.communicator.close()
+            self._runtime.close()
             self._is_closed = True
 
     @contextmanager
@@ -199,7 +228,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
         step inside costs a small all-reduce. `others` are any further wrappers that the
         loop steps, once each and in this order.
         """
-        if self.communicator.is_open:  # There, a rank that is done simply leaves.
+        if self.communicator.is_open or self._runtime.is_asynchronous:  # Nobody waits for a step.
             yield
             return
         wrappers, network = [self, *others], self.communicator
@@ -232,34 +261,30 @@ class DecentralizedOptimizer(OptimizerWrapper):
         Without `model` it covers the optimizer's parameters only. `model` may also be a copy, as
         for EMA or SWA. Under churn, the mean is that of the nodes present.
         """
-        network, trained = self.communicator, self._layout.flat.parameters
-        with self._agreement("entering opt.averaged") as setup:
-            tensors, frozen = mean_model.tensors_of(model, trained, network)
-            setup["number of steps taken"] = str(self.round)
-            setup["model"] = describe_layout(tensors + frozen)
-        is_trained = bool(tensors) and tensors[0] is trained[0]
-        tensors += mean_model.frozen_that_differ(frozen, network, warn=is_trained)
-        present, buffers, counts = self.topology.presence(self.round), list[Tensor](), True
-        if network.is_open and (buffers := tensors[len(trained) * is_trained :]):
-            tensors, counts = tensors[: -len(buffers)], self._runtime.has_settled_buffers()
-        self._runtime.free_scratch()
-        outer, self.is_averaged = self.is_averaged, True
-        try:
-            with (
-                mean_model.network_mean(tensors, network, present),
-                mean_model.network_mean(buffers, network, present, counts),
-            ):
-                yield
-        finally:
-            self.is_averaged = outer
+        network, outer = self.communicator, self.is_averaged
+        with self.synchronized(), ExitStack() as stack:
+            with self._agreement("entering opt.averaged") as setup:
+                trained, others, frozen = mean_model.tensors_of(model, self._layout, network)
+                setup["number of steps taken"] = str(self.mean_round)
+                setup["model"] = describe_layout(trained + others + frozen)
+            others += mean_model.frozen_that_differ(frozen, network, warn=bool(trained))
+            present = self.topology.presence(self.round)
+            counts = self._runtime.has_settled_buffers() if network.is_open and others else None
+            self._runtime.free_scratch()
+            stack.enter_context(mean_model.network_mean(trained, network, present))
+            stack.enter_context(mean_model.network_mean(others, network, present, counts))
+            self.is_averaged = True
+            stack.callback(setattr, self, "is_averaged", outer)
+            yield
 
     def consensus_distance(self) -> float:
         """The nodes' mean squared distance from the mean model. Every rank must call it."""
-        with self._agreement("measuring the consensus distance") as setup:
-            setup["number of steps taken"] = str(self.round)
-        present = self.topology.presence(self.round)
-        self._runtime.free_scratch()
-        return mean_model.distance_from(self._layout.flat.peek(), self.communicator, present)
+        with self.synchronized():
+            with self._agreement("measuring the consensus distance") as setup:
+                setup["number of steps taken"] = str(self.mean_round)
+            present = self.topology.presence(self.round)
+            self._runtime.free_scratch()
+            return mean_model.distance_from(self._layout.flat.peek(), self.communicator, present)
 
     def _save(self) -> dict[str, Any]:
         self.drain()
@@ -268,7 +293,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     def _load(self, state_dict: dict[str, Any]) -> None:
         self._check_can("load a state dict")
-        self._checkpoints.load(state_dict, self._agreement)
+        with self.synchronized():
+            self._checkpoints.load(state_dict, self._agreement)
 
     def _agreement(self, activity: str) -> AbstractContextManager[dict[str, str]]:
         if self._join is not None:

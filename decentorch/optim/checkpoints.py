@@ -18,7 +18,7 @@ KEY = "decentorch"
 FORMAT = 2
 _FIELDS = "setup", "shapes", "round", "first_round", "overwritten_in", "checksum", "exchange"
 # These may change when a run is resumed.
-_FREE_SETTINGS = "broadcast_init", "warmup_rounds", "max_grad_norm"
+_FREE_SETTINGS = "broadcast_init", "warmup_rounds", "max_grad_norm", "max_staleness"
 _OWN_SETTINGS = {"momentum", "betas", "alpha", "lr_decay", "rho"}
 _LOADING = "loading the optimizer's state"
 
@@ -56,15 +56,16 @@ class Checkpoints:
         """All ranks resume the exchange, or all restart it: a mixture would hang."""
         runtime, network = self._runtime, self._runtime.communicator
         own = state_dict.get(KEY) if isinstance(state_dict, Mapping) else None
-        is_alike = isinstance(own, Mapping) and own.get("layout") == self._layout.state_dict()
-        if own and is_alike and runtime.round == own.get("round") == 0:
+        is_new = isinstance(own, Mapping) and own.get("format") == FORMAT and own.get("round") == 0
+        if is_new and runtime.round == 0 and not runtime.is_asynchronous:
             _read(state_dict, self._shapes())
             self._inner.load_state_dict(state_dict)  # No exchange has begun, here or there.
             return
         with agreement(_LOADING) as setup:
             saved = _read(state_dict, self._shapes())
-            setup["round of the saved state"] = str(saved and saved["round"])
-        with agreement(_LOADING):
+            if not runtime.is_asynchronous:
+                setup["round of the saved state"] = str(saved and saved["round"])
+        with agreement(_LOADING), _damage_reported():
             self._check_inner(state_dict)
             self._inner.load_state_dict(state_dict)
         everyone = network.gather_texts({"why": _obstacle(saved, self._setup())}, _LOADING)
@@ -72,13 +73,14 @@ class Checkpoints:
             f"on rank {rank} {each['why']}" for rank, each in enumerate(everyone) if each["why"]
         ]
         if saved is not None and saved["exchange"] is None:
-            blocked = ["comes from an open network"]
-        if saved is not None and not blocked and not network.is_open:
+            blocked = ["comes from an open network or an asynchronous run"]
+        always_restarts = network.is_open or runtime.is_asynchronous
+        if saved is not None and not blocked and not always_restarts:
             self._resume(saved, agreement)
             return
         runtime.restart(saved["round"] if saved else runtime.round)
         self.forget_expectation()
-        if runtime.round and network.size > 1 and not network.is_open:
+        if runtime.round and network.size > 1 and not always_restarts:
             warnings.warn(
                 f"The state dict {blocked[0]}. So the exchange starts afresh, and only the inner "
                 "optimizer resumes. To resume exactly, save and load each rank's own.",
@@ -128,7 +130,9 @@ class Checkpoints:
 
     def _check_inner(self, state_dict: dict[str, Any]) -> None:
         """torch would load another optimizer's state, and fail only in the next step."""
-        for own, saved in zip(self._inner.param_groups, state_dict["param_groups"], strict=False):
+        for own, saved in zip(
+            self._inner.param_groups, state_dict.get("param_groups", []), strict=False
+        ):
             if missing := sorted(_OWN_SETTINGS & set(own) - set(saved)):
                 name = type(self._inner).__name__
                 raise UsageError(f"This state dict is not from {name}: it has no {missing[0]}.")
@@ -154,13 +158,19 @@ class Checkpoints:
 def _damage_reported() -> Iterator[None]:
     try:
         yield
+    except UsageError:
+        raise
     except (LookupError, ValueError, TypeError, AttributeError) as error:
         raise UsageError(f"This state dict is damaged: {error!r}.") from error
 
 
 def _read(state_dict: object, shapes: list[list[int]]) -> dict[str, Any] | None:
     """The wrapper's part, checked against the parameters' shapes. A plain optimizer's has none."""
-    if not isinstance(state_dict, Mapping) or not {"state", "param_groups"} <= set(state_dict):
+    keys = set(state_dict) if isinstance(state_dict, Mapping) else set()
+    # An optimizer around another, such as Lookahead, may have keys of its own.
+    if not isinstance(state_dict, Mapping) or not (
+        KEY in keys or {"state", "param_groups"} <= keys
+    ):
         raise UsageError("This is not an optimizer's state dict: it lacks state or param_groups.")
     if KEY not in state_dict:
         return None

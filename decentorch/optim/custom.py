@@ -47,6 +47,7 @@ class CustomAlgorithm(DecentralizedOptimizer):
     """
 
     weights: ClassVar[Kind] = "row"
+    _holds_frozen = True  # Users size their own tensors by the whole model.
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class CustomAlgorithm(DecentralizedOptimizer):
         """The inner optimizer's update if `direction` is its gradient; under SGD, -lr times it."""
         flat, x = self._layout.flat, self._layout.flat.values
         before = flat.joined(x)
-        direction = self._tensor(direction, "descent's direction", before)
+        direction = _checked_tensor(direction, "descent's direction", len(before), before)
         self._replica.descend(flat.split_into(x.zeros_like(), direction))
         update = flat.joined(x) - before
         flat.split_into(x, before)
@@ -80,7 +81,8 @@ class CustomAlgorithm(DecentralizedOptimizer):
         All ranks must make the same calls. The n-th call of every round must have the same
         weights, shape and dtype; under delays, no round may leave it out.
         """
-        mixed = self._tensor(values, "mix's values").clone(memory_format=torch.contiguous_format)
+        mixed = _checked_tensor(values, "mix's values", len(self.communicator.nodes))
+        mixed = mixed.clone(memory_format=torch.contiguous_format)
         kind = _checked_kind(self.weights if weights is None else weights)
         self._runtime.state.mix(mixed.view(len(mixed), -1), kind)
         return mixed
@@ -89,16 +91,7 @@ class CustomAlgorithm(DecentralizedOptimizer):
         flat = self._layout.flat
         before = flat.joined(x)
         after = self.update(before, flat.joined(gradient))
-        flat.split_into(x, self._tensor(after, "What update returns", before))
-
-    def _tensor(self, value: object, what: str, like: Tensor | None = None) -> Tensor:
-        rows = len(self.communicator.nodes)
-        if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
-            if value.shape == like.shape if like is not None else value.shape[:1] == (rows,):
-                return value.detach()
-            value = f"shape {tuple(value.shape)}"
-        wanted = f"{rows} row(s)" if like is None else f"the shape {tuple(like.shape)}"
-        raise UsageError(f"{what} must be a floating-point tensor with {wanted}, not {value}.")
+        flat.split_into(x, _checked_tensor(after, "What update returns", len(before), before))
 
 
 class _Calls(Stateful):
@@ -185,3 +178,12 @@ def _checked_kind(kind: Kind) -> Kind:
     if not isinstance(kind, str) or kind not in get_args(Kind):
         raise UsageError(f"weights must be one of {', '.join(get_args(Kind))}, not {kind!r}.")
     return kind
+
+
+def _checked_tensor(value: object, what: str, rows: int, like: Tensor | None = None) -> Tensor:
+    if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
+        if value.shape == like.shape if like is not None else value.shape[:1] == (rows,):
+            return value.detach()
+        value = f"shape {tuple(value.shape)}"
+    wanted = f"{rows} row(s)" if like is None else f"the shape {tuple(like.shape)}"
+    raise UsageError(f"{what} must be a floating-point tensor with {wanted}, not {value}.")

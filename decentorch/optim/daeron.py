@@ -61,6 +61,8 @@ class DAERON(DecentralizedOptimizer):
         step_rule: StepRule = "constant",
         agents: float | None = None,
         max_grad_norm: float | None = None,
+        asynchronous: bool = False,
+        max_staleness: int = 64,
     ) -> None:
         self._projection = projection
         # A function's repr holds its address, which differs from rank to rank.

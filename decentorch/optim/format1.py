@@ -11,12 +11,12 @@ from torch import Tensor
 from decentorch.runtime import Runtime
 
 # It left these out where an algorithm had no such argument.
-IMPLIED_SETTINGS = {"overlap": "False", "wire": "None"}
+IMPLIED_SETTINGS = {"overlap": "False", "wire": "None", "asynchronous": "False"}
 
 
 def migrated(saved: dict[str, Any], runtime: Runtime, parameters: int) -> dict[str, Any]:
     migration = _Migration(runtime, saved["first_round"], saved["round"])
-    layout = {"travel": list(range(parameters)), "left": [], "aligned": False}
+    layout = {"travel": list(range(parameters)), "stay": [], "required": [], "aligned": False}
     changed: dict[str, Any] = {"layout": layout, "exchange": migration.exchange(saved["exchange"])}
     if migration.awaits_load:  # An int8 message was to be dropped on arrival. A load does that now.
         changed["overwritten_in"] = -(2**31)
@@ -64,7 +64,11 @@ class _Migration:
             return self._push_sum(new["weight"], new["exchange"])
         if "copies" in new:
             routers = _routers(new["arrivals"], len(new["copies"]))
-            fresh = {"valid_from": None, "corrections": [0] * len(new["links"])}
+            fresh: dict[str, Any] = {
+                "valid_from": None,
+                "corrections": [0] * len(new["links"]),
+                "written": [[]] * len(routers),
+            }
             return new | fresh | {"routers": routers}
         if "ledger" in new:
             counters = new["ledger"] | {"under_way": [each[:2] for each in new["arrivals"]]}

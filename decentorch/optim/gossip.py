@@ -67,6 +67,8 @@ class DTGO(DecentralizedOptimizer):
         local_steps: int | None = None,
         outer_lr: float | None = None,
         outer_momentum: float | None = None,
+        asynchronous: bool = False,
+        max_staleness: int = 64,
     ) -> None:
         plain = gossip.DTGO(online, warmup_rounds, warmup_samples)
         algorithm: Algorithm = GossipedMomentum(plain) if gossip_momentum else plain
@@ -104,6 +106,8 @@ class DSGD(DecentralizedOptimizer):
         compressor: Compressor | None = None,
         wire: torch.dtype | None = None,
         max_grad_norm: float | None = None,
+        asynchronous: bool = False,
+        max_staleness: int = 64,
     ) -> None:
         super().__init__(optimizer, topology, algorithm=gossip.DSGD(), **shared(locals()))
 
@@ -147,6 +151,8 @@ class PushSum(DecentralizedOptimizer):
         gamma: float | None = None,
         wire: torch.dtype | None = None,
         max_grad_norm: float | None = None,
+        asynchronous: bool = False,
+        max_staleness: int = 64,
     ) -> None:
         super().__init__(optimizer, topology, algorithm=gossip.PushSum(gamma), **shared(locals()))
 

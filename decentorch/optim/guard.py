@@ -13,6 +13,9 @@ from decentorch.errors import DivergenceError
 from decentorch.mixing.flat import Flat
 from decentorch.optim.parameters import FlatParameters
 
+# The names under which optimizers keep a copy of the weights, which zeros would pull towards 0.
+_WEIGHTS = {"z", "x0", "p0", "slow_buffer", "slow_params"}
+
 
 class Guard:
     """A node whose gradient or update is not finite skips that update. A lone node has no checks.
@@ -102,12 +105,17 @@ class Guard:
             if rows.any():
                 self._note_rollback(rows, "update")
 
-    def inner_state(self) -> Iterator[tuple[tuple[int, str], Tensor]]:
-        """The inner optimizer's tensors that have an entry for each of a parameter's."""
+    def inner_state(self) -> Iterator[tuple[tuple[int, str], Tensor, Tensor]]:
+        """The inner optimizer's tensors in a parameter's shape, each with its first value."""
         for index, parameter in enumerate(self._flat.parameters):
             for name, state in self._inner.state.get(parameter, {}).items():
                 if isinstance(state, Tensor) and state.shape == parameter.shape:
-                    yield (index, name), state
+                    zeros = state.new_zeros(()).expand(state.shape)
+                    yield (
+                        (index, name),
+                        state,
+                        parameter.data.to(state) if name in _WEIGHTS else zeros,
+                    )
 
     def _roll_back(self, what: str) -> None:
         values, finite = self._flat.values, self._before or self._recent
@@ -124,8 +132,9 @@ class Guard:
 
     def _note_rollback(self, rows: Tensor, what: str) -> None:
         # The momentum that caused this would cause it again.
-        for _, state in self.inner_state() if what == "update" else []:
-            state[rows if len(rows) > 1 else ...] = 0
+        chosen = rows if len(rows) > 1 else ...
+        for _, state, fresh in self.inner_state() if what == "update" else []:
+            state[chosen] = fresh[chosen]
         self._count(rows, what)
 
     def _count(self, rows: Tensor, what: str | None) -> None:

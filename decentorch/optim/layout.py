@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from decentorch.comm import Communicator
 from decentorch.optim.inner import parameters_of
-from decentorch.optim.parameters import FlatParameters, by_kind, is_frozen, trained
+from decentorch.optim.parameters import FlatParameters, by_kind, trained
 from decentorch.topology.links import Mask
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
@@ -20,57 +20,70 @@ _PIECE = 2**22
 class Layout:
     """Follows the user's freezing and unfreezing.
 
-    A parameter leaves the exchange only once, so a loop that toggles it does not keep restarting.
+    A change takes all ranks at once, so a rank may ask for one only on grounds that all share.
+
+    Args:
+        holds_frozen: Give frozen parameters a slot too.
 
     Attributes:
         everyone: The optimizer's floating-point parameters, by dtype and device.
         flat: Those of them that travel.
     """
 
-    def __init__(self, inner: Optimizer, communicator: Communicator) -> None:
-        self._inner, self._communicator = inner, communicator
+    def __init__(self, inner: Optimizer, communicator: Communicator, holds_frozen: bool) -> None:
+        self._inner, self._communicator, self._holds_frozen = inner, communicator, holds_frozen
         self._started: set[Tensor] = set()
-        self._have_left: set[Tensor] = set()
+        # These go on travelling when frozen: they have left once already, and the loop may be
+        # toggling them, or the ranks do not agree on whether they are frozen.
+        self._staying: set[Tensor] = set()
         self.everyone: list[Tensor] = []
-        # Which parameters were frozen when `change` last found nothing to do.
-        self._unchanged: list[bool] = []
+        # The parameters' flags when `change` last found nothing to do.
+        self._unchanged: list[tuple[bool, bool]] = []
         self._list_parameters()
-        self.flat = FlatParameters(trained(self.everyone) or self.everyone, communicator)
-        self._wanted = set(self.flat.parameters)
+        self._required = self._requiring_gradients()
+        first = self.everyone if holds_frozen else trained(self.everyone) or self.everyone
+        self.flat = FlatParameters(first, communicator)
 
     def change(self) -> Literal["added", "unfrozen", "frozen"] | None:
         """How this rank's parameters differ from what the ranks last agreed on."""
-        frozen = list(map(is_frozen, parameters_of(self._inner)))
-        if frozen == self._unchanged:
+        flags = [(each.requires_grad, each.grad is None) for each in parameters_of(self._inner)]
+        if flags == self._unchanged:
             return None
-        if len(frozen) != self._count:
+        if len(flags) != self._count:
             return "added"
-        wanted, travelling = self._wish(), set(self.flat.parameters)
-        if wanted - travelling:
+        travelling, required = set(self.flat.parameters), self._requiring_gradients()
+        if self._wish() - travelling:
             return "unfrozen"
-        if wanted not in (self._wanted, travelling):
+        # Whether a gradient is left over may differ from rank to rank, so it plays no part here.
+        if required and not self._holds_frozen and self._required - required - self._staying:
             return "frozen"
-        self._unchanged = frozen
+        self._unchanged, self._required = flags, required or self._required
         return None
 
     def agree(self, communicator: Communicator, present: Mask) -> None:
         """Every rank calls it. A parameter that leaves takes the nodes' mean, and stays there."""
         self._list_parameters()
-        wish, travelling = self._wish(), set(self.flat.parameters)
-        own = [each in chosen for chosen in (wish, travelling) for each in self.everyone]
+        wish, travelling, required = (
+            self._wish(),
+            set(self.flat.parameters),
+            self._requiring_gradients(),
+        )
+        own = [
+            [p in wish, p in travelling, p in required, p not in required] for p in self.everyone
+        ]
         flags = torch.tensor([own] * len(communicator.nodes), dtype=torch.int64, device="cpu")
-        communicator.all_reduce(flags, "max")
+        communicator.all_reduce(flags.flatten(1), "max")
         wanted = []
-        for parameter, (stays, has_travelled) in zip(
-            self.everyone, flags[0].view(2, -1).T.tolist(), strict=True
-        ):
-            if stays:
+        for parameter, votes in zip(self.everyone, flags[0].tolist(), strict=True):
+            is_wanted, has_travelled, some_train, some_do_not = votes
+            if is_wanted:
                 wanted.append(parameter)
             elif has_travelled:
                 rows = self._communicator.rows_of(parameter, "a parameter")
                 _overwrite(parameter, communicator.mean(rows, present).expand_as(rows))
-                self._have_left.add(parameter)
-        self._wanted = wish
+            if (some_train and some_do_not) or (has_travelled and not is_wanted):
+                self._staying.add(parameter)
+        self._required = required
         self._use(wanted, aligned=True)
 
     def share_start(self, communicator: Communicator, broadcast: bool) -> None:
@@ -96,15 +109,17 @@ class Layout:
         def places(chosen: set[Tensor]) -> list[int]:
             return [place for place, each in enumerate(self.everyone) if each in chosen]
 
-        travelling = places(set(self.flat.parameters))
-        return {"travel": travelling, "left": places(self._have_left), "aligned": self.flat.aligned}
+        sets = {
+            "travel": set(self.flat.parameters),
+            "stay": self._staying,
+            "required": self._required,
+        }
+        return {key: places(each) for key, each in sets.items()} | {"aligned": self.flat.aligned}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        travelling = [self.everyone[place] for place in state["travel"]]
-        self._use(travelling, state["aligned"])
-        self._have_left = {self.everyone[place] for place in state["left"]}
-        # Format 1's layout holds frozen parameters too, and lasts until the user changes those.
-        self._wanted, self._unchanged = set(travelling) if state["aligned"] else self._wish(), []
+        self._use([self.everyone[place] for place in state["travel"]], state["aligned"])
+        self._staying, self._unchanged = {self.everyone[place] for place in state["stay"]}, []
+        self._required = {self.everyone[place] for place in state["required"]}
 
     def _use(self, parameters: list[Tensor], aligned: bool) -> None:
         if set(parameters) != set(self.flat.parameters) or aligned != self.flat.aligned:
@@ -119,9 +134,14 @@ class Layout:
         real = (each for each in listed if each.is_floating_point() or each.is_complex())
         self.everyone = [each for group in by_kind(real) for each in group]
 
+    def _requiring_gradients(self) -> set[Tensor]:
+        return {each for each in self.everyone if each.requires_grad}
+
     def _wish(self) -> set[Tensor]:
+        if self._holds_frozen:
+            return set(self.everyone)
         own, travelling = set(trained(self.everyone)), set(self.flat.parameters)
-        return own | (travelling & self._have_left) if own else travelling
+        return own | (travelling & self._staying) if own else travelling
 
 
 def differing(tensors: Sequence[Tensor], communicator: Communicator) -> list[Tensor]:

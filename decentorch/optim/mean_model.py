@@ -11,35 +11,35 @@ from decentorch.comm import Communicator
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat
 from decentorch.optim.closures import is_writable
-from decentorch.optim.layout import differing
+from decentorch.optim.layout import Layout, differing
 from decentorch.optim.parameters import by_kind
 from decentorch.topology.links import Mask
 
 
 def tensors_of(
-    model: nn.Module | None, trained: Sequence[Tensor], communicator: Communicator
-) -> tuple[list[Tensor], list[Tensor]]:
-    """What is to be averaged, and the frozen parameters, which need that only if they differ."""
-    if model is None:
-        return list(trained), []
-    parameters, own = list(model.parameters()), set(trained)
+    model: nn.Module | None, layout: Layout, communicator: Communicator
+) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+    """The parameters that travel, whatever else can change, and the frozen parameters."""
+    trained, own = list(layout.flat.parameters), set(layout.everyone)
+    parameters: list[Tensor] = [] if model is None else [*model.parameters()]
+    buffers = [] if model is None else model.buffers()
     if parameters and own.isdisjoint(parameters):  # A copy, such as for EMA or SWA.
         if communicator.stacked and not {p.shape for p in own} & {p.shape for p in parameters}:
             raise UsageError(
                 "This model has no leading axis of nodes. Pass the one that replicate returned."
             )
         trained = []
+    else:
+        parameters = list(dict.fromkeys([*layout.everyone, *parameters]))
+    travelling = set(trained)
 
     def can_differ(tensor: Tensor) -> bool:
         has_nodes = not communicator.stacked or tensor.shape[:1] == (communicator.size,)
-        return tensor not in own and is_writable(tensor) and has_nodes
+        return tensor not in travelling and is_writable(tensor) and has_nodes
 
-    others = list(filter(can_differ, parameters))
-    changing = [
-        *(each for each in others if each.requires_grad),
-        *filter(can_differ, model.buffers()),
-    ]
-    return [*trained, *changing], [each for each in others if not each.requires_grad]
+    parameters = list(filter(can_differ, parameters))
+    others = [*(each for each in parameters if each.requires_grad), *filter(can_differ, buffers)]
+    return trained, others, [each for each in parameters if not each.requires_grad]
 
 
 def frozen_that_differ(

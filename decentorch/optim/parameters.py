@@ -3,6 +3,7 @@
 import hashlib
 import weakref
 import zlib
+from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -43,7 +44,11 @@ class FlatParameters:
     ) -> None:
         self._groups, self._stacked = by_kind(parameters), communicator.stacked
         self.parameters, self.aligned = [each for group in self._groups for each in group], aligned
-        self._shapes = [(each.shape, _dense_strides(each)) for each in self.parameters]
+        # A kernel of 1 x 1 is contiguous in either order, and only its strides tell which.
+        self._shapes = [
+            (each.shape, each.stride() if each.is_contiguous() else _dense_strides(each))
+            for each in self.parameters
+        ]
         rows = len(communicator.nodes)
         self._spans = [_spans(group, rows, aligned) for group in self._groups]
         pairs = list(zip(self._groups, self._spans, strict=True))
@@ -97,6 +102,17 @@ class FlatParameters:
         pairs = zip(self._take(values), self._sample, strict=True)
         return [now != then for now, then in pairs if not (now.is_cpu and now.equal(then))]
 
+    def changed_spans(self) -> list[list[slice]]:
+        """For each buffer, the slots in which `changes` finds any."""
+        found = []
+        taken = zip(self._take(self.values), self._sample, self._watched, self._spans, strict=True)
+        for now, then, watched, spans in taken:
+            places = watched[(now != then).any(0)].tolist()
+            found.append(
+                [s for s in spans if bisect_left(places, s.start) < bisect_left(places, s.stop)]
+            )
+        return found
+
     def were_touched(self) -> bool:
         """Whether autograd has seen a write to a parameter, however small."""
         return self._versions != _torch.versions(self.parameters)
@@ -118,8 +134,9 @@ class FlatParameters:
         return torch.cat([piece.to(rows.device) for piece in listed], dim=1)
 
     def split_into(self, flat: Flat, joined: Tensor, everyone: Sequence[Tensor] = ()) -> Flat:
-        """The inverse of `joined`."""
+        """The inverse of `joined`, which leaves the slots of frozen parameters as they are."""
         pieces = dict(zip(self.parameters, self._pieces(flat), strict=True))
+        pieces = {each: pieces[each] for each in trained(self.parameters) or self.parameters}
         everyone = everyone or self.parameters
         widths = [each.numel() // len(joined) for each in everyone]
         for parameter, piece in zip(everyone, joined.split(widths, dim=1), strict=True):

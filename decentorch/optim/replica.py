@@ -33,28 +33,30 @@ class TorchReplica(Replica):
         stats: Stats,
         max_grad_norm: float | None,
         full_closure: Closure | None,
+        holds_frozen: bool,
     ) -> None:
         self._inner, self._communicator, self._stats = inner, communicator, stats
         self._max_grad_norm, self._full_closure = max_grad_norm, full_closure
-        self.layout = Layout(inner, communicator)
+        self.layout = Layout(inner, communicator, holds_frozen)
         # torch's own optimizers only call a closure first, which the wrapper has done by then.
         is_foreign = not type(inner).step.__module__.startswith("torch.optim")
         self._takes_closure = is_foreign and "closure" in inspect.signature(inner.step).parameters
+        self._loss: Any = None
         self._buffers: dict[str, Flat] = {}
         self._guard = Guard(inner, self.layout.flat, communicator, stats, self.layout.flat.values)
         self.begin_step(None)
 
     def begin_step(self, closure: Closure | None, has_batch: bool = True) -> None:
         self._closure, self._loss, self.has_batch = closure, None, has_batch
-        self._guard.skipping = None
+        self._guard.skipping, self._has_evaluated = None, True
 
-    def evaluate(self) -> Any:
-        """Get the step's gradients, if the user has not, and return the loss."""
+    def evaluate(self) -> None:
+        """Get the step's gradients, if the user has not."""
         has_first_pass = takes_two_passes(self._inner) and gradients.of(self.layout.flat)
+        self._has_evaluated = not has_first_pass
         if self._closure is not None and not has_first_pass:
             with torch.enable_grad():
                 self._loss = self._closure()
-        return self._loss
 
     def inspect(self, found_inf: Tensor | None, absent: Tensor | None) -> bool:
         """Check the gradients. Returns whether the parameters were written to since `end_step`."""
@@ -63,9 +65,13 @@ class TorchReplica(Replica):
         self._guard.skip(absent)
         return self._guard.inspect(found_inf, self._guard.skipping)
 
-    def end_step(self) -> None:
+    def end_step(self) -> Any:
+        """Returns the closure's loss."""
         self.layout.flat.note()
-        self._closure = self._loss = None
+        if self.skipping is not None and not self._has_evaluated:
+            self._inner.zero_grad()  # They may be left over, and would be taken for new again.
+        loss, self._closure, self._loss = self._loss, None, None
+        return loss
 
     def settle(self) -> None:
         self._guard.settle()
@@ -129,11 +135,9 @@ class TorchReplica(Replica):
         if direction is None and skipping is None:
             self._step_inner(is_substituted=False)
         else:
-            with self._showing(direction, gain, consume), self._keeping_state_of(skipping):
+            with self._showing(direction, gain, consume), self._keeping_rows_of(skipping, before):
                 self._step_inner(is_substituted=direction is not None)
         flat.read()
-        if before is not None and skipping is not None:
-            flat.values.copy_rows_(before, skipping)
         if before is not None and is_scaled:
             flat.values.stretch_from_(before, scale)
         guard.check_update()
@@ -148,6 +152,9 @@ class TorchReplica(Replica):
 
     def agree_on_layout(self, communicator: Communicator, present: Mask) -> None:
         self.layout.agree(communicator, present)
+
+    def written_entries(self) -> list[list[slice]]:
+        return self.layout.flat.changed_spans()
 
     def share_start(self, communicator: Communicator, broadcast: bool) -> None:
         self.layout.share_start(communicator, broadcast)
@@ -197,7 +204,7 @@ class TorchReplica(Replica):
         if self._closure is None or not self._takes_closure:
             self._inner.step()
             return
-        closure, seen = self._closure, gradients.identity(flat)
+        closure, seen = self._closure, self._has_evaluated and gradients.identity(flat)
         flat.note()
 
         def again() -> Any:
@@ -215,7 +222,8 @@ class TorchReplica(Replica):
                 gradients.clip(flat, self._max_grad_norm)
             return loss
 
-        self._inner.step(closure=again)
+        loss = self._inner.step(closure=again)
+        self._loss = self._loss if self._has_evaluated else loss
 
     def _showing(
         self, direction: Flat | None, gain: Scale, consume: bool
@@ -231,16 +239,19 @@ class TorchReplica(Replica):
         return gradients.substituted(self.layout.flat, shown, self._communicator.is_alone)
 
     @contextmanager
-    def _keeping_state_of(self, skipping: Tensor | None) -> Iterator[None]:
+    def _keeping_rows_of(self, skipping: Tensor | None, before: Flat | None) -> Iterator[None]:
         """Simulated nodes share the inner optimizer, so those that skip get their rows back."""
         if skipping is None:
             yield
             return
         rows = skipping.nonzero()[:, 0]
-        kept = {key: state[beside(state, rows)] for key, state in self._guard.inner_state()}
+        kept = {key: state[beside(state, rows)] for key, state, _ in self._guard.inner_state()}
         yield
-        for key, state in self._guard.inner_state():
-            state[beside(state, rows)] = kept.get(key, state.new_zeros(()))
+        assert before is not None
+        self.layout.flat.read().copy_rows_(before, skipping)
+        self.write_back()
+        for key, state, fresh in self._guard.inner_state():
+            state[beside(state, rows)] = kept[key] if key in kept else fresh[beside(state, rows)]
 
     @contextmanager
     def _evaluated_at(self, point: Flat, full: bool) -> Iterator[None]:

@@ -7,6 +7,7 @@ from torch.optim import Optimizer
 from decentorch.algorithms import sparse_relay
 from decentorch.algorithms.base import Algorithm
 from decentorch.comm import Communicator
+from decentorch.errors import UsageError
 from decentorch.mixing.compressors import Compressor
 from decentorch.mixing.net import Options
 from decentorch.optim.base import DecentralizedOptimizer, shared
@@ -59,12 +60,18 @@ class SparseRelay(DecentralizedOptimizer):
         broadcast_init: bool = True,
         compressor: Compressor | None = None,
         max_grad_norm: float | None = None,
+        asynchronous: bool = False,
+        max_staleness: int = 64,
     ) -> None:
         algorithm = sparse_relay.SparseRelay(budget, send, local_steps)
         super().__init__(optimizer, topology, algorithm=algorithm, **shared(locals()))
 
     def _checked(self, algorithm: Algorithm, options: Options) -> Algorithm:
         assert isinstance(algorithm, sparse_relay.SparseRelay)
-        if algorithm.send == "auto" and not takes_directions(self.optimizer):
+        if algorithm.send == "gradients" and options.asynchronous:
+            raise UsageError('Asynchronous rounds carry updates. Drop send="gradients".')
+        if algorithm.send == "auto" and (
+            options.asynchronous or not takes_directions(self.optimizer)
+        ):
             algorithm = replace(algorithm, send="updates")
         return replace(algorithm, adaptive=is_adaptive(self.optimizer))

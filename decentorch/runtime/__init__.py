@@ -4,6 +4,7 @@ from decentorch.algorithms.base import Algorithm
 from decentorch.comm import Communicator
 from decentorch.comm.open import OpenNetwork
 from decentorch.mixing.net import Options
+from decentorch.runtime.asynchronous import AsynchronousRuntime
 from decentorch.runtime.base import Replica, Runtime
 from decentorch.runtime.elastic import ElasticRuntime
 from decentorch.runtime.fixed import FixedRuntime
@@ -21,4 +22,5 @@ def runtime_for(
 ) -> Runtime:
     """It checks the setup and sends nothing. `name` is what errors call the algorithm."""
     kind = ElasticRuntime if isinstance(communicator, OpenNetwork) else FixedRuntime
-    return kind(algorithm, options, communicator, topology, name)
+    arguments = algorithm, options, communicator, topology, name
+    return AsynchronousRuntime(kind, *arguments) if options.asynchronous else kind(*arguments)

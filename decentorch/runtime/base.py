@@ -1,6 +1,7 @@
 """What every runtime does: it holds an algorithm's state, and counts its rounds."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from decentorch.algorithms.base import Algorithm, Local
@@ -26,6 +27,10 @@ class Replica(Local):
 
     @abstractmethod
     def write_back(self) -> None: ...
+
+    @abstractmethod
+    def written_entries(self) -> list[list[slice]] | None:
+        """Where the user has written since the last step, in each part. None means everywhere."""
 
     @abstractmethod
     def agree_on_layout(self, communicator: Communicator, present: Mask) -> None:
@@ -72,6 +77,8 @@ class Runtime(ABC):
         net: The present exchange, if there is one; `state`, the algorithm's state in it.
     """
 
+    is_asynchronous = False
+
     def __init__(
         self,
         algorithm: Algorithm,
@@ -105,6 +112,14 @@ class Runtime(ABC):
         return f"{self.topology.name} (checksum {self.fingerprint})"
 
     @property
+    def mean_round(self) -> int:
+        return self.round
+
+    @property
+    def is_awaited(self) -> bool:
+        return False
+
+    @property
     def gamma(self) -> float:
         return self.net.model.gamma if self.net and self.net.model else 1.0
 
@@ -132,14 +147,18 @@ class Runtime(ABC):
 
     def note_write(self, *, is_load: bool = False) -> None:
         """Keep older models that are still under way from undoing a load of new weights."""
-        is_load = is_load or self.round - self.written_in >= _ROUNDS_BETWEEN_LOADS
-        now = self.round - self.first_round
-        if is_load and self.net is not None and self._is_exchanging:
-            self.net.forget_older_models()
-            if now:
+        if self._counts_as_load(is_load) and self.net is not None and self._is_exchanging:
+            self.net.forget_older_models(None if is_load else self._replica.written_entries())
+            if now := self.round - self.first_round:
                 self.algorithm.after_load(self.state, self._x, now)
-        if now:
-            self.written_in = self.round
+
+    def synchronized(self) -> AbstractContextManager[None]:
+        """A context in which all ranks are at the same point, as they always are here."""
+        return nullcontext()
+
+    def close(self) -> None:
+        self.drain()
+        self.communicator.close()
 
     def drain(self) -> None:
         if self.net is not None and self._is_exchanging:
@@ -159,6 +178,12 @@ class Runtime(ABC):
     @property
     def _is_exchanging(self) -> bool:
         return self.net is not None
+
+    def _counts_as_load(self, is_load: bool) -> bool:
+        is_load = is_load or self.round - self.written_in >= _ROUNDS_BETWEEN_LOADS
+        if self.round > self.first_round:
+            self.written_in = self.round
+        return is_load
 
     def _begin(self, replica: Replica, context: Context) -> None:
         self.net = self.state = None  # The old state's memory is not needed beside the new one's.

@@ -21,6 +21,10 @@ class FixedRuntime(Runtime):
 
     def lay_out_again(self) -> None:
         self.drain()
+        if self.net is not None:
+            self._replica.read()
+            self.algorithm.conclude(self.state, self.round - self.first_round)
+            self._replica.write_back()
         self._replica.agree_on_layout(self.communicator, self.topology.presence(self.round))
         self._replica.share_start(self.communicator, self.options.broadcast_init)
         self.restart(self.round)

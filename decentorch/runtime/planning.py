@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from decentorch._checks import check_count
 from decentorch.algorithms.base import Algorithm, Option, Plan
 from decentorch.errors import TopologyError, UsageError
 from decentorch.mixing.codecs import check_wire
@@ -10,6 +11,8 @@ from decentorch.mixing.compressors import check_compressor
 from decentorch.mixing.net import Options
 from decentorch.topology import Topology
 from decentorch.topology.subsets import stand_ins
+
+NEEDS_EVERY_GRADIENT = "Each of its rounds needs a new gradient from every node."
 
 
 def check_options(
@@ -26,6 +29,12 @@ def check_options(
         "open network": is_open and "cannot go on without one of its nodes, as on an OpenNetwork",
         "churn": topology.churn and "cannot follow nodes that leave and join",
     }
+    if options.asynchronous:
+        check_count("max_staleness", options.max_staleness)
+        if not algorithm.takes_any_pace:
+            raise UsageError(f"{name} cannot be asynchronous. {NEEDS_EVERY_GRADIENT}")
+        if topology.churn:
+            raise UsageError("An asynchronous run takes no churn. Use an OpenNetwork.")
     for option, refusal in asked.items():
         if refusal and (reason := algorithm.limits().get(option)):
             error = TopologyError if option == "churn" else UsageError

@@ -31,24 +31,26 @@ class Algorithm:
 _NARROW = "--wire", "--rotating", "--rotate-every"
 _SPARSE = "--top-k", "--rand-k", "--gamma"
 _SURPLUS = *_SPARSE, "--surplus-window", "--overlap", "--wire"
+_ASYNC = "--asynchronous"
 _DILOCO = "--local-steps", "--outer-lr", "--outer-momentum"
 # At 0.05, tracking falls behind all-reduce on label-sorted data: see docs/results.md.
 _TRACKING_LR = 0.03
 ALGORITHMS = {
     "dtgo": Algorithm(
-        optim.DTGO, ("--overlap", "--warmup-rounds", *_NARROW, "--gossip-momentum", *_DILOCO)
+        optim.DTGO,
+        ("--overlap", "--warmup-rounds", *_NARROW, "--gossip-momentum", *_DILOCO, _ASYNC),
     ),
     "sparse-relay": Algorithm(
-        optim.SparseRelay, ("--overlap", "--budget", "--send", "--local-steps")
+        optim.SparseRelay, ("--overlap", "--budget", "--send", "--local-steps", _ASYNC)
     ),
     "frost": Algorithm(
         optim.FROST, ("--overlap", "--warmup-rounds", "--lr-scales", *_NARROW), sgd_lr=_TRACKING_LR
     ),
     "di-cs-svrg": Algorithm(optim.DiCSSVRG, (*_SURPLUS, "--snapshot-every"), sgd_lr=_TRACKING_LR),
     "cdgd": Algorithm(optim.CDGD, ("--code", "--stragglers")),
-    "daeron": Algorithm(optim.DAERON, ("--overlap", "--step-rule", "--box", "--ball")),
-    "push-sum": Algorithm(optim.PushSum, ("--overlap", *_SPARSE, *_NARROW)),
-    "dsgd": Algorithm(optim.DSGD, ("--overlap", *_NARROW)),
+    "daeron": Algorithm(optim.DAERON, ("--overlap", "--step-rule", "--box", "--ball", _ASYNC)),
+    "push-sum": Algorithm(optim.PushSum, ("--overlap", *_SPARSE, *_NARROW, _ASYNC)),
+    "dsgd": Algorithm(optim.DSGD, ("--overlap", *_NARROW, _ASYNC)),
     "all-reduce": Algorithm(optim.AllReduce, _DILOCO),
     "gradient-tracking": Algorithm(
         optim.GradientTracking, ("--overlap", *_NARROW), sgd_lr=_TRACKING_LR

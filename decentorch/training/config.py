@@ -246,6 +246,11 @@ class TrainConfig:
     overlap: Omittable[bool] = None
     """Exchange during the next forward and backward pass. Default: where that changes
     nothing else, which is in frost, ab, push-diging and gradient-tracking."""
+    asynchronous: Omittable[bool] = None
+    """Let each rank step at its own pace, with the rounds in the background. --steps then counts
+    the ranks' mean."""
+    max_staleness: Omittable[int] = None
+    """With --asynchronous: the steps that a rank may take without a finished round. Default: 64."""
     lr_scales: Omittable[tuple[float, ...]] = None
     """For frost: one factor on lr for each node."""
     warmup_rounds: Omittable[int] = None
@@ -266,7 +271,11 @@ class TrainConfig:
         method = self.spelled_out().method
         for options in (method, self.links, self.data, self.optimization, self.run):
             options.check()
-        check_optional_counts(self, "warmup_rounds")
+        check_optional_counts(self, "warmup_rounds", "max_staleness")
+        if self.max_staleness and not self.asynchronous:
+            raise UsageError(
+                "--max-staleness applies only with --asynchronous. Add that, or drop it."
+            )
         for width in self.hidden:
             check_count("--hidden", width)
         if self.link and self.algorithm not in ("dtgo", self.spelled_out().algorithm):

@@ -19,7 +19,7 @@ from decentorch.topology.families import complete
 class Monitor:
     """Writes one TensorBoard run for each node and one, `mean`, for the mean model.
 
-    The runs share their tags, so each chart compares the nodes. The x axis is `opt.round`.
+    The runs share their tags, so each chart compares the nodes. The x axis is `opt.mean_round`.
     Rank 0 also logs a picture of the graph.
 
     Args:
@@ -51,7 +51,7 @@ class Monitor:
         self.nodes = network.nodes[: max_nodes * network.is_first_in_node]
         digits = len(str(network.size - 1))
         # After a resume, TensorBoard must drop what the run had logged beyond its checkpoint.
-        purged = optimizer.round + 1 if optimizer.round else None
+        purged = optimizer.mean_round + 1 if optimizer.mean_round else None
         open_run = partial(SummaryWriter, flush_secs=5, purge_step=purged)
         self._writers = [open_run(Path(log_dir, f"rank{node:0{digits}}")) for node in self.nodes]
         self._open_mean = partial(open_run, Path(log_dir, "mean"))
@@ -60,7 +60,7 @@ class Monitor:
             self._mean = self._open_mean()
             central = isinstance(optimizer, AllReduce)
             figure = draw(complete(network.size) if central else optimizer.topology)
-            self._mean.add_figure("topology", figure, optimizer.round, close=False)
+            self._mean.add_figure("topology", figure, optimizer.mean_round, close=False)
         self._restart_clock()
 
     def log(self, section: str = "train", /, **values: float | Tensor) -> None:
@@ -100,7 +100,7 @@ class Monitor:
         if self._optimizer.communicator.leads:  # On an open network, that can change.
             self._mean = self._mean or self._open_mean(purge_step=None)
             for tag, scalar in scalars.items():
-                self._mean.add_scalar(tag, scalar, self._optimizer.round)
+                self._mean.add_scalar(tag, scalar, self._optimizer.mean_round)
         self._restart_clock()
 
     def flush(self) -> None:
@@ -127,6 +127,9 @@ class Monitor:
             computing = time.perf_counter() - self._time - waiting
             self._write("time/computing_ms_per_step", 1000 * computing / steps)
             self._write("time/waiting_ms_per_step", 1000 * waiting / steps)
+            if exchanges := stats.exchanges - self._stats.exchanges:
+                self._write("time/steps_per_second", steps / (computing + waiting))
+                self._write("network/staleness", steps / exchanges)
             # The simulator keeps one total, so its nodes show their mean.
             self._write(
                 "network/bytes_sent", stats.bytes_sent / len(self._optimizer.communicator.nodes)
@@ -135,7 +138,7 @@ class Monitor:
 
     def _write(self, tag: str, *numbers: float) -> None:
         for index, writer in enumerate(self._writers):
-            writer.add_scalar(tag, numbers[index % len(numbers)], self._optimizer.round)
+            writer.add_scalar(tag, numbers[index % len(numbers)], self._optimizer.mean_round)
 
     def _restart_clock(self) -> None:
         self._time = time.perf_counter()

@@ -44,6 +44,8 @@ def build_optimizer(
     given = _given(lr=flags.lr, momentum=flags.momentum, weight_decay=flags.weight_decay)
     options = _given(
         overlap=config.overlap if "--overlap" in algorithm.flags else None,
+        asynchronous=config.asynchronous or None,
+        max_staleness=config.max_staleness,
         lr_scales=config.lr_scales,
         warmup_rounds=config.warmup_rounds,
         **config.method.arguments(config.run.seed),
@@ -55,7 +57,7 @@ def build_optimizer(
 
 def build_schedule(flags: OptimizerOptions, opt: DecentralizedOptimizer, steps: int) -> LambdaLR:
     """It goes by the optimizer's round, which jumps when a rank takes a peer's state."""
-    return LambdaLR(opt, lambda _: _SCHEDULES[flags.schedule](min(opt.round / steps, 1)))
+    return LambdaLR(opt, lambda _: _SCHEDULES[flags.schedule](min(opt.mean_round / steps, 1)))
 
 
 def _given(**options: Any) -> dict[str, Any]:

@@ -66,7 +66,7 @@ class Resumer:
         with self._optimizer.averaged(self._models.trained):
             if self._network.leads:
                 content["mean_model"] = plain_state(self._models.plain(0))
-        return self._checkpoints.save(self._optimizer.round, content)
+        return self._checkpoints.save(self._optimizer.mean_round, content)
 
     def save_mean(self, progress: Progress, *, alone: bool) -> Path | None:
         """On an open network only the mean model lasts. A rank that is leaving saves `alone`."""
@@ -74,7 +74,7 @@ class Resumer:
             if not self._network.leads:
                 return None
             content = {"mean_model": plain_state(self._models.plain(0)), "progress": vars(progress)}
-        return self._checkpoints.save(self._optimizer.round, content)
+        return self._checkpoints.save(self._optimizer.mean_round, content)
 
     def resume(self) -> Progress:
         if self._optimizer.round > 0:  # It has joined a run, and never saw the untrained model.
@@ -83,7 +83,7 @@ class Resumer:
             return Progress()
         progress = self._whole(found) if found.is_whole else self._from_mean(found)
         if self._network.leads:
-            place = f"after step {self._optimizer.round} of {self._steps}"
+            place = f"after step {self._optimizer.mean_round} of {self._steps}"
             print(
                 f"Resuming {place}, from {found.folder}."
                 if found.is_whole

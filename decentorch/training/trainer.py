@@ -1,6 +1,5 @@
 """The training loop. The same code runs on a rank and in the simulator."""
 
-import math
 import sys
 import time
 import warnings
@@ -18,6 +17,7 @@ from decentorch.errors import DivergenceError
 from decentorch.training import outputs
 from decentorch.training.config import TrainConfig
 from decentorch.training.flags import flags_of
+from decentorch.training.milestones import Milestones
 from decentorch.training.monitor import Monitor
 from decentorch.training.optimization import build_optimizer, build_schedule
 from decentorch.training.resuming import Progress, Resumer
@@ -96,10 +96,7 @@ class Trainer:
             self._claim = claim.pop_all()
 
     def run(self) -> Result:
-        run, optimizer, progress = self._config.run, self._optimizer, self._progress
-        tenth, first = math.ceil(self._steps / 10), optimizer.round
-        eval_every, save_every = run.eval_every or tenth, run.save_every or min(tenth, 1000)
-        metric, shown = self._work.objective.metric, {}
+        optimizer, progress, first = self._optimizer, self._progress, self._optimizer.mean_round
         with (
             self._claim,
             outputs.full_disk_reported(self._folder),
@@ -107,46 +104,50 @@ class Trainer:
             Monitor(optimizer, self._folder) as monitor,
             ExitStack() as bars,
         ):
-            bar = bars.enter_context(self._progress_bar(first))
+            milestones = Milestones(self._config, self._steps, optimizer, self._network, stop)
+            bar, shown = bars.enter_context(self._progress_bar(first)), {}
             started = time.perf_counter() - progress.seconds
-            batches = iter(self._work.batches(first))
-            while optimizer.round < self._steps:
+            batches = iter(self._work.batches(optimizer.round))
+            while first < self._steps:
                 lr = self._schedule.get_last_lr()[0]
                 progress.note(self._train_step(*next(batches)))
-                step, is_last = optimizer.round, optimizer.round >= self._steps
-                evaluating = step % eval_every == 0 or is_last
-                if evaluating or step % run.log_every == 0:
-                    train_loss, train_score = progress.take_means()
-                    monitor.log(loss=train_loss, lr=lr, **{metric: train_score})
-                    shown["loss"] = f"{train_loss.mean():.3f}"
-                    if evaluating:
-                        loss, score = self._evaluate(monitor)
-                        shown["test"] = f"{score:.1%}"
-                    bar.set_postfix(shown, refresh=False)
-                bar.update(step - bar.n)
-                if bar.disable == self._network.leads:  # On an open network the lead can pass.
-                    bar.close()
-                    bar = bars.enter_context(self._progress_bar(step))
-                progress.seconds = time.perf_counter() - started
-                if not is_last and ((signal := stop.after_step()) or step % save_every == 0):
-                    monitor.flush()
-                    self._save(progress, signal)
-            if first >= self._steps:  # This rank joined as the others were finishing.
-                loss, score = self._evaluate(monitor)
-            optimizer.drain()
-            return self._finish(loss, score)
+                with milestones.after_step() as due:
+                    if due.evaluating or optimizer.round % self._config.run.log_every == 0:
+                        train_loss, train_score = progress.take_means()
+                        monitor.log(
+                            loss=train_loss, lr=lr, **{self._work.objective.metric: train_score}
+                        )
+                        shown["loss"] = f"{train_loss.mean():.3f}"
+                        if due.evaluating:
+                            loss, score = self._evaluate(monitor)
+                            shown["test"] = f"{score:.1%}"
+                        bar.set_postfix(shown, refresh=False)
+                    bar.update(min(optimizer.mean_round, self._steps) - bar.n)
+                    if bar.disable == self._network.leads:  # On an open network the lead can pass.
+                        bar.close()
+                        bar = bars.enter_context(self._progress_bar(optimizer.mean_round))
+                    progress.seconds = time.perf_counter() - started
+                    if due.saving:
+                        monitor.flush()
+                        self._save(progress, due.signal)
+                    if due.is_last:
+                        return self._finish(loss, score)
+            with optimizer.synchronized():  # This rank joined as the others were finishing.
+                return self._finish(*self._evaluate(monitor))
 
     def _save(self, progress: Progress, signal: int) -> None:
         if self._network.is_open:
             self._resumer.save_mean(progress, alone=bool(signal))
             if signal:
-                raise StoppedError(f"Left the network after step {self._optimizer.round}.", signal)
+                raise StoppedError(
+                    f"Left the network after step {self._optimizer.mean_round}.", signal
+                )
             return
         saved = self._resumer.save(progress)
         if signal:
             raise StoppedError(
-                f"Stopped after step {self._optimizer.round} of {self._steps}, and saved {saved}. "
-                f"To resume, run the same command with --out {self._folder}",
+                f"Stopped after step {self._optimizer.mean_round} of {self._steps}, and saved "
+                f"{saved}. To resume, run the same command with --out {self._folder}",
                 signal,
             )
 
@@ -195,12 +196,13 @@ class Trainer:
         if not loss < 1e10:
             raise DivergenceError(
                 f"Training diverged: the mean model's loss is {loss:.3g} after "
-                f"{self._optimizer.round} steps. {_SMALLER_STEPS}"
+                f"{self._optimizer.mean_round} steps. {_SMALLER_STEPS}"
             )
         return loss, score
 
     def _finish(self, loss: float, score: float) -> Result:
         network, optimizer, work = self._network, self._optimizer, self._work
+        optimizer.drain()
         local, stats = len(network.nodes), optimizer.stats
         costs = torch.tensor([[stats.bytes_sent / local, stats.wait_seconds]], dtype=torch.float64)
         bytes_sent, waiting = network.mean(costs.repeat(local, 1)).tolist()

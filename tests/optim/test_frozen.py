@@ -170,3 +170,65 @@ def test_a_projection_sees_frozen_parameters_and_leaves_them():
     x.grad = torch.full_like(x, -9)
     opt.step()
     assert (frozen.unique().tolist(), x.tolist()) == ([5], [[1, 2]] * 2)
+
+
+def _uneven_freezing(communicator, frozen_at_first, set_to_none):
+    """Rank 1 alone uses the first parameter. The run resumes, and later all ranks freeze it."""
+
+    def start():
+        xs = [nn.Parameter(torch.zeros(1)) for _ in range(2)]
+        xs[0].requires_grad_(communicator.rank == 1 or not frozen_at_first)
+        return xs, dt.DTGO(torch.optim.SGD(xs, 1.0), "complete", communicator=communicator)
+
+    xs, opt = start()
+    for step in range(6):
+        if step == 2:
+            values, state = copy.deepcopy([xs, opt.state_dict()])
+            xs, opt = start()
+            for x, value in zip(xs, values, strict=True):
+                x.data.copy_(value)
+            opt.load_state_dict(state)
+        if step == 4:
+            xs[0].requires_grad_(False)
+        opt.zero_grad(set_to_none)
+        sum(xs[1 - communicator.rank :]).backward()
+        opt.step()
+    return [x.item() for x in xs]
+
+
+@pytest.mark.parametrize(("frozen_at_first", "set_to_none"), [(True, True), (False, False)])
+def test_ranks_that_see_a_freeze_differently_stay_in_step(ranks, frozen_at_first, set_to_none):
+    results = ranks.outcomes(_uneven_freezing, 2, frozen_at_first, set_to_none, timeout=20)
+    assert results == [[-2, -6]] * 2
+
+
+def test_a_frozen_parameter_that_is_updated_by_hand_is_averaged_with_a_warning():
+    xs = [nn.Parameter(torch.zeros(2, 1), is_trained) for is_trained in (False, True)]
+    opt = dt.DTGO(torch.optim.SGD(xs), communicator=dt.Simulator(2))
+    xs[0][1] = 4
+    with pytest.warns(UserWarning, match="averaged too"), opt.averaged():
+        assert xs[0].tolist() == [[2], [2]]
+
+
+def test_a_custom_algorithm_sees_frozen_parameters_and_leaves_them():
+    class Drift(dt.CustomAlgorithm):
+        def update(self, x, gradient):
+            return x + self.memory["drift"]
+
+    xs = [nn.Parameter(torch.zeros(2, 1), is_trained) for is_trained in (False, True)]
+    opt = Drift(torch.optim.SGD(xs), communicator=dt.Simulator(2))
+    opt.memory["drift"] = torch.ones(2, 2)
+    opt.step()
+    xs[0].requires_grad_()
+    opt.step()
+    assert [x.unique().tolist() for x in xs] == [[1], [2]]
+
+
+def test_the_incremental_methods_model_survives_an_unfreeze():
+    xs = [nn.Parameter(torch.zeros(4, 1), is_trained) for is_trained in (False, True)]
+    opt = dt.IncrementalGradient(torch.optim.SGD(xs, 1), "ring", communicator=dt.Simulator(4))
+    for step in range(5):
+        xs[0].requires_grad_(step >= 2)
+        xs[1].grad = torch.ones(4, 1)
+        opt.step()
+    assert xs[1].min() == -5

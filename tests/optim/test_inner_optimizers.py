@@ -190,3 +190,56 @@ def _closed(communicator):
 
 def test_close_releases_the_group_and_keeps_the_state(ranks):
     assert ranks.run(_closed, 2) == [[0.5, 0.5]] * 2
+
+
+class SharpByItself(Sharp):
+    """It takes both of its gradients through the closure."""
+
+    def step(self, closure=None):
+        with torch.enable_grad():
+            loss = closure()
+        super().step(closure)
+        return loss
+
+
+def test_gradients_left_from_the_step_before_do_not_stand_in_for_the_closure():
+    def train(wrap):
+        x = nn.Parameter(torch.ones(2))
+        opt = wrap(SharpByItself([x], 0.7))
+
+        def closure():
+            opt.zero_grad()
+            (loss := x.square().sum()).backward()
+            return loss.item()
+
+        return [opt.step(closure) for _ in range(4)]
+
+    assert train(dt.DTGO) == train(lambda opt: opt)
+
+
+class Nested(torch.optim.SGD):
+    """It saves under keys of its own, as Lookahead does."""
+
+    def state_dict(self):
+        return {"base": super().state_dict()}
+
+    def load_state_dict(self, state_dict):
+        super().load_state_dict(state_dict["base"])
+
+
+def test_a_state_dict_with_keys_of_its_own_is_loaded():
+    first, second = (dt.DTGO(Nested([torch.zeros(1)], lr)) for lr in (0.25, 0.5))
+    first.step()
+    second.load_state_dict(first.state_dict())
+    assert (second.round, second.param_groups[0]["lr"]) == (1, 0.25)
+
+
+@pytest.mark.filterwarnings("ignore:The gradient of node")
+def test_a_node_that_skips_its_first_step_keeps_its_second_copy_of_the_weights():
+    x = nn.Parameter(torch.full((2, 3), 10.0))
+    opt = dt.FROST(schedulefree.SGDScheduleFree([x], lr=0.1), communicator=dt.Simulator(2))
+    opt.train()
+    for first in torch.inf, 0, 0:
+        x.grad = torch.tensor([[first], [0.0]]).repeat(1, 3)
+        opt.step()
+    assert x.unique().tolist() == [10]

@@ -30,6 +30,7 @@ def test_each_option_that_is_offered_has_a_contract_and_no_other(algorithm):
     given = [defaults | row.options for row in CONTRACTS.values() if row.algorithm is public]
     for option, is_used in ARGUMENTS.items():
         assert any(map(is_used, given)) == (option not in algorithm.limits()), option
+    assert ("asynchronous" in defaults) == algorithm.takes_any_pace
 
 
 @pytest.mark.parametrize(

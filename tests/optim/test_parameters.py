@@ -208,3 +208,25 @@ def test_two_wrappers_may_share_parameters():
         x.grad = torch.ones_like(x)
         opt.step()
     assert x.tolist() == [[-1.5] * 2] * 4
+
+
+@pytest.mark.parametrize("overlap", [False, True])
+def test_a_write_to_one_parameter_leaves_the_sparse_mean_of_another_exact(overlap):
+    torch.manual_seed(0)
+    body, head = torch.randn(4, 60, dtype=torch.float64), torch.randn(4, 4, dtype=torch.float64)
+    options = {"compressor": dt.TopK(0.1), "overlap": overlap, "broadcast_init": False}
+    opt = dt.PushSum(torch.optim.SGD([body, head]), communicator=dt.Simulator(4), **options)
+    mean = body.mean(0)
+    for step in range(30):
+        if step == 5:
+            head.fill_(3)
+        opt.step()
+    torch.testing.assert_close(body.mean(0), mean, rtol=0, atol=1e-12)
+    torch.testing.assert_close(head, torch.full_like(head, 3), rtol=0, atol=1e-12)
+
+
+def test_channels_last_survives_where_only_the_strides_tell():
+    model = nn.Conv2d(1, 4, 3).to(memory_format=torch.channels_last)
+    strides = model.weight.stride()
+    dt.DTGO(torch.optim.SGD(model.parameters()))
+    assert model.weight.stride() == strides != nn.Conv2d(1, 4, 3).weight.stride()

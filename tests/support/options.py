@@ -10,6 +10,7 @@ from decentorch.algorithms import (
     one_model,
     sparse_relay,
 )
+from decentorch.runtime.planning import NEEDS_EVERY_GRADIENT
 from tests.support.commands import ROOT
 
 PAGE = ROOT / "docs" / "options.md"
@@ -30,9 +31,11 @@ HEADINGS = {
 
 
 def table():
-    reasons, lines = {}, [["class", *HEADINGS.values()], ["---"] * (1 + len(HEADINGS))]
+    headings = ["class", *HEADINGS.values(), "`asynchronous`"]
+    reasons, lines = {}, [headings, ["---"] * len(headings)]
     for algorithm in ALGORITHMS:
-        limits = map(algorithm.limits().get, HEADINGS)
+        paced = None if algorithm.takes_any_pace else NEEDS_EVERY_GRADIENT
+        limits = [*map(algorithm.limits().get, HEADINGS), paced]
         cells = [
             f"no ({reasons.setdefault(reason, len(reasons) + 1)})" if reason else "yes"
             for reason in limits

@@ -1,0 +1,251 @@
+"""Rounds on their own clock, so that no step waits for the network."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from multiprocessing.util import Finalize
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch.errors import DecentorchError, UsageError
+from decentorch.runtime.base import Replica, Runtime
+from decentorch.runtime.pace import Counted, Pace
+from decentorch.runtime.shadow import Shadow
+
+# The longest that a node without an update of its own holds up its neighbors' round.
+_LONGEST_PAUSE = 1.0
+
+
+class AsynchronousRuntime(Runtime):
+    """Another runtime runs the algorithm on a `Shadow`, in step with those of the neighbors.
+
+    On real ranks a thread does that, from the first step until all ranks wait in `synchronized`.
+    In the simulator each call of `step` runs one round.
+    """
+
+    is_asynchronous = True
+
+    def __init__(self, kind: type[Runtime], *arguments: Any) -> None:
+        super().__init__(*arguments)
+        algorithm, options, network, *rest = arguments
+        self._lock, self._pace = threading.Condition(), Pace(len(network.nodes))
+        counted = Counted(algorithm, self._pace, self._lock)
+        self._rounds = kind(counted, options, network.in_background(), *rest)
+        self._thread: threading.Thread | None = None
+        self._error: BaseException | None = None
+        self._staleness = self._bytes_counted = 0
+        self._is_synchronized = self._is_stopping = False
+
+    @property
+    def topology_description(self) -> str:
+        return self._rounds.topology_description
+
+    @property
+    def gamma(self) -> float:
+        return self._rounds.gamma
+
+    @property
+    def mean_round(self) -> int:
+        return int(self._pace.mean_round + 1e-6)
+
+    @property
+    def is_awaited(self) -> bool:
+        return bool(self._pace.waiting.any())
+
+    def start(self, replica: Replica) -> None:
+        network = self.communicator
+        self._replica = replica
+        self._shadow = Shadow(replica, self._pace, self._lock, on_host=not network.stacked)
+        if not network.is_open:
+            self._agree_on_parameters()
+        self._reset_shadow()
+        self._rounds.start(self._shadow)
+        self._catch_up()
+        self._count_bytes()
+        if not network.stacked:  # Before an open network is left, at priority 2.
+            self._at_exit = Finalize(None, self._stop_at_exit, exitpriority=3)
+
+    def lay_out_again(self) -> None:
+        if self.communicator.is_open:
+            raise UsageError(
+                "An asynchronous run on an open network cannot freeze or unfreeze parameters. "
+                "Do that before wrapping."
+            )
+        self._agree_on_parameters()
+        self._reset_shadow()
+        self._rounds.restart(self._rounds.round)
+
+    def restart(self, round: int) -> None:
+        rounds = torch.full(
+            (len(self.communicator.nodes), 1), round, dtype=torch.float64, device="cpu"
+        )
+        self.round = self.first_round = round
+        self._pace.mean_round = float(self.communicator.mean(rounds))
+        self._reset_shadow()
+        self._rounds.restart(self.mean_round)
+
+    def prepare(self) -> None:
+        if self._is_synchronized:
+            raise UsageError("Cannot step inside opt.synchronized(), where the rounds have paused.")
+        self._replica.rest(self._resting())
+
+    def step(self) -> None:
+        resting, shadow = self._resting(), self._shadow
+        with self._lock:
+            self._raise_error()
+            if self._catch_up():  # The step's gradient belongs to the model before.
+                return
+            self._replica.descend()
+            self._pace.steps += 1 if resting is None else ~resting.numpy()
+            self.round, self._staleness = self.round + 1, self._staleness + 1
+            self._run_in_background()
+            if self._staleness > self.options.max_staleness:
+                self._wait(lambda: shadow.is_ready)
+            if shadow.is_ready and shadow.received is None:
+                shadow.exchange(self._x, resting)
+                self._staleness, self.stats.exchanges = 0, self.stats.exchanges + 1
+            self._replica.write_back()
+            self._lock.notify_all()
+        if self.communicator.stacked:
+            self._round()
+        self._count_bytes()
+
+    @contextmanager
+    def synchronized(self) -> Iterator[None]:
+        outer = self._is_synchronized
+        if not (outer or self._is_stopping or self.communicator.stacked):
+            with self._lock:
+                self._pace.is_waiting = True
+                self._run_in_background()
+                self._lock.notify_all()
+                try:
+                    self._wait(lambda: self._thread is None)
+                finally:
+                    self._pace.is_waiting = False
+            self._count_bytes()
+        self._is_synchronized = True
+        try:
+            yield
+        finally:
+            self._is_synchronized = outer
+
+    def note_write(self, *, is_load: bool = False) -> None:
+        if self._counts_as_load(is_load):
+            with self._lock:
+                self._shadow.load(self._x)
+
+    def free_scratch(self) -> None:
+        self._rounds.free_scratch()
+
+    def has_settled_buffers(self) -> bool:
+        return self._rounds.has_settled_buffers()
+
+    def drain(self) -> None:
+        if self._thread is None:
+            self._rounds.drain()
+
+    def close(self) -> None:
+        """On a process group this rank relays until all are done. An open one it just leaves."""
+        if not self.communicator.stacked:
+            self._at_exit.cancel()
+        with nullcontext() if self.communicator.is_open else self.synchronized():
+            self._stop()
+        self._rounds.close()
+
+    def _agree_on_parameters(self) -> None:
+        self._replica.agree_on_layout(self.communicator, self.topology.presence(0))
+        self._replica.share_start(self.communicator, self.options.broadcast_init)
+
+    def _reset_shadow(self) -> None:
+        self._x, self._staleness = self._replica.read(), 0
+        self._replica.begin_exchange(self._shadow.reset())
+
+    def _catch_up(self) -> bool:
+        if self._shadow.received is None:
+            return False
+        self._shadow.catch_up()
+        self.round = max(self.round, self.mean_round)
+        return True
+
+    def _resting(self) -> Tensor | None:
+        """The simulated nodes for which no step ends in this round."""
+        if (paces := self.communicator.paces) is None:
+            return None
+        done = np.floor(np.outer([self.round, self.round + 1], paces) + 1e-9)
+        return torch.from_numpy(done[0] == done[1])
+
+    def _count_bytes(self) -> None:
+        own, theirs = self.stats, self._rounds.stats
+        own.warmup_rounds, own.warmup_bytes = theirs.warmup_rounds, theirs.warmup_bytes
+        sent = theirs.bytes_sent
+        own.bytes_sent, self._bytes_counted = own.bytes_sent + sent - self._bytes_counted, sent
+
+    def _wait(self, is_done: Callable[[], bool]) -> None:
+        """The rounds have deadlines, so this needs none."""
+        started = time.perf_counter()
+        self._lock.wait_for(lambda: is_done() or self._error is not None)
+        self.stats.wait_seconds += time.perf_counter() - started
+        self._raise_error()
+
+    def _raise_error(self) -> None:
+        if self._error is not None:
+            raise self._error
+
+    def _run_in_background(self) -> None:
+        if self._thread is None and self._error is None and not self.communicator.stacked:
+            self._pace.waiting = np.zeros(1, dtype=bool)
+            self._thread = threading.Thread(target=self._run, name="decentorch-rounds", daemon=True)
+            self._thread.start()
+
+    def _run(self) -> None:
+        try:
+            while not (self._is_stopping or self._pace.waiting.all()):
+                started = time.monotonic()
+                self._round()
+                self._pause(started)
+        except BaseException as error:
+            self._error = error
+        with self._lock:
+            self._thread, self._pace.waiting = None, np.zeros(1, dtype=bool)
+            self._lock.notify_all()
+
+    def _round(self) -> None:
+        with self._lock:
+            is_loaded = self._shadow.take_load()
+        if is_loaded:
+            self._rounds.note_write(is_load=True)
+        self._rounds.step()
+
+    def _pause(self, started: float) -> None:
+        """Until there is an update, but at most for a step of the fastest node, which needs us."""
+        pace = self._pace
+        with self._lock:
+            is_stuck, pace.is_idle = pace.is_idle and pace.waiting.any(), False
+            pause = min(pace.step_seconds, _LONGEST_PAUSE) - (time.monotonic() - started)
+            self._lock.wait_for(
+                lambda: (
+                    pace.is_waiting
+                    or self._is_stopping
+                    or (pace.steps.any() if is_stuck else self._shadow.has_update)
+                ),
+                # Others wait, and nobody steps. If that lasts, their rounds must run out of time.
+                None if is_stuck else max(pause, 0),
+            )
+
+    def _stop(self) -> None:
+        with self._lock:
+            self._is_stopping = True
+            self._lock.notify_all()
+            self._lock.wait_for(lambda: self._thread is None)
+
+    def _stop_at_exit(self) -> None:
+        error = sys.exception() or getattr(sys, "last_value", None)
+        with suppress(DecentorchError):
+            if error is None or (isinstance(error, SystemExit) and not error.code):
+                self.close()
+        self._stop()

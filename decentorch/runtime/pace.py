@@ -1,0 +1,132 @@
+"""How fast each node steps, and which nodes wait for the others."""
+
+import time
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
+from decentorch.comm import Communicator, Stats
+from decentorch.comm.router import Routes
+from decentorch.mixing.flat import Flat, Scale, as_scale
+from decentorch.mixing.net import Net
+from decentorch.topology import Topology
+
+# The rounds over which paces are measured, and the fewest that are trusted.
+_WINDOW, _SETTLED = 256, 16
+# Beyond this, one step of a slow node would move the model more than training can bear.
+_MOST_WEIGHT = 8.0
+
+
+class Pace:
+    """What the last count has told. All nodes learn the same count, in the same round.
+
+    Attributes:
+        steps: The steps of each local node that no count has taken in yet.
+        mean_round: The mean number of steps that the nodes have taken.
+        weight: The mean pace over each local node's own, which makes all nodes' data count alike.
+        step_seconds: The time that the fastest node takes for a step.
+        is_waiting: Whether this process waits for the others; `waiting`, the same for each node.
+        is_idle: Whether the count found no new step at all.
+    """
+
+    def __init__(self, rows: int) -> None:
+        self.steps, self.mean_round, self.is_waiting = np.zeros(rows), 0.0, False
+        self.step_seconds = 0.01
+        self.forget()
+
+    def forget(self) -> None:
+        """Other nodes take part from now on."""
+        self.weight: Scale = 1.0
+        self.waiting, self.is_idle = np.zeros(1, dtype=bool), False
+        self._counts: deque[tuple[float, np.ndarray]] = deque()
+
+    def report(self) -> Tensor:
+        steps, self.steps = self.steps, np.zeros_like(self.steps)
+        rows = [[each, self.mean_round, self.is_waiting] for each in steps]
+        return torch.tensor(rows, dtype=torch.float64, device="cpu")
+
+    def learn(self, reports: Tensor, nodes: range, rounds: int) -> None:
+        """`reports` has every node's, and took this many rounds to gather."""
+        steps, mean_rounds, waiting = reports.numpy().T.copy()
+        self.mean_round = mean_rounds.max() + steps.mean()
+        self.waiting, self.is_idle = waiting > 0, not steps.any()
+        if self.waiting.any():  # Those that wait are not slow.
+            return
+        self._counts.append((time.monotonic(), steps))
+        if len(self._counts) * rounds > _WINDOW:
+            self._counts.popleft()
+        totals = sum(each for _, each in self._counts)
+        if len(self._counts) * rounds >= _SETTLED and (fastest := np.max(totals)):
+            own = np.asarray(totals)[nodes, None].clip(min=1)
+            self.weight = as_scale(torch.from_numpy(np.mean(totals) / own).clamp(max=_MOST_WEIGHT))
+            gaps = np.diff([moment for moment, _ in self._counts])
+            self.step_seconds = float(np.median(gaps)) * len(self._counts) / fastest
+
+
+class _Count:
+    """An all-gather beside the rounds, which doubles what each node knows in every one of them."""
+
+    def __init__(self, pace: Pace, network: Communicator, lock: Any) -> None:
+        self._pace, self._nodes, self._lock = pace, network.nodes, lock
+        everyone = np.arange(size := network.size)
+        hops = [2**power for power in range((size - 1).bit_length())]
+        self._routes = [Routes(everyone, (everyone + hop) % size, self._nodes) for hop in hops]
+        self._rounds = max(len(hops), 1)
+        self._known = torch.zeros(len(self._nodes), size, 3, dtype=torch.float64, device="cpu")
+        self._router = network.router(self._known, Stats())
+
+    def start(self, round: int) -> None:
+        if round % self._rounds == 0:
+            with self._lock:
+                self._known.zero_().diagonal(self._nodes.start).T.copy_(self._pace.report())
+        if self._routes:
+            self._router.post(self._routes[round % self._rounds], self._known.clone(), round, round)
+
+    def finish(self, round: int) -> None:
+        for _, theirs in self._router.collect(round):
+            rows = self._routes[round % self._rounds].receivers
+            self._known[rows] = self._known[rows].maximum(theirs)
+        if (round + 1) % self._rounds == 0:
+            with self._lock:
+                self._pace.learn(self._known[0], self._nodes, self._rounds)
+
+
+class _State(NamedTuple):
+    own: Any
+    counter: _Count
+
+
+@dataclass(frozen=True)
+class Counted(Algorithm[_State]):
+    """Another algorithm, whose rounds also carry the count for `pace`."""
+
+    algorithm: Algorithm
+    pace: Pace = field(compare=False)
+    lock: Any = field(compare=False)
+
+    takes_any_pace = True
+
+    def plan(self, topology: Topology) -> Plan:
+        return self.algorithm.plan(topology)
+
+    def init(self, x: Flat, net: Net) -> _State:
+        with self.lock:
+            self.pace.forget()
+        count = _Count(self.pace, net.context.communicator, self.lock)
+        return _State(self.algorithm.init(x, net), count)
+
+    def step(self, state: _State, x: Flat, local: Local, round: int) -> None:
+        state.counter.start(round)
+        self.algorithm.step(state.own, x, local, round)
+        state.counter.finish(round)
+
+    def after_load(self, state: _State, x: Flat, round: int) -> None:
+        self.algorithm.after_load(state.own, x, round)
+
+    def limits(self) -> Limits:
+        return self.algorithm.limits()

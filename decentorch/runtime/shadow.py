@@ -1,0 +1,176 @@
+"""The copy of the model on which asynchronous rounds run."""
+
+import threading
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from decentorch.comm import Communicator
+from decentorch.comm.open.handover import Snapshot
+from decentorch.mixing.flat import Flat, Scale
+from decentorch.runtime.base import Replica
+from decentorch.runtime.pace import Pace
+from decentorch.topology.links import Mask
+
+
+class Shadow(Replica):
+    """To an algorithm it is plain SGD with an lr of 1, whose gradient is minus the node's updates.
+
+    The thread that trains gives it those with `exchange`, and gets the mixed model in return.
+
+    Attributes:
+        is_ready: Whether a round has ended that took in all that `exchange` has given.
+        received: A peer's state that the real model has yet to take over.
+    """
+
+    skipping, has_batch = None, True
+
+    def __init__(self, real: Replica, pace: Pace, lock: threading.Condition, on_host: bool) -> None:
+        self._real, self._pace, self._lock, self._on_host = real, pace, lock, on_host
+        self.received: Snapshot | None = None
+
+    def reset(self) -> Flat:
+        """Become the real model. Returns a copy of that, from which its updates will count."""
+        x = self._real.read()
+        self._seen, self._on_device = x.clone(), x.precise_zeros()
+        self._x, self._mixed = self._staged(x).copy_(x), self._staged(x).copy_(x)
+        is_beside = all(a.device == b.device for a, b in zip(x, self._x, strict=True))
+        self._given = self._on_device if is_beside else self._staged(x)
+        self._weight: Scale | None = None  # On `_given`, until a round has taken that.
+        self._is_loaded, self.is_ready = False, True
+        return self._seen
+
+    # For the thread that trains, which holds the lock.
+
+    def exchange(self, x: Flat, resting: Tensor | None) -> None:
+        weight = self._pace.weight
+        given = self._on_device.copy_(self._seen).add_(x, -1)
+        if self._given is not given:
+            self._given.copy_(given)
+        kept = None if resting is None else x.clone()
+        x.copy_(self._mixed).add_(given, -weight)
+        if kept is not None and resting is not None:
+            x.copy_rows_(kept, resting)
+        self._seen.copy_(x)
+        self._weight, self.is_ready = weight, False
+
+    def load(self, x: Flat) -> None:
+        """The real model has been given new weights, which replace all that came before."""
+        self._mixed.copy_(self._seen.copy_(x))
+        self._weight, self._is_loaded, self.is_ready = None, True, False
+
+    def catch_up(self) -> None:
+        if self.received is not None:
+            self._real.restore(self.received)
+            self._seen.copy_(self._real.read())
+            self.received = None
+
+    # For the rounds.
+
+    @property
+    def has_update(self) -> bool:
+        return self._weight is not None
+
+    def take_load(self) -> bool:
+        is_loaded, self._is_loaded = self._is_loaded, False
+        if is_loaded:
+            self._x.copy_(self._mixed)
+        return is_loaded
+
+    @property
+    def momentum(self) -> float:
+        return self._real.momentum
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self._real.is_adaptive
+
+    def gradient(
+        self, at: Flat | None = None, *, full: bool = False, out: Flat | None = None
+    ) -> Flat:
+        with self._lock:
+            weight, self._weight = self._weight, None
+            return (out or self._x.zeros_like()).copy_(self._given, 0 if weight is None else weight)
+
+    def descend(
+        self,
+        direction: Flat | None = None,
+        scale: Scale = 1,
+        *,
+        gain: Scale = 1,
+        consume: bool = False,
+    ) -> None:
+        if direction is not None:
+            self._x.add_(direction, -scale / gain)
+            return
+        with self._lock:
+            weight, self._weight = self._weight, None
+        if weight is not None:  # Nothing writes to it before this round has ended.
+            self._x.add_(self._given, -scale * weight)
+
+    def hold(self, direction: Flat) -> Flat:
+        return direction.clone()
+
+    def read(self) -> Flat:
+        return self._x
+
+    def write_back(self) -> None:
+        with self._lock:
+            if not (self.has_update or self._is_loaded):
+                self._mixed.copy_(self._x)
+                self.is_ready = True
+                self._lock.notify_all()
+
+    def snapshot(self) -> Snapshot:
+        with self._lock:  # The real model is between two steps, and goes on while this is sent.
+            header, tensors = self.received or self._real.snapshot()
+            copies = [each.detach().to("cpu", copy=True) for each in (*tensors, *self._x)]
+            return Snapshot(header | {"mean_round": self._pace.mean_round}, copies)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        (header, tensors), parts = snapshot, len(self._x.parts)
+        with self._lock:
+            self._mixed.copy_(self._x.copy_(Flat(tensors[-parts:])))
+            self._weight, self._is_loaded, self.is_ready = None, False, True
+            self._pace.mean_round = float(header["mean_round"])
+            self.received = Snapshot(header, tensors[:-parts])
+
+    def most_snapshot_bytes(self) -> int:
+        return self._real.most_snapshot_bytes() + sum(part.nbytes for part in self._x)
+
+    def inner_arguments(self) -> str:
+        return self._real.inner_arguments()
+
+    def schedules(self) -> dict[str, Any]:
+        return self._real.schedules()
+
+    def follow_schedules(self, theirs: dict[str, Any]) -> None:
+        self._real.follow_schedules(theirs)
+
+    # The real model's guard and layout have seen to these.
+
+    def rest(self, nodes: Tensor | None) -> None: ...
+
+    def rest_only(self, nodes: Tensor) -> None: ...
+
+    def not_finite(self, value: Flat) -> None: ...
+
+    def skip_as_faulty(self, nodes: Tensor | None, what: str) -> None: ...
+
+    def agree_on_layout(self, communicator: Communicator, present: Mask) -> None: ...
+
+    def share_start(self, communicator: Communicator, broadcast: bool) -> None: ...
+
+    def written_entries(self) -> None: ...
+
+    def begin_exchange(self, recent: Flat | None) -> None: ...
+
+    def _staged(self, like: Flat) -> Flat:
+        """Zeros in at least float32, in pinned memory if the model is on a GPU."""
+
+        def staged(part: Tensor) -> Tensor:
+            is_moved = self._on_host and part.is_cuda
+            return torch.zeros_like(part, device="cpu", pin_memory=True) if is_moved else part
+
+        return Flat(map(staged, like.precise_zeros()))
