@@ -4,6 +4,8 @@ import os
 import shutil
 import socket
 import subprocess
+import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -27,10 +29,13 @@ def address(rank: int) -> str:
     return f"10.77.0.{rank + 1}"
 
 
-def run_ranks(command: list[str], count: int, on_test_hosts: bool) -> None:
-    """Run the command once for each rank, on a test host of its own or else on loopback."""
+def run_ranks(command: list[str], count: int, on_test_hosts: bool, delay: str = "") -> None:
+    """Run the command once for each rank, on a test host of its own or else on loopback.
+
+    `delay`, such as 25+5, is the milliseconds and their jitter between each host and the bridge.
+    """
     with ExitStack() as stack:
-        names = stack.enter_context(_hosts(count)) if on_test_hosts else []
+        names = stack.enter_context(_hosts(count, delay)) if on_test_hosts else []
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
         shared = {
@@ -77,7 +82,7 @@ def bytes_sent() -> float:
 
 
 @contextmanager
-def _hosts(count: int) -> Iterator[list[str]]:
+def _hosts(count: int, delay: str) -> Iterator[list[str]]:
     switch, *names = (f"decentorch{os.getpid()}-{index}" for index in range(count + 1))
     with ExitStack() as stack:
         for name in switch, *names:
@@ -92,7 +97,35 @@ def _hosts(count: int) -> Iterator[list[str]]:
             _run(f"ip -n {name} address add {address(index)}/24 dev {INTERFACE}")
             for device in "lo", INTERFACE:
                 _run(f"ip -n {name} link set {device} up")
+            if delay:
+                stack.enter_context(_delayed(switch, index, delay))
         yield names
+
+
+@contextmanager
+def _delayed(switch: str, index: int, delay: str) -> Iterator[None]:
+    """Lead a host's link through VDE's wirefilter, which also works in kernels without netem."""
+    near, far, side = f"near{index}", f"far{index}", f"side{index}"
+    _run(f"ip -n {switch} link add name {side} up type bridge")
+    for tap, bridge in (near, side), (far, "bridge0"):
+        _run(f"ip -n {switch} tuntap add mode tap name {tap}")
+        _run(f"ip -n {switch} link set {tap} master {bridge} up")
+    _run(f"ip -n {switch} link set port{index} master {side}")
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        hub = f"{folder}/hub"
+        for command in (
+            f"vde_switch --hub --tap {near} --sock {hub}",
+            f"wirefilter -v {hub}:tap://{far} -d {delay}",
+        ):
+            # Each ends when its standard input does.
+            words = ["ip", "netns", "exec", switch, *command.split()]
+            quiet = subprocess.DEVNULL
+            process = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet)
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            while not Path(hub, "ctl").exists() and process.poll() is None:
+                time.sleep(0.02)
+        yield
 
 
 def _run(command: str) -> None:
