@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
@@ -13,6 +14,7 @@ from decentorch.comm.open import view_group
 from decentorch.comm.open.connections import Connections
 from decentorch.comm.open.datagrams import DatagramSocket
 from decentorch.comm.open.listener import Listener, ticket_for
+from decentorch.comm.open.probes import Probes
 from decentorch.comm.open.rendezvous import bind
 from decentorch.comm.open.signing import Signer, signer_from_environment
 from decentorch.comm.open.views import Member, View, ViewChangedError
@@ -119,6 +121,17 @@ def test_datagrams_without_the_secret_are_not_heard():
             member.wait(SOON)
             heard += member.received()
         assert (heard, list(member.contacts)) == ([(friend.address, "friend")], [friend.address])
+
+
+@pytest.mark.parametrize("kind", [socket.SOCK_DGRAM, socket.SOCK_STREAM])
+def test_a_silent_port_is_told_from_a_closed_one(kind):
+    udp, tcp = bind("127.0.0.1")
+    addresses, deadline = {udp.getsockname()}, time.monotonic() + SOON
+    with closing(Probes("127.0.0.1", kind)) as probes:
+        with udp, tcp:
+            assert not any(probes.refused(addresses) for _ in range(10))
+        while probes.refused(addresses) != addresses:
+            assert time.monotonic() < deadline
 
 
 def test_the_secret_comes_from_a_variable_or_a_file(monkeypatch, tmp_path):

@@ -3,6 +3,7 @@
 import ctypes
 import gc
 import os
+import resource
 import signal
 import time
 import traceback
@@ -31,6 +32,9 @@ class Report(NamedTuple):
     own: float
     mean: float
     second: float
+    # The ranks that took part in its last round that was not undone.
+    trained_with: float
+    peak_bytes: float
 
 
 class Setup(NamedTuple):
@@ -47,7 +51,8 @@ class Setup(NamedTuple):
 class Peers:
     """A report is shared memory without a lock, so no signal can leave it blocked."""
 
-    def __init__(self, setup, size=4, host="127.0.0.1", namespace_of=None):
+    def __init__(self, setup, size=4, host="127.0.0.1", namespace_of=None, deadline=DEADLINE):
+        self.deadline = deadline
         self.setup, self.size, self.host, self.port = setup, size, host, commands.free_port()
         self._namespace_of, self._processes, self._boards, self._errors = namespace_of, {}, {}, {}
         self._started, self._frozen = [], PROCESSES.RawArray("d", 2)
@@ -85,6 +90,9 @@ class Peers:
         """Its program sleeps, while its heartbeat goes on."""
         self._boards[rank][-1] = seconds
 
+    def is_hanging(self, rank):
+        return self._boards[rank][-1] > 0
+
     def freeze(self, first, end=np.inf):
         """All ranks have their second parameter frozen in these rounds."""
         self._frozen[:] = first, end
@@ -97,7 +105,7 @@ class Peers:
         return self._errors[rank].recv()
 
     def wait_until(self, condition, ranks):
-        deadline = time.monotonic() + DEADLINE
+        deadline = time.monotonic() + self.deadline
         while not condition(reports := [self.report(rank) for rank in ranks]):
             for rank in ranks:
                 assert not self._errors[rank].poll(), self._errors[rank].recv()
@@ -132,7 +140,7 @@ class Peers:
 @cache
 def _steady_values(setup, ranks):
     """For each rank, the values that it ends up cycling through when these ranks are simulated."""
-    x = torch.zeros(len(ranks), setup.width, dtype=torch.float64)
+    x = torch.zeros(len(ranks), min(setup.width, 4), dtype=torch.float64)
     targets = torch.tensor(TARGETS[list(ranks), None])
     options = dict(setup.options, communicator=dt.Simulator(len(ranks)))
     inner, history = torch.optim.SGD([x], LR, MOMENTUM), []
@@ -162,7 +170,13 @@ def enter_namespace(name):
         assert ctypes.CDLL(None).setns(file.fileno(), 0) == 0
 
 
+def _peak_bytes():
+    """Linux counts in KiB."""
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _train(setup, board, frozen):
+    at_start, trained_with = _peak_bytes(), 0
     network = dt.OpenNetwork(peer_timeout=setup.peer_timeout, run=setup.run)
     x = torch.zeros(setup.width, dtype=torch.float64, requires_grad=True)
     target, options = TARGETS[network.rank], dict(setup.options)
@@ -172,7 +186,7 @@ def _train(setup, board, frozen):
     second = torch.zeros(2, dtype=torch.float64, requires_grad=True)
 
     def closure(noise=0.0):
-        x.grad = x.detach() - target + noise
+        x.grad = torch.sub(x.detach(), target - noise, out=x.grad)
         second.grad = second.detach() - target if second.requires_grad else None
 
     if setup.algorithm == "DiCSSVRG":
@@ -185,10 +199,22 @@ def _train(setup, board, frozen):
         second.requires_grad_(not frozen[0] <= opt.round < frozen[1])
         # Only variance reduction is exact with noisy gradients.
         noise = np.random.randn() if setup.algorithm == "DiCSSVRG" else 0.0
+        age, live = network.age, len(network.live)
         opt.step(partial(closure, noise))
+        if network.age > age and live == len(network.live):
+            trained_with = live
         if opt.round % 10 == 0:
             with opt.averaged():
                 means = x[0].item(), second[0].item()
-        board[:-1] = Report(opt.round, *first, len(network.live), x[0].item(), *means)
-        pause, board[-1] = board[-1], board[-1] and 0
-        time.sleep(pause or 0.002)
+        board[:-1] = Report(
+            opt.round,
+            *first,
+            len(network.live),
+            x[0].item(),
+            *means,
+            trained_with,
+            _peak_bytes() - at_start,
+        )
+        time.sleep((pause := board[-1]) or 0.002)
+        if pause:
+            board[-1] = 0

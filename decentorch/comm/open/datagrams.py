@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+from decentorch.comm.open.probes import Probes
 from decentorch.comm.open.signing import Signer
 from decentorch.comm.open.views import MAX_PEERS, Address
 
@@ -38,7 +39,8 @@ class DatagramSocket:
         self.contacts: dict[Address, float] = {}
         self.refusals: dict[Address, tuple[dict[str, str], bool]] = {}
         self.is_training = False
-        self._probes: dict[Address, socket.socket] = {}
+        self._by_udp = Probes(self.address[0], socket.SOCK_DGRAM)
+        self._by_tcp = Probes(self.address[0], socket.SOCK_STREAM)
 
     def add_contact(self, address: Address) -> None:
         if address != self.address and len(self.contacts) < _MAX_CONTACTS:
@@ -75,30 +77,21 @@ class DatagramSocket:
             self.add_contact(address)
             yield address, body
 
-    def closed_ports(self, quiet: float) -> list[Address]:
-        """Forget the contacts whose process has ended, as their host reports on a probe."""
-        now, closed = time.monotonic(), []
+    def closed_ports(self, quiet: float, peers: set[Address]) -> set[Address]:
+        """Forget the contacts whose process has ended, as their host reports on a probe.
+
+        Linux refuses only about one datagram a second, so the `peers` are asked by TCP. The other
+        contacts may be long gone, and a connection might disturb whoever has their port now.
+        """
+        now = time.monotonic()
         silent = {address for address, heard in list(self.contacts.items()) if now - heard > quiet}
-        for address in set(self._probes) - silent:
-            self._probes.pop(address).close()
-        for address in silent:
-            try:
-                if address not in self._probes:
-                    probe = self._probes[address] = socket.socket(type=socket.SOCK_DGRAM)
-                    probe.setblocking(False)
-                    probe.bind((self.address[0], 0))
-                self._probes[address].connect(address)
-                for _ in range(2):  # The second send raises if the first was refused.
-                    self._probes[address].send(b"")
-            except (ConnectionRefusedError, OverflowError):
-                closed.append(address)
-                del self.contacts[address]
-            except OSError:
-                continue
+        closed = self._by_tcp.refused(silent & peers) | self._by_udp.refused(silent - peers)
+        for address in closed:
+            del self.contacts[address]
         return closed
 
     def close(self) -> None:
-        for each in self._socket, *self._probes.values():
+        for each in self._socket, self._by_udp, self._by_tcp:
             each.close()
 
     def _note_refusal(self, address: Address, setup: dict[str, str], is_training: bool) -> None:

@@ -160,7 +160,8 @@ class Membership:
                         self._take(*message)
                 if now - last >= self._interval:
                     last = now
-                    gone = self.datagrams.closed_ports(quiet=1.5 * self._interval)
+                    peers = {status.member.address for status in self._alive()}
+                    gone = self.datagrams.closed_ports(1.5 * self._interval, peers)
                     for token in [
                         t for t, h in self._heard.items() if h.status.member.address in gone
                     ]:
