@@ -134,6 +134,19 @@ def test_a_silent_port_is_told_from_a_closed_one(kind):
             assert time.monotonic() < deadline
 
 
+def test_a_closed_listener_hangs_up_on_a_probe():
+    server = socket.create_server(("127.0.0.1", 0))
+    listener, probes = Listener(server, Signer(), 600), Probes("127.0.0.1", socket.SOCK_STREAM)
+    addresses, deadline = {server.getsockname()}, time.monotonic() + SOON
+    with closing(probes):
+        with closing(listener):
+            assert not probes.refused(addresses)
+            time.sleep(0.2)
+        while not probes.refused(addresses):
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+
 def test_the_secret_comes_from_a_variable_or_a_file(monkeypatch, tmp_path):
     expected, path = Signer(b"words").sign("test", b""), tmp_path / "secret"
     monkeypatch.setenv("DECENTORCH_SECRET", "words")

@@ -8,6 +8,7 @@ import statistics
 import subprocess
 import sys
 import time
+from itertools import pairwise
 
 import pytest
 
@@ -95,6 +96,37 @@ def test_random_faults_on_six_hosts(tmp_path, setup):
         f"{len(pauses)} kills: median {statistics.median(pauses):.2f} s, most {max(pauses):.2f} s"
     )
     assert max(pauses) < LONGEST_PAUSE
+
+
+@pytest.mark.soak
+def test_the_pauses_for_a_join_and_a_stall():
+    """Prints the longest time between two of rank 0's rounds that were not undone."""
+
+    def longest_pause(live):
+        seen = {}
+
+        def has_recovered(reports):
+            seen.setdefault(reports[0].age, time.monotonic())
+            return reports[0].trained_with == live and len(seen) > 1
+
+        peers.wait_until(has_recovered, [0])
+        return max(later - earlier for earlier, later in pairwise(seen.values()))
+
+    pauses = {"join": [], "stop": [], "return": []}
+    with Peers(LARGE) as peers:
+        peers.start(0, 1, 2, 3)
+        for _ in range(5):
+            recover(peers, [0, 1, 2, 3])
+            peers.start(4)
+            pauses["join"].append(longest_pause(5))
+            for name, number, live in ("stop", signal.SIGSTOP, 4), ("return", signal.SIGCONT, 5):
+                peers.signal(4, number)
+                pauses[name].append(longest_pause(live))
+            kill(random.Random(0), peers, {0, 1, 2, 3, 4}, 4)
+        print(f"load {os.getloadavg()[0]:.1f}; a step: {step_seconds(peers, [0]):.2f} s")
+    for name, seconds in pauses.items():
+        print(f"{name}: median {statistics.median(seconds):.2f} s, most {max(seconds):.2f} s")
+    assert statistics.median(pauses["stop"]) > LARGE.peer_timeout / 2
 
 
 @pytest.mark.slow

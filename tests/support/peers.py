@@ -34,6 +34,7 @@ class Report(NamedTuple):
     second: float
     # The ranks that took part in its last round that was not undone.
     trained_with: float
+    age: float
     peak_bytes: float
 
 
@@ -213,6 +214,7 @@ def _train(setup, board, frozen):
             x[0].item(),
             *means,
             trained_with,
+            network.age,
             _peak_bytes() - at_start,
         )
         time.sleep((pause := board[-1]) or 0.002)

@@ -95,10 +95,15 @@ class Listener:
                 connection.close()
 
     def _greet(self, connection: socket.socket) -> None:
-        ticket = None
+        ticket, deadline = None, time.monotonic() + self._timeout
+
+        def keeps_waiting() -> bool:
+            # A probe's connection that stayed open would say that this process is still there.
+            return not self._is_closed and time.monotonic() < deadline
+
         with suppress(OSError):
-            connection.settimeout(self._timeout)
-            signed = _read(connection, SIGNATURE_BYTES + _TICKET_BYTES, lambda: False)
+            connection.settimeout(_POLL_SECONDS)
+            signed = _read(connection, SIGNATURE_BYTES + _TICKET_BYTES, keeps_waiting)
             ticket = self._signer.verified("call", signed)
         self._greeting.release()
         with self._changed:
