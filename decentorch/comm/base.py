@@ -5,6 +5,7 @@ Every tensor here has the shape (local nodes, d): one row on a rank, n rows in t
 
 from __future__ import annotations
 
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -116,6 +117,10 @@ class Communicator(ABC):
     @abstractmethod
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
         """Every process's `texts`, in rank order."""
+
+    def identify_run(self) -> str:
+        """Random hexadecimal digits, the same on all processes of the run. All must call it."""
+        return self.gather_texts({"id": secrets.token_hex(8)}, "naming the run")[0]["id"]
 
     def rows_of(self, tensor: Tensor, what: str) -> Tensor:
         """A user's tensor as (local nodes, d); a view where its layout allows."""

@@ -4,7 +4,6 @@ import errno
 import itertools
 import json
 import os
-import secrets
 import sys
 import tempfile
 import threading
@@ -18,7 +17,6 @@ import torch
 from torch import nn
 
 from decentorch.comm import Communicator
-from decentorch.comm.open import OpenNetwork
 from decentorch.errors import DecentorchError, UsageError
 
 MODEL_FILE = "model.pt"
@@ -52,10 +50,7 @@ def open_folder(requested: Path | None, label: str, network: Communicator) -> Pa
 @contextmanager
 def claimed(folder: Path, network: Communicator) -> Iterator[None]:
     """Keep other runs out of the folder. The claim ends with the last process, however it ends."""
-    if isinstance(network, OpenNetwork):
-        run_id = network.run_id
-    else:
-        run_id = network.gather_texts({"id": secrets.token_hex(8)}, "naming the run")[0]["id"]
+    run_id = network.identify_run()
     with ExitStack() as held:
         with network.agreement("claiming the run's folder"), full_disk_reported(folder):
             file = held.enter_context((folder / _LOCK_FILE).open("a+b"))

@@ -88,9 +88,7 @@ class OpenNetwork(Communicator):
     def leads(self) -> bool:
         return self.rank == min(self.live, default=0)
 
-    @property
-    def run_id(self) -> str:
-        """The same on all processes of one run, and random."""
+    def identify_run(self) -> str:
         return self._entered().run_id
 
     def close(self) -> None:
