@@ -93,6 +93,11 @@ CASES |= {
     for name in ("slow-link", "slices", "top-k", "rand-k")
 }
 CASES |= {
+    "sparse-relay": Case(_overlapped(dt.SparseRelay, budget=1), "unbalanced", "adam"),
+    "sparse-relay-updates": Case(partial(dt.SparseRelay, budget=0.1), "delayed", "adam"),
+    "gossiped-momentum": Case(partial(dt.DTGO, gossip_momentum=True), "delayed", "adam"),
+    "diloco": Case(partial(dt.DTGO, local_steps=3), "unbalanced", "adam"),
+    "frost-int8": Case(partial(dt.FROST, wire=torch.int8), "unbalanced"),
     "fast-link-delayed": Case(_FAST, "delayed"),
     "frost-added-group": Case(dt.FROST, "delayed", group_added_after=3),
     "slow-link-added-group": Case(_SLOW, "one-peer-exp", "adam", group_added_after=2),
