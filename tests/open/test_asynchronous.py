@@ -4,23 +4,13 @@ import signal
 
 import pytest
 
-from tests.support.peers import LR, TARGETS, Peers, Setup
+from tests.support.peers import LR, Peers, Setup
 
 ALL = [0, 1, 2, 3]
 
 
 def asynchronous(algorithm, peer_timeout=600):
     return Setup(algorithm, options=(("asynchronous", True),), peer_timeout=peer_timeout)
-
-
-def settle(peers, ranks):
-    """Their pace moves the mean a little. Without rank 3 the optimum is 1.8 lower."""
-    optimum, later = TARGETS[ranks].mean(), peers.furthest(ranks) + 30
-
-    def has_settled(each):
-        return each.round > later and each.live == len(ranks) and abs(each.mean - optimum) < 0.1
-
-    peers.wait_until(lambda reports: all(map(has_settled, reports)), ranks)
 
 
 @pytest.mark.parametrize(
@@ -30,12 +20,12 @@ def settle(peers, ranks):
 def test_a_kill_and_then_a_join(algorithm):
     with Peers(asynchronous(algorithm)) as peers:
         peers.start(*ALL)
-        settle(peers, ALL)
+        peers.settle(ALL)
         peers.signal(3, signal.SIGKILL)
-        settle(peers, ALL[:3])
+        peers.settle(ALL[:3])
         before = peers.furthest(ALL[:3])
         peers.start(3)
-        settle(peers, ALL)
+        peers.settle(ALL)
         assert peers.report(3).first_round >= before - 10
         assert peers.report(3).first_lr == LR
 
@@ -44,7 +34,7 @@ def test_a_kill_and_then_a_join(algorithm):
 def test_a_hung_program_is_left_out_once_the_others_wait_for_it():
     with Peers(asynchronous("DSGD", peer_timeout=2)) as peers:
         peers.start(*ALL)
-        settle(peers, ALL)
+        peers.settle(ALL)
         peers.hang(3, 10)
         peers.wait_until(lambda reports: all(each.live == 3 for each in reports), ALL[:3])
-        settle(peers, ALL)
+        peers.settle(ALL)

@@ -19,6 +19,7 @@ from tests.support.peers import Peers, Setup
 HOSTS, FAULTS = 6, int(os.environ.get("SOAK_FAULTS", 100))
 # The peers' numbers have 8 bytes, so this model has 20 MB.
 LARGE = Setup("DSGD", options=(("overlap", True),), peer_timeout=3.0, width=2_500_000)
+ASYNCHRONOUS = LARGE._replace(options=(("asynchronous", True),))
 LONGEST_PAUSE = 2.0
 
 
@@ -62,7 +63,9 @@ def ip(arguments):
 @pytest.mark.timeout(3600)
 @pytest.mark.skipif(os.geteuid() or not shutil.which("ip"), reason="needs root and iproute2")
 @pytest.mark.parametrize(
-    "setup", [LARGE, Setup(options=(("overlap", True),))], ids=["20MB", "small-DAERON"]
+    "setup",
+    [LARGE, ASYNCHRONOUS, Setup(options=(("overlap", True),))],
+    ids=["20MB", "asynchronous", "small-DAERON"],
 )
 def test_random_faults_on_six_hosts(tmp_path, setup):
     chance, address = random.Random(int(os.environ.get("SOAK_SEED", 0))), f"10.77.0.{HOSTS + 1}"
@@ -130,10 +133,11 @@ def test_the_pauses_for_a_join_and_a_stall():
 
 
 @pytest.mark.slow
-def test_kills_and_joins_do_not_freeze_a_run_with_a_large_model():
+@pytest.mark.parametrize("setup", [LARGE, ASYNCHRONOUS], ids=["synchronous", "asynchronous"])
+def test_kills_and_joins_do_not_freeze_a_run_with_a_large_model(setup):
     """A wait that misses the end of its view lasts for 120 s, which is beyond the deadline."""
     chance, alive = random.Random(0), {0, 1, 2}
-    with Peers(LARGE._replace(peer_timeout=600), size=3, deadline=100) as peers:
+    with Peers(setup._replace(peer_timeout=600), size=3, deadline=100) as peers:
         store = serve(peers.host, peers.port)
         peers.start(*alive)
         for _ in range(8):

@@ -120,6 +120,14 @@ class Peers:
         """
         ranks = sorted(ranks)
         optimum, later = TARGETS[list(counted or ranks)].mean(), self.furthest(ranks) + 50
+        if dict(self.setup.options).get("asynchronous"):  # Their paces move the mean a little.
+
+            def is_near(each):
+                is_counted = each.round > later and each.live == len(ranks)
+                return is_counted and abs(each.mean - optimum) < 0.1
+
+            self.wait_until(lambda reports: all(map(is_near, reports)), ranks)
+            return
         is_exact = self.setup.algorithm in EXACT
         cycles = [optimum] * len(ranks) if is_exact else _steady_values(self.setup, tuple(ranks))
 
@@ -177,7 +185,7 @@ def _peak_bytes():
 
 
 def _train(setup, board, frozen):
-    at_start, trained_with = _peak_bytes(), 0
+    at_start, trained_with, age, live = _peak_bytes(), 0, 0, None
     network = dt.OpenNetwork(peer_timeout=setup.peer_timeout, run=setup.run)
     x = torch.zeros(setup.width, dtype=torch.float64, requires_grad=True)
     target, options = TARGETS[network.rank], dict(setup.options)
@@ -200,9 +208,10 @@ def _train(setup, board, frozen):
         second.requires_grad_(not frozen[0] <= opt.round < frozen[1])
         # Only variance reduction is exact with noisy gradients.
         noise = np.random.randn() if setup.algorithm == "DiCSSVRG" else 0.0
-        age, live = network.age, len(network.live)
+        if live != len(network.live):  # Asynchronous rounds also end between two steps.
+            age, live = network.age, len(network.live)
         opt.step(partial(closure, noise))
-        if network.age > age and live == len(network.live):
+        if network.age != age and live == len(network.live):
             trained_with = live
         if opt.round % 10 == 0:
             with opt.averaged():
