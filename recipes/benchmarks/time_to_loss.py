@@ -105,6 +105,10 @@ def timed(words: str) -> dict[str, Any]:
 
 
 def on_a_rank(flags: Flags, results: Path) -> None:
+    # Left to itself, the scheduler puts ranks that share a few cores unevenly on them.
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(os.environ["RANK"]) % len(cores)]})
+    torch.set_flush_denormal(True)
     dist.init_process_group("gloo")
     hosts.cap(flags.rate)
     for words in flags.runs:
