@@ -178,9 +178,6 @@ class TorchReplica(Replica):
     def most_snapshot_bytes(self) -> int:
         return snapshots.most_bytes(self._inner)
 
-    def inner_arguments(self) -> str:
-        return snapshots.arguments_of(self._inner)
-
     def schedules(self) -> dict[str, Any]:
         return schedulers.take(self._inner)
 

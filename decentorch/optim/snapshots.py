@@ -1,5 +1,6 @@
 """The parameters and the inner optimizer's state, for a process that joins an open network."""
 
+import logging
 from typing import Any
 
 import torch
@@ -26,12 +27,20 @@ def take(inner: Optimizer) -> Snapshot:
                 tensors.append(value.to_dense())
             elif isinstance(value, int | float | None):
                 entries.append([index, name, value])
-    return Snapshot({"groups": settings_of(inner), "state": entries}, tensors)
+    header = {"groups": settings_of(inner), "state": entries, "arguments": _arguments_of(inner)}
+    return Snapshot(header, tensors)
 
 
 @torch.no_grad()
 def restore(inner: Optimizer, snapshot: Snapshot) -> None:
     (header, tensors), parameters = snapshot, parameters_of(inner)
+    if header["arguments"] != (arguments := _arguments_of(inner)):
+        logging.getLogger("decentorch").warning(
+            "This rank's optimizer was built with %s, but it takes the state of a peer's with %s. "
+            "If that peer belongs to another run, stop this rank and give each run its own name.",
+            arguments,
+            header["arguments"],
+        )
     for parameter, theirs in zip(parameters, tensors[: len(parameters)], strict=True):
         parameter.copy_(theirs.view(parameter.shape))
     inner.state.clear()
@@ -46,7 +55,7 @@ def restore(inner: Optimizer, snapshot: Snapshot) -> None:
     restore_settings(inner, header["groups"])
 
 
-def arguments_of(inner: Optimizer) -> str:
+def _arguments_of(inner: Optimizer) -> str:
     """The numbers that it was constructed with. Flags, such as `fused`, may differ by host."""
     numbers = sorted(_numbers_of(inner.defaults, (int, float)).items())
     return ", ".join(f"{name}={value}" for name, value in numbers)

@@ -55,10 +55,6 @@ class Replica(Local):
     def most_snapshot_bytes(self) -> int: ...
 
     @abstractmethod
-    def inner_arguments(self) -> str:
-        """What the inner optimizer was constructed with."""
-
-    @abstractmethod
     def schedules(self) -> dict[str, Any]:
         """Where the inner optimizer's lr schedulers are, for `follow_schedules` on another rank."""
 

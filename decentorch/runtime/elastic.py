@@ -44,8 +44,8 @@ class ElasticRuntime(Runtime):
                 f"The code has data for ranks below {self.topology.size} only, and this is rank "
                 f"{self._network.rank}. Join with the rank of a peer that has left."
             )
-        most_bytes, arguments = replica.most_snapshot_bytes(), replica.inner_arguments()
-        self._network.enter(self._snapshot, most_bytes, self.options.broadcast_init, arguments)
+        most_bytes = replica.most_snapshot_bytes()
+        self._network.enter(self._snapshot, most_bytes, self.options.broadcast_init)
         self._take_snapshot()
 
     def restart(self, round: int) -> None:

@@ -139,9 +139,6 @@ class Shadow(Replica):
     def most_snapshot_bytes(self) -> int:
         return self._real.most_snapshot_bytes() + sum(part.nbytes for part in self._x)
 
-    def inner_arguments(self) -> str:
-        return self._real.inner_arguments()
-
     def schedules(self) -> dict[str, Any]:
         return self._real.schedules()
 

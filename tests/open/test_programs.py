@@ -1,6 +1,7 @@
 """Users' loops on an open network. A rank is a thread here, so that a test can order events."""
 
 import os
+import re
 import threading
 import time
 from concurrent.futures import Future
@@ -199,9 +200,9 @@ def test_a_joiners_scheduler_is_in_phase(start, schedule):
     assert joiner == pytest.approx({round: expected[round] for round in joiner})
 
 
-def until(stop, lr=1.0, pause=0.02, began=None):
+def until(stop, pause=0.02, began=None):
     def program(network):
-        x, opt = wrapped(network, lr)
+        x, opt = wrapped(network)
         if began is not None:
             began.set()
         while not stop.is_set():
@@ -231,7 +232,6 @@ def test_an_unrelated_run_is_turned_away_without_having_a_name(start):
     assert began.wait(DEADLINE)
     strangers = {
         "its WORLD_SIZE is 2": start(until(stop), 1, 2),
-        "its inner optimizer is .*lr=0.1": start(until(stop, lr=0.1), 2, 1),
         "its run is other": start(until(stop), 3, 1, {"DECENTORCH_RUN": "other"}),
     }
     try:
@@ -241,6 +241,19 @@ def test_an_unrelated_run_is_turned_away_without_having_a_name(start):
     finally:
         stop.set()
     ours.result(DEADLINE)
+
+
+def test_a_joiner_with_another_lr_is_warned_and_takes_the_runs(start, caplog):
+    stop, began = threading.Event(), threading.Event()
+    ours = start(until(stop, began=began), 0, 1)
+    assert began.wait(DEADLINE)
+    joiner = start(lambda network: wrapped(network, lr=0.1)[1].param_groups[0]["lr"], 1, 1)
+    try:
+        assert joiner.result(DEADLINE) == 1
+    finally:
+        stop.set()
+    ours.result(DEADLINE)
+    assert re.search("built with .*lr=0.1.* a peer's with .*lr=1.0.*another run", caplog.text)
 
 
 def test_a_named_run_admits_whoever_has_its_name_and_its_secret(start, caplog):

@@ -42,8 +42,7 @@ class OpenNetwork(Communicator):
             left out. A peer whose process has ended is noticed at once.
         timeout: The seconds to wait for the initial ranks, and for any one message.
         run: A name that all processes of the run share. By default DECENTORCH_RUN, or
-            torchrun's --rdzv-id. Without a name, WORLD_SIZE and the arguments of the inner
-            optimizer tell one run from another.
+            torchrun's --rdzv-id. Without a name, WORLD_SIZE must match instead.
 
     Attributes:
         size: WORLD_SIZE, the number of initial ranks. One that joins may have a higher `rank`.
@@ -124,20 +123,13 @@ class OpenNetwork(Communicator):
 
     # What follows serves the wrapper.
 
-    def enter(
-        self, pack: Callable[[], Snapshot], most_bytes: int, share_start: bool, arguments: str
-    ) -> None:
-        """`pack` gives this process's state, and `most_bytes` bounds a peer's.
-
-        `arguments` are those of the inner optimizer.
-        """
+    def enter(self, pack: Callable[[], Snapshot], most_bytes: int, share_start: bool) -> None:
+        """`pack` gives this process's state, and `most_bytes` bounds a peer's."""
         if self._membership is not None:
             raise UsageError("An OpenNetwork serves one wrapper. Give that one all the parameters.")
         self._pack, self._most_bytes, self._share_start = pack, most_bytes, share_start
         if self._setup["run"] == "none":  # Which is also what torchrun calls a run without a name.
             self._setup["WORLD_SIZE"] = str(self.size)
-            # Without a common start, each rank keeps its own settings.
-            self._setup["inner optimizer"] = arguments if share_start else "free"
         launch, host = self._launch, rendezvous.own_host(self._launch.store)
         membership = Membership(launch, host, self._setup, self._signer, *self._timeouts)
         self._membership, datagrams = membership, membership.datagrams
