@@ -36,5 +36,6 @@ def test_both_train_without_a_hidden_all_reduce(tmp_path):
     assert [float(each) > 90 for each in accuracies] == [True, True], output
     found = re.findall(r"rounds (\d+), sent (\d+), large all-reduces (\d+)", output)
     model_bytes = 4 * (65 * 128 + 129 * 10)
-    # Lightning averages for its sanity check and after each epoch; the other recipe only once.
-    assert [tuple(map(int, each)) for each in found] == [(92, 92 * model_bytes, n) for n in (5, 1)]
+    # One agrees on the trained parameters. Then Lightning averages for its sanity check and after
+    # each epoch, and the other recipe only once.
+    assert [tuple(map(int, each)) for each in found] == [(92, 92 * model_bytes, n) for n in (6, 2)]
