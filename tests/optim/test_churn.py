@@ -99,6 +99,8 @@ RESTARTING = [
     for name, row in CONTRACTS.items()
     if row.algorithm not in (dt.DAERON, dt.CDGD, dt.AllReduce, dt.IncrementalGradient)
     and not isinstance(row.options.get("compressor"), dt.TopK | dt.RandK)
+    # Its rows' budgets fit their own graphs only. test_sparse_relay.py has its churn.
+    and row.algorithm is not dt.SparseRelay
 ]
 
 
