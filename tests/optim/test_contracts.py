@@ -113,6 +113,7 @@ def test_exact_methods_reach_the_optimum(name):
     assert final_errors(name, CONTRACTS[name].lr, CONTRACTS[name].steps)[1] < CONTRACTS[name].floor
 
 
+@pytest.mark.slow
 @rows_where(lambda row: not row.exact)
 def test_inexact_methods_get_closer_as_the_step_shrinks(name):
     lr, steps = CONTRACTS[name].lr, CONTRACTS[name].steps

@@ -88,6 +88,7 @@ def _with_zero_gradients_in_place_of_a_join(name):
 
 @cases
 @pytest.mark.filterwarnings("ignore:The gradient of node")
+@pytest.mark.slow
 def test_uneven_ranks_end_as_if_their_gradients_were_zero(ranks, name):
     joined, later, means, present = zip(*ranks.run_shared(_with_uneven_steps, N, name), strict=True)
     assert_equal_and_finite(means[0][0], torch.cat(later)[present[0]].mean(0))

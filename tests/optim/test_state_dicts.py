@@ -9,6 +9,7 @@ import torch
 import decentorch as dt
 from tests.support.cases import CASES, Run
 from tests.support.graphs import N
+from tests.support.ranks import slow_on_ranks
 
 SAVED_AFTER, MORE = 7, 6
 
@@ -41,6 +42,7 @@ def _resume(communicator, name):
         assert (run.opt.round, run.opt.stats.bytes_sent) == (SAVED_AFTER + MORE, sent)
 
 
+@slow_on_ranks
 @pytest.mark.parametrize("name", CASES)
 def test_resuming_is_bit_exact(network, name):
     network(_resume, N, name)

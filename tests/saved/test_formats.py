@@ -15,6 +15,7 @@ from tests.optim.test_state_dicts import resumed
 from tests.saved import modules
 from tests.support.cases import Run
 from tests.support.graphs import N
+from tests.support.ranks import slow_on_ranks
 from tests.training.test_resuming import model_in, train
 
 FOLDERS = sorted(Path(__file__).parent.glob("format*"))
@@ -38,6 +39,7 @@ def _resume_tensors(communicator, path):
         torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance, msg=name)
 
 
+@slow_on_ranks
 @each_format
 def test_states_of_one_tensor_resume(network, folder):
     network(_resume_tensors, N, folder / "optimizers.pt.xz")
