@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import fashion
 import hosts
 import measuring
 import torch.distributed as dist
@@ -81,8 +82,7 @@ def main(flags: Flags) -> None:
     results = out / "results.jsonl"
     if "RANK" in os.environ:
         return on_a_rank(flags, results)
-    if flags.data and not (flags.data / "train-images-idx3-ubyte.gz").exists():
-        raise SystemExit(f"{flags.data} has no train-images-idx3-ubyte.gz.")
+    fashion.check_folder(flags.data)
     if flags.blocks < 1 or min(flags.ranks, default=1) < 1:
         raise SystemExit("--blocks and --ranks must be at least 1.")
     for part in flags.only:

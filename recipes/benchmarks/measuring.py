@@ -3,20 +3,19 @@
 import copy
 import ctypes
 import gc
-import gzip
 import math
 import re
 import time
-from functools import cache
 from pathlib import Path
 from typing import Any
 
+import fashion
 import hosts
 import numpy as np
 import torch
 import torch.distributed as dist
 from contenders import CONTENDERS, Contender
-from torch import Tensor, nn
+from torch import nn
 
 BATCH, STEPS, LR, GOAL = 64, 1170, 0.05, 0.88
 # A block's first step overlaps with no message, so a block must have several.
@@ -85,8 +84,8 @@ def speeds(model: str, names: list[str], rates: list[str], blocks: int) -> list[
 
 def accuracy(name: str, seed: int, folder: Path) -> dict[str, Any]:
     """The link changes no contender's numbers, so this runs without a cap."""
-    images, labels = fashion(folder, "train")
-    test_images, test_labels = fashion(folder, "t10k")
+    images, labels = fashion.read(folder, "train")
+    test_images, test_labels = fashion.read(folder, "t10k")
     rank, size, model = dist.get_rank(), dist.get_world_size(), build_model("mlp", seed)
     judge, contender = copy.deepcopy(model), CONTENDERS[name](model)
     curve: dict[int, float] = {}
@@ -96,7 +95,7 @@ def accuracy(name: str, seed: int, folder: Path) -> dict[str, Any]:
     )
     for step, batch in enumerate(order.split(BATCH)[:STEPS], start=1):
         contender.step(
-            scaled(images[batch]), labels[batch], LR * min(1, 2 - 2 * (step - 1) / STEPS)
+            fashion.scaled(images[batch]), labels[batch], LR * min(1, 2 - 2 * (step - 1) / STEPS)
         )
         has_arrived = max(curve.values(), default=0) >= GOAL
         if step == STEPS or (step % 30 == 0 and step > STEPS / 3 and not has_arrived):
@@ -104,7 +103,7 @@ def accuracy(name: str, seed: int, folder: Path) -> dict[str, Any]:
                 mean = nn.utils.parameters_to_vector(model.parameters()) / size
                 dist.all_reduce(mean)
                 nn.utils.vector_to_parameters(mean, judge.parameters())
-                guesses = judge(scaled(test_images[rank::size])).argmax(1)
+                guesses = judge(fashion.scaled(test_images[rank::size])).argmax(1)
             dist.all_reduce(correct := (guesses == test_labels[rank::size]).sum())
             curve[step] = int(correct) / len(test_labels)
     contender.drain()
@@ -126,15 +125,3 @@ def _reset_peak() -> int:
 def _largest(own: float) -> float:
     dist.all_reduce(value := torch.tensor(float(own)), dist.ReduceOp.MAX)
     return value.item()
-
-
-@cache
-def fashion(folder: Path, part: str) -> tuple[Tensor, Tensor]:
-    files = (folder / f"{part}-{kind}-ubyte.gz" for kind in ("images-idx3", "labels-idx1"))
-    images, labels = (bytearray(gzip.decompress(path.read_bytes())) for path in files)
-    pixels = torch.frombuffer(images, dtype=torch.uint8, offset=16).view(-1, 784)
-    return pixels, torch.frombuffer(labels, dtype=torch.uint8, offset=8).long()
-
-
-def scaled(pixels: Tensor) -> Tensor:
-    return pixels.float().sub_(73).div_(90)

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import fashion
 import hosts
-import measuring
 import torch
 import torch.distributed as dist
 import tyro
@@ -105,7 +105,7 @@ def paces(situation: str, steps: int) -> None:
 
 def training(name: str, folder: Path) -> None:
     """Each evaluation stops the clock."""
-    (images, labels), test = (measuring.fashion(folder, part) for part in ("train", "t10k"))
+    (images, labels), test = (fashion.read(folder, part) for part in ("train", "t10k"))
     rank, contender = dist.get_rank(), Contender(name, SLOW_RANK)
     shard = torch.randperm(len(labels))[rank::RANKS]
     order = torch.cat([shard[torch.randperm(len(shard))] for _ in range(20)])
@@ -116,7 +116,7 @@ def training(name: str, folder: Path) -> None:
         while (done := contender.mean_steps) < milestone:
             batch = next(batches)
             lr = LR * min(1, 2 - 2 * done / STEPS)
-            contender.step(measuring.scaled(images[batch]), labels[batch], lr)
+            contender.step(fashion.scaled(images[batch]), labels[batch], lr)
         seconds += float(_gathered(time.perf_counter() - started).max())
         accuracy = _accuracy(contender, *(each[rank::RANKS] for each in test))
         arrival = seconds if arrival is None and accuracy >= GOAL else arrival
@@ -127,7 +127,7 @@ def training(name: str, folder: Path) -> None:
 @torch.no_grad()
 def _accuracy(contender: Contender, images: Tensor, labels: Tensor) -> float:
     with getattr(contender.opt, "averaged", torch.no_grad)():
-        guesses = contender.model(measuring.scaled(images)).argmax(1)
+        guesses = contender.model(fashion.scaled(images)).argmax(1)
     return float(_gathered(float((guesses == labels).float().mean())).mean())
 
 
@@ -166,8 +166,7 @@ def main(flags: Flags) -> None:
         return on_a_rank(flags)
     if flags.steps < 5:
         raise SystemExit("--steps must be at least 5.")
-    if flags.data and not (flags.data / "train-images-idx3-ubyte.gz").exists():
-        raise SystemExit(f"{flags.data} has no train-images-idx3-ubyte.gz.")
+    fashion.check_folder(flags.data)
     command, has_hosts = [sys.executable, *sys.argv], hosts.can_make_hosts() and not flags.loopback
     hosts.run_ranks(command, RANKS, has_hosts)
     if has_hosts and all(map(shutil.which, ["vde_switch", "wirefilter"])):

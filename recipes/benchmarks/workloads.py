@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from functools import cache
 from pathlib import Path
 
+import fashion
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -78,8 +79,8 @@ class Images(Workload):
 
     def __init__(self, nodes: int, seed: int, folder: Path, cnn: bool, by_label: bool) -> None:
         super().__init__(nodes, seed)
-        self.images, self.labels = _fashion(folder, "train")
-        self.test, self.cnn = _fashion(folder, "t10k"), cnn
+        self.images, self.labels = _halved(folder, "train")
+        self.test, self.cnn = _halved(folder, "t10k"), cnn
         order = torch.randperm(len(self.labels), generator=self.generator)
         if by_label:
             order = self.labels.argsort(stable=True)
@@ -127,9 +128,6 @@ def _windows(path: Path) -> Tensor:
 
 
 @cache
-def _fashion(folder: Path, part: str) -> tuple[Tensor, Tensor]:
-    files = (folder / f"{part}-{kind}-ubyte.gz" for kind in ("images-idx3", "labels-idx1"))
-    images, labels = (bytearray(gzip.decompress(path.read_bytes())) for path in files)
-    pixels = torch.frombuffer(images, dtype=torch.uint8, offset=16).view(-1, 1, 28, 28)
-    small = F.avg_pool2d((pixels.float() - 73) / 90, 2)
-    return small, torch.frombuffer(labels, dtype=torch.uint8, offset=8).long()
+def _halved(folder: Path, part: str) -> tuple[Tensor, Tensor]:
+    pixels, labels = fashion.read(folder, part)
+    return F.avg_pool2d(fashion.scaled(pixels).view(-1, 1, 28, 28), 2), labels
