@@ -36,7 +36,7 @@ class GradientCode:
     Attributes:
         matrix: B, where entry [node, partition] is that weight.
 
-    Example:
+    Examples:
         >>> GradientCode(4, stragglers=1).partitions(3)
         {2: 0.5, 3: 0.5}
     """

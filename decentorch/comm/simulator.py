@@ -33,7 +33,7 @@ class Simulator(Communicator):
     Args:
         paces: For an asynchronous run, the share of the calls of `step` in which each node steps.
 
-    Example:
+    Examples:
         >>> simulator = Simulator(8)
         >>> models = simulator.replicate(nn.Linear(3, 1))
         >>> models(torch.ones(8, 32, 3)).shape

@@ -39,7 +39,7 @@ def gossip(
     The nodes agree on the π-weighted mean, which is the true mean only if π is uniform.
     With `trace`, the result has a new first axis with the values after 0, 1, ... `rounds` rounds.
 
-    Example:
+    Examples:
         >>> import decentorch as dt
         >>> dt.gossip(torch.arange(4.0), rounds=2, communicator=dt.Simulator(4))
         tensor([1.5000, 1.5000, 1.5000, 1.5000])
@@ -116,7 +116,7 @@ def surplus_gossip(
     This is Di-CS-AC, Algorithm 1 of the Di-CS-SVRG paper. `compressor`, `gamma` and `window` are
     as for `DiCSSVRG`. Otherwise as `gossip`.
 
-    Example:
+    Examples:
         >>> import decentorch as dt
         >>> values, five, tenth = torch.rand(5, 100), dt.Simulator(5), dt.TopK(0.1)
         >>> means = dt.surplus_gossip(values, rounds=1000, compressor=tenth, communicator=five)
@@ -160,7 +160,7 @@ def warm_up(
         warmup_samples: On a random schedule, how many warm-ups to average. The default is 256
             up to 64 nodes, falling to 16 from 256 nodes on.
 
-    Example:
+    Examples:
         >>> import decentorch as dt
         >>> learned = dt.warm_up("dtgo-fig1", communicator=dt.Simulator(5))
         >>> learned.size, 8 * learned.weights.float()

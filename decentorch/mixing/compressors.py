@@ -61,7 +61,7 @@ class TopK(Sparsifier):
 
     Ranking by magnitude instead would never send the small ones, and the nodes would not agree.
 
-    Example:
+    Examples:
         >>> TopK(0.5).choose(torch.tensor([[0.1, -3.0, 0.0, 2.0]]), np.array([0]), round=0)
         tensor([[1, 3]])
     """

@@ -29,7 +29,7 @@ class CDGD(DecentralizedOptimizer):
 
     The other arguments are as for `DecentralizedOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> code, inner = dt.GradientCode(5, stragglers=2), torch.optim.SGD([x], lr=0.2)

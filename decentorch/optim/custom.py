@@ -33,7 +33,7 @@ class CustomAlgorithm(DecentralizedOptimizer):
         weights: The weights that `mix` uses by default: "row", "column" or "doubly".
         memory: The tensors and numbers that the algorithm keeps. Checkpoints include them.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> class Gossip(dt.CustomAlgorithm):
         ...     def update(self, x, gradient):

@@ -36,7 +36,7 @@ class DAERON(DecentralizedOptimizer):
 
     The other arguments are as for `DecentralizedOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> shrinking = dt.topology.ring(5).with_churn({100: [0, 1, 2]})

@@ -38,7 +38,7 @@ class DTGO(DecentralizedOptimizer):
 
     The other arguments are as for `DecentralizedOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> opt = dt.DTGO(torch.optim.SGD([x], lr=0.01), "dtgo-fig1", communicator=dt.Simulator(5))
@@ -85,7 +85,7 @@ class DSGD(DecentralizedOptimizer):
     Koloskova et al., "A Unified Theory of Decentralized SGD with Changing Topology and Local
     Updates", ICML 2020.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x = torch.zeros(4, requires_grad=True)
         >>> opt = dt.DSGD(torch.optim.SGD([x], lr=1.0), "complete", communicator=dt.Simulator(4))
@@ -125,7 +125,7 @@ class PushSum(DecentralizedOptimizer):
 
     The other arguments are as for `DecentralizedOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> lossy = dt.topology.dtgo_fig1().with_drops(0.1)

@@ -23,7 +23,7 @@ class AllReduce(DecentralizedOptimizer):
         outer_lr: The outer step's rate, by default 1.
         outer_momentum: Its momentum, by default 0.6. With 0, this is local SGD.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x = torch.zeros(4, requires_grad=True)
         >>> opt = dt.AllReduce(torch.optim.SGD([x], lr=1.0), communicator=dt.Simulator(4))
@@ -57,7 +57,7 @@ class IncrementalGradient(DecentralizedOptimizer):
     model as they last saw it, and their gradients go unused. Where no link leads straight to the
     next node, the model takes the fastest route there, and no update is made on the way.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> inner = torch.optim.SGD([x], lr=0.01)

@@ -25,7 +25,7 @@ def for_link(
     "fast" is `DTGO` with overlap and bfloat16 on the wire. "slow" is `DSGD` with overlap, int8 on
     the wire and `Rotating(1 / 3, every=2)`. `options` go to the algorithm, and override these.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> type(dt.for_link("slow", torch.optim.SGD([torch.zeros(3)]))).__name__
         'DSGD'

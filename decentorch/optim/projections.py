@@ -17,7 +17,7 @@ Projection: TypeAlias = Callable[[Tensor], Tensor]
 class Box:
     """Every entry between `low` and `high`, which are numbers or have one for each entry.
 
-    Example:
+    Examples:
         >>> Box(0, 1)(torch.tensor([[-2.0, 0.5, 3.0]]))
         tensor([[0.0000, 0.5000, 1.0000]])
     """
@@ -38,7 +38,7 @@ class Box:
 class Ball:
     """All parameters together within the Euclidean distance `radius` of `center`.
 
-    Example:
+    Examples:
         >>> Ball(1)(torch.tensor([[3.0, 4.0], [0.1, 0.0]]))
         tensor([[0.6000, 0.8000],
                 [0.1000, 0.0000]])

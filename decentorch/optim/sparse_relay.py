@@ -34,7 +34,7 @@ class SparseRelay(DecentralizedOptimizer):
 
     The other arguments are as for `DecentralizedOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(4, 500, requires_grad=True), torch.randn(4, 500)
         >>> opt = dt.SparseRelay(torch.optim.SGD([x], lr=0.05), communicator=dt.Simulator(4))

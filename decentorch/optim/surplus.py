@@ -35,7 +35,7 @@ class DiCSSVRG(DecentralizedOptimizer):
 
     The other arguments are as for `DecentralizedOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, data = torch.zeros(5, requires_grad=True), torch.arange(50.0).view(5, 10)
         >>> def closure(batch=slice(None)):
@@ -85,7 +85,7 @@ class DDGD(DecentralizedOptimizer):
     It is De-Full with full gradients, De-Stoc with stochastic ones, and S-De-Full with a
     compressor, in Section V of the Di-CS-SVRG paper. The arguments are as for `DiCSSVRG`.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> opt = dt.DDGD(torch.optim.SGD([x], lr=0.01), "dtgo-fig1", communicator=dt.Simulator(5))

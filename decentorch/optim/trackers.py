@@ -38,7 +38,7 @@ class FROST(DecentralizedOptimizer):
 
     The other arguments are as for `DTGO`.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> opt = dt.FROST(torch.optim.SGD([x], lr=0.05), "dtgo-fig1", communicator=dt.Simulator(5))
@@ -96,7 +96,7 @@ class AB(DecentralizedOptimizer):
 
     The other arguments are as for `DecentralizedOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> lossy = dt.topology.dtgo_fig1().with_drops(0.1)
@@ -129,7 +129,7 @@ class GradientTracking(DecentralizedOptimizer):
 
     `lr` is the paper's α. It chooses and checks its weights as `DSGD` does.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> inner = torch.optim.SGD([x], lr=0.05)
@@ -161,7 +161,7 @@ class PushDIGing(DecentralizedOptimizer):
 
     It needs column-stochastic weights alone. It is equation (6) of the FROST paper, and `lr` is α.
 
-    Example:
+    Examples:
         >>> import torch, decentorch as dt
         >>> x, targets = torch.zeros(5, requires_grad=True), torch.arange(5.0)
         >>> lossy = dt.topology.dtgo_fig1().with_drops(0.1)

@@ -12,7 +12,7 @@ from decentorch.topology.links import Floats
 class LeastSquares(Problem):
     """A sample's loss is (a·x - b)². The optimum comes from LAPACK's SVD solver.
 
-    Example:
+    Examples:
         >>> problem = LeastSquares([[1.0], [1.0], [1.0], [1.0]], [0, 1, 2, 5], nodes=2)
         >>> problem.gradients(problem.zeros()).tolist(), round(problem.optimum.item(), 9)
         ([[-1.0], [-7.0]], 2.0)

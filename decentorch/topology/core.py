@@ -42,7 +42,7 @@ class Topology:
             in its first 64 rounds.
         name: What logs and messages call it.
 
-    Example:
+    Examples:
         >>> import networkx as nx
         >>> topology = Topology(nx.cycle_graph(4)).with_delays(1).with_drops(0.1, seed=7)
         >>> topology.size, topology.max_delay, topology.periodic
