@@ -7,7 +7,7 @@ OLDEST_TESTS := decentorch tests/test_docs.py tests/test_released.py \
 	$(addprefix tests/,cli comm data problems topology training) \
 	$(addprefix tests/optim/test_,drop_in.py frozen.py parameters.py wrapper.py)
 
-.PHONY: demo test test-slow test-oldest gpu-check soak lint install
+.PHONY: demo test test-slow test-oldest gpu-check soak lint docs install
 
 demo: install
 	$(BIN)/decentorch train --nodes 4
@@ -34,11 +34,14 @@ lint: install
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
+docs: install
+	$(BIN)/mkdocs build --strict
+
 install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --editable '.[dev]'
+	$(BIN)/pip install --editable '.[dev,docs]'
 	touch $@
 
 $(OLDEST)/installed: pyproject.toml .ci/oldest.txt

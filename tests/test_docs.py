@@ -81,7 +81,15 @@ def test_commands_are_accepted(command):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
-        target = (page.parent / path).read_text("utf-8", errors="replace")  # It may be a picture.
-        headings = [re.sub(r"[^\w -]", "", each) for each in re.findall(r"^#+ (.*)", target, re.M)]
-        assert anchor in ["", *(heading.lower().replace(" ", "-") for heading in headings)]
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        assert not path.startswith("../"), "The site has only docs/. Name the file without a link."
+        target = page.parent / (path or page.name)
+        text = target.read_text("utf-8", errors="replace")  # It may be a picture.
+        headings = [re.sub(r"[^\w -]", "", each) for each in re.findall(r"^#+ (.*)", text, re.M)]
+        anchors = [heading.lower().replace(" ", "-") for heading in headings]
+        assert anchor in ["", *anchors, *re.findall(r"^::: (.*)", text, re.M)]
+
+
+def test_every_page_is_in_the_navigation():
+    listed = re.findall(r"[\w-]+\.md$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.M)
+    assert sorted(listed) == [page.name for page in PAGES[1:]]
