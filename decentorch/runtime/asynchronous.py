@@ -100,10 +100,12 @@ class AsynchronousRuntime(Runtime):
             self._raise_error()
             if self._catch_up():  # The step's gradient belongs to the model before.
                 return
+            self._run_in_background()
+        with shadow.stepping:  # The rounds go on meanwhile.
             self._replica.descend()
+        with self._lock:
             self._pace.steps += 1 if resting is None else ~resting.numpy()
             self.round, self._staleness = self.round + 1, self._staleness + 1
-            self._run_in_background()
             if self._staleness > self.options.max_staleness:
                 self._wait(lambda: shadow.is_ready)
             if shadow.is_ready and shadow.received is None:

@@ -22,6 +22,7 @@ class Shadow(Replica):
     Attributes:
         is_ready: Whether a round has ended that took in all that `exchange` has given.
         received: A peer's state that the real model has yet to take over.
+        stepping: Held while the inner optimizer steps. Take it before the lock, never after.
     """
 
     skipping, has_batch = None, True
@@ -29,6 +30,7 @@ class Shadow(Replica):
     def __init__(self, real: Replica, pace: Pace, lock: threading.Condition, on_host: bool) -> None:
         self._real, self._pace, self._lock, self._on_host = real, pace, lock, on_host
         self.received: Snapshot | None = None
+        self.stepping = threading.Lock()
 
     def reset(self) -> Flat:
         """Become the real model. Returns a copy of that, from which its updates will count."""
@@ -123,7 +125,7 @@ class Shadow(Replica):
                 self._lock.notify_all()
 
     def snapshot(self) -> Snapshot:
-        with self._lock:  # The real model is between two steps, and goes on while this is sent.
+        with self.stepping, self._lock:  # The real model goes on while these copies are sent.
             header, tensors = self.received or self._real.snapshot()
             copies = [each.detach().to("cpu", copy=True) for each in (*tensors, *self._x)]
             return Snapshot(header | {"mean_round": self._pace.mean_round}, copies)

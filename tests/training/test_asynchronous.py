@@ -24,7 +24,11 @@ def train(communicator, out, stop_after=None):
     opt, first = trainer._optimizer, trainer._optimizer.mean_round
 
     def on_rank_1(*_):
+        # Whatever the machine's load, rank 0 gets several steps in, if the rounds go on meanwhile.
+        enough = opt.mean_round + 3
         time.sleep(0.05)
+        while opt.mean_round < enough and not opt.is_awaited:
+            time.sleep(0.005)
         if opt.round == stop_after:
             os.kill(os.getpid(), signal.SIGTERM)
 
