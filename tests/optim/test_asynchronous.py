@@ -12,6 +12,7 @@ import torch
 import decentorch as dt
 from tests.support import commands, graphs, reference
 from tests.support.least_squares import FEATURES, OPTIMUM, PROBLEM, START, gradient
+from tests.support.stand_in_nccl import nccl
 
 N = graphs.N
 PACES = np.array([1, 0.25, 1, 0.5, 1])
@@ -105,6 +106,36 @@ def test_ranks_take_different_numbers_of_steps_and_no_update_is_lost(ranks, name
     for rank, (counts, mean, has_sent) in enumerate(ranks.run(_unequal_steps, N, name)):
         assert (counts, has_sent) == ((rank, 2), True)
         assert mean == pytest.approx(-2, abs=1e-9)
+
+
+def _on_a_gpu(world, name):
+    """The stand-in refuses GPU tensors on gloo, CPU tensors on NCCL, and any mix of the two."""
+    with nccl() as layer:
+        device = torch.device("cuda", world.rank)
+        x = torch.zeros(3, dtype=torch.float64, device=device)
+        opt = wrapped(dt.ProcessGroup(device=device), name, x, 1.0)
+        layer.timeouts.clear()
+        for step in range(12):
+            with opt.synchronized():
+                pass
+            x.grad = torch.full_like(x, world.rank * (step == 0))
+            opt.step()
+        used_nccl = bool(layer.timeouts)
+        with opt.averaged():
+            mean = x[0].item()
+        own = x[0].item()
+        opt.close()
+    return own, mean, used_nccl
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(each, marks=() if each == "dsgd" else pytest.mark.slow) for each in WRAPS],
+)
+def test_on_gpus_the_rounds_go_by_gloo(ranks, name):
+    for own, mean, used_nccl in ranks.run(_on_a_gpu, N, name):
+        assert not used_nccl
+        assert (own, mean) == pytest.approx((-2, -2), abs=0.1)
 
 
 def _with_a_stalled_rank(communicator, folder):

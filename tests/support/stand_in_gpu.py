@@ -15,6 +15,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from decentorch.runtime.asynchronous import AsynchronousRuntime
+
 CPU = torch.device("cpu")
 # The host needs their result, or at least its size.
 _READ_BY_HOST = {
@@ -243,6 +245,16 @@ def _slice_on_the_same_device(storage, index, real=torch.UntypedStorage.__getite
     return part
 
 
+def _in_the_modes_too(host, run):
+    """torch's modes hold for one thread only."""
+
+    def observed(runtime):
+        with _Kernels(host), _Calls(host):
+            run(runtime)
+
+    return observed
+
+
 @contextmanager
 def gpus(count=1):
     """Inside, this machine has `count` GPUs. Yields the `Host`."""
@@ -270,6 +282,8 @@ def gpus(count=1):
         stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))
         stack.enter_context(mock.patch.multiple(torch.accelerator, **accelerator))
         slicing = mock.patch.object(torch.UntypedStorage, "__getitem__", _slice_on_the_same_device)
-        for context in slicing, _Kernels(host), _Calls(host):
+        run = _in_the_modes_too(host, AsynchronousRuntime._run)
+        rounds = mock.patch.object(AsynchronousRuntime, "_run", run)
+        for context in slicing, rounds, _Kernels(host), _Calls(host):
             stack.enter_context(context)
         yield host
