@@ -130,6 +130,21 @@ class DecentralizedOptimizer(OptimizerWrapper):
         return self._runtime.mean_round
 
     @property
+    def max_grad_norm(self) -> float | None:
+        """The norm that the next steps clip to, if any."""
+        return self._replica.max_grad_norm
+
+    @max_grad_norm.setter
+    def max_grad_norm(self, norm: float | None) -> None:
+        if norm is not None:
+            check_number("max_grad_norm", norm, zero_allowed=False)
+        self._replica.max_grad_norm = norm
+
+    @property
+    def is_asynchronous(self) -> bool:
+        return self._runtime.is_asynchronous
+
+    @property
     def is_awaited(self) -> bool:
         """Whether another rank of an asynchronous run has been heard to wait for this one."""
         return self._runtime.is_awaited

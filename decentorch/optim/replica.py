@@ -36,7 +36,7 @@ class TorchReplica(Replica):
         holds_frozen: bool,
     ) -> None:
         self._inner, self._communicator, self._stats = inner, communicator, stats
-        self._max_grad_norm, self._full_closure = max_grad_norm, full_closure
+        self.max_grad_norm, self._full_closure = max_grad_norm, full_closure
         self.layout = Layout(inner, communicator, holds_frozen)
         # torch's own optimizers only call a closure first, which the wrapper has done by then.
         is_foreign = not type(inner).step.__module__.startswith("torch.optim")
@@ -197,7 +197,7 @@ class TorchReplica(Replica):
     def _step_inner(self, is_substituted: bool) -> None:
         flat = self.layout.flat
         flat.write_back()
-        gradients.clip(flat, self._max_grad_norm)
+        gradients.clip(flat, self.max_grad_norm)
         if self._closure is None or not self._takes_closure:
             self._inner.step()
             return
@@ -216,7 +216,7 @@ class TorchReplica(Replica):
                 loss = closure()
             with torch.no_grad():
                 self._share_gradients()
-                gradients.clip(flat, self._max_grad_norm)
+                gradients.clip(flat, self.max_grad_norm)
             return loss
 
         loss = self._inner.step(closure=again)
