@@ -27,6 +27,7 @@ _NAMES_BY_MODULE = {
     "optim.presets": "for_link",
     "topology": "Topology",
     "training.monitor": "Monitor",
+    "training.transformer": "ByteTransformer",
 }
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ if TYPE_CHECKING:
     from decentorch.optim.presets import for_link
     from decentorch.topology import Topology
     from decentorch.training.monitor import Monitor
+    from decentorch.training.transformer import ByteTransformer
 else:
 
     def __getattr__(name: str) -> object:
@@ -104,6 +106,7 @@ __all__ = [
     "AllReduce",
     "Ball",
     "Box",
+    "ByteTransformer",
     "CustomAlgorithm",
     "DecentorchError",
     "DecentralizedOptimizer",
