@@ -49,7 +49,7 @@ def describe(command: TopologyCommand) -> int:
         print(f"{name:<20}{value}")
     try:
         picture.parent.mkdir(parents=True, exist_ok=True)
-        draw(topology).savefig(picture)
+        draw(topology, names).savefig(picture)
     except OSError as error:
         raise UsageError(f"Cannot write {picture}: {error.strerror}. Try another --out.") from error
     print(f"{'picture':<20}{picture}")

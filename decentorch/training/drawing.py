@@ -1,32 +1,50 @@
 """A picture of a topology."""
 
 import math
+from collections.abc import Sequence
 
 import networkx as nx
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from decentorch.topology import Topology
-from decentorch.topology.links import Links
+from decentorch.topology.links import Floats, Links
+from decentorch.training.layout import MOST_LINKS, free_direction, places_for
 
 _MOST_PANELS = 6
 # Beyond this many nodes arrows are a blur, and the adjacency matrix says more.
-_MOST_NODES_WITH_ARROWS = 32
+_MOST_NODES_ON_A_CIRCLE, _MOST_NODES_LAID_OUT = 32, 150
+_LONGEST_NAME = 24
 _PROMPT, _DELAYED, _NODE = "#55606e", "#d9730d", "#cfe3f7"
 
 
-def draw(topology: Topology) -> Figure:
-    """One panel for each of the first few rounds in which something is sent."""
+def draw(topology: Topology, names: Sequence[str] = ()) -> Figure:
+    """One panel for each of the first few rounds in which something is sent.
+
+    A graph with `names` is from a file, and is laid out by its links. The others go on a circle.
+    """
     horizon = topology.phases * (1 if topology.periodic else 3)
     rounds = [k for k in range(horizon) if len(topology.links(k))] or [0]
     shown = rounds[:_MOST_PANELS]
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
     rows = math.ceil(len(shown) / columns)
-    figure = Figure(figsize=(max(4 * columns, 5.5), 4 * rows + 0.8), layout="constrained")
+    places, inches, joined = None, 4.0, nx.empty_graph(topology.size)
+    for round in shown if topology.size <= _MOST_NODES_LAID_OUT else []:
+        joined.add_edges_from(topology.graph(round).edges)
+    if names and 0 < joined.number_of_edges() <= MOST_LINKS:
+        places, inches = places_for(joined), max(5, 1.5 * math.sqrt(topology.size))
+    elif topology.size <= _MOST_NODES_ON_A_CIRCLE:
+        places = np.array(list(nx.circular_layout(range(topology.size)).values()))
+    figure = Figure(figsize=(max(inches * columns, 5.5), inches * rows + 0.8), layout="constrained")
     for index, round in enumerate(shown):
         axes = figure.add_subplot(rows, columns, index + 1)
-        panel = _arrows if topology.size <= _MOST_NODES_WITH_ARROWS else _matrix
-        panel(axes, topology.links(round))
+        if places is None:
+            _matrix(axes, topology.links(round))
+        else:
+            _arrows(axes, topology.links(round), places)
+            _write_names(axes, names, joined, places)
         if horizon > 1:
             axes.set_title(f"round {round}", fontsize=11)
     notes = [f"{topology.size} nodes"]
@@ -34,21 +52,30 @@ def draw(topology: Topology) -> Figure:
         notes.append(f"repeats every {horizon} rounds" if topology.periodic else "never repeats")
     if topology.max_delay:
         notes.append("delayed links in orange")
+    if places is not None and any(nx.reciprocity(topology.graph(k)) for k in shown if joined.edges):
+        notes.append("plain lines go both ways")
     figure.suptitle(f"{topology.name}\n{'; '.join(notes)}", parse_math=False, wrap=True)
     return figure
 
 
-def _arrows(axes: Axes, links: Links) -> None:
-    graph = links.to_graph()
-    places = nx.circular_layout(graph)
+def _arrows(axes: Axes, links: Links, points: Floats) -> None:
+    graph, places = links.to_graph(), dict(enumerate(points))
     delays = nx.get_edge_attributes(graph, "delay")
     style = {"ax": axes, "node_size": 520 if links.size <= 12 else 200}
-    # The bend keeps the two directions of a link apart.
-    bend = "arc3,rad=0.1"
-    colors = [_DELAYED if delays[edge] else _PROMPT for edge in graph.edges]
     nx.draw_networkx_nodes(graph, places, node_color=_NODE, edgecolors=_PROMPT, **style)
     nx.draw_networkx_labels(graph, places, ax=axes, font_size=11 if links.size <= 12 else 7)
-    nx.draw_networkx_edges(graph, places, edge_color=colors, connectionstyle=bend, **style)
+    # A link that is the same both ways is a plain line. If only the delays differ,
+    # a bend keeps the two directions apart.
+    is_paired = {(u, v): delays.get((v, u)) == delay for (u, v), delay in delays.items()}
+    is_bent = any(graph.has_edge(v, u) and not paired for (u, v), paired in is_paired.items())
+    bend = f"arc3,rad={0.1 * is_bent}"
+    delays = {(u, v): delay for (u, v), delay in delays.items() if u < v or not is_paired[u, v]}
+    for paired, heads in (False, "-|>"), (True, "-"):
+        edges = [edge for edge in delays if is_paired[edge] == paired]
+        colors = [_DELAYED if delays[edge] else _PROMPT for edge in edges]
+        nx.draw_networkx_edges(
+            graph, places, edges, edge_color=colors, arrowstyle=heads, connectionstyle=bend, **style
+        )
     labels = {edge: f"+{delay}" for edge, delay in delays.items() if delay}
     if 0 < len(labels) <= 24:
         nx.draw_networkx_edge_labels(
@@ -64,6 +91,27 @@ def _arrows(axes: Axes, links: Links) -> None:
         )
     axes.set(xlim=(-1.2, 1.2), ylim=(-1.2, 1.2), aspect="equal")
     axes.set_axis_off()
+
+
+def _write_names(axes: Axes, names: Sequence[str], graph: nx.Graph, points: Floats) -> None:
+    """Beside the nodes, which show their ranks. A name that the font cannot spell is left out."""
+    letters = get_font(findfont(FontProperties())).get_charmap()
+    is_small = len(names) <= 12
+    for rank, name in enumerate(names):
+        if name != str(rank) and all(ord(letter) in letters for letter in name):
+            right, up = free_direction(graph, points, rank)
+            distance = 15 if is_small else 10
+            axes.annotate(
+                name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…",
+                tuple(points[rank]),
+                xytext=(distance * right, distance * up),
+                textcoords="offset points",
+                horizontalalignment=("right", "center", "left")[round(right) + 1],
+                verticalalignment=("top", "center", "bottom")[round(up) + 1],
+                fontsize=10 if is_small else 8,
+                parse_math=False,
+                bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+            )
 
 
 def _matrix(axes: Axes, links: Links) -> None:

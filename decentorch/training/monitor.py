@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -26,6 +27,9 @@ class Monitor:
         optimizer: The wrapped optimizer.
         log_dir: The folder for the runs. On several hosts, use one that they share.
         max_nodes: In the simulator, how many of the nodes get a run of their own.
+        show_first: Names of values, such as "loss", that are also logged as
+            `learning/section_name`. TensorBoard sorts the tags, so it opens on these.
+        node_names: A name for each node in the picture, which is then laid out by its links.
 
     Attributes:
         nodes: The local nodes that have a run.
@@ -37,6 +41,8 @@ class Monitor:
         log_dir: str | os.PathLike[str],
         *,
         max_nodes: int = 16,
+        show_first: Sequence[str] = (),
+        node_names: Sequence[str] = (),
     ) -> None:
         # These take a second to import, which a program without a monitor should not pay.
         from torch.utils.tensorboard import SummaryWriter
@@ -46,8 +52,10 @@ class Monitor:
         if not isinstance(optimizer, DecentralizedOptimizer):
             raise UsageError("Monitor needs the wrapped optimizer, such as dt.DTGO(opt).")
         check_count("max_nodes", max_nodes)
-        self._optimizer = optimizer
+        self._optimizer, self._shown_first = optimizer, show_first
         network = optimizer.communicator
+        if node_names and len(node_names) != (nodes := optimizer.topology.size):
+            raise UsageError(f"There are {len(node_names)} node_names for {nodes} nodes.")
         self.nodes = network.nodes[: max_nodes * network.is_first_in_node]
         digits = len(str(network.size - 1))
         # After a resume, TensorBoard must drop what the run had logged beyond its checkpoint.
@@ -59,7 +67,9 @@ class Monitor:
         if network.leads:
             self._mean = self._open_mean()
             central = isinstance(optimizer, AllReduce)
-            figure = draw(complete(network.size) if central else optimizer.topology)
+            figure = (
+                draw(complete(network.size)) if central else draw(optimizer.topology, node_names)
+            )
             self._mean.add_figure("topology", figure, optimizer.mean_round, close=False)
         self._restart_clock()
 
@@ -76,7 +86,8 @@ class Monitor:
                     f"{name} has {len(numbers)} values, but this process holds {local} node(s). "
                     "Log one number, or one for each node."
                 )
-            self._write(f"{section}/{name}", *numbers)
+            for tag in self._tags(section, name):
+                self._write(tag, *numbers)
         if (network := self._optimizer.communicator).is_open:
             self._write("network/live_peers", len(network.live))
         self._log_costs()
@@ -95,7 +106,7 @@ class Monitor:
         for name, value in values.items():
             if isinstance(value, Tensor) and value.numel() != 1:
                 raise UsageError(f"{name} has {value.numel()} values, but there is one mean model.")
-        scalars = {f"{section}/{name}": float(value) for name, value in values.items()}
+        scalars = {tag: float(values[name]) for name in values for tag in self._tags(section, name)}
         scalars["network/consensus_distance"] = self._optimizer.consensus_distance()
         if self._optimizer.communicator.leads:  # On an open network, that can change.
             self._mean = self._mean or self._open_mean(purge_step=None)
@@ -118,6 +129,9 @@ class Monitor:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _tags(self, section: str, name: str) -> list[str]:
+        return [f"{section}/{name}", *[f"learning/{section}_{name}"] * (name in self._shown_first)]
 
     def _log_costs(self) -> None:
         steps = self._optimizer.round - self._round
