@@ -1,6 +1,7 @@
 """Finding a data set by name or in a folder, and downloading it if need be."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -8,7 +9,7 @@ import torch
 from filelock import FileLock
 
 from decentorch.data import idx
-from decentorch.data.examples import Data, InMemory, hold_out
+from decentorch.data.examples import Data, InMemory, from_images, hold_out
 from decentorch.errors import UsageError
 
 DatasetName = Literal["digits", "mnist", "fashion-mnist", "cifar10", "image-folder"]
@@ -18,8 +19,26 @@ _CIFAR_FOLDER = "cifar-10-batches-py"
 _FOLDER_IMAGE_SIZE = 64
 
 
-def load(name: DatasetName | None, folder: Path | None, image_size: int | None = None) -> Data:
+def load(
+    name: DatasetName | None,
+    folder: Path | None,
+    image_size: int | None = None,
+    test: Path | None = None,
+) -> Data:
     """Load the named data set, or the one that `folder` holds, or else the digits."""
+    data = _find(name, folder, image_size, test)
+    if test is not None and data.name != "image-folder":
+        raise UsageError(f"{data.name} has its own test part, so {test} does not apply.")
+    if image_size is None:
+        return data
+    inputs = data.preprocessing.inputs
+    resized = replace(inputs, shape=(inputs.shape[0], image_size, image_size))
+    return replace(data, preprocessing=replace(data.preprocessing, inputs=resized))
+
+
+def _find(
+    name: DatasetName | None, folder: Path | None, image_size: int | None, test: Path | None
+) -> Data:
     if folder is None:
         if name in (None, "digits"):
             return _digits()
@@ -45,7 +64,7 @@ def load(name: DatasetName | None, folder: Path | None, image_size: int | None =
     # Here and below, imports that take seconds wait until they are needed.
     from decentorch.data.image_folder import read_image_folder
 
-    return read_image_folder(folder, image_size or _FOLDER_IMAGE_SIZE)
+    return read_image_folder(folder, image_size or _FOLDER_IMAGE_SIZE, test)
 
 
 def check_exists(folder: Path | None) -> None:
@@ -60,7 +79,7 @@ def _digits() -> Data:
     images = torch.from_numpy(digits.images).to(torch.uint8)[:, None]
     labels = torch.from_numpy(digits.target)
     train, test = (InMemory(images[part], labels[part]) for part in hold_out(labels))
-    return Data("digits", train, test, [str(digit) for digit in range(10)])
+    return from_images("digits", train, test, [str(digit) for digit in range(10)])
 
 
 def _find_idx(folder: Path, name: str | None) -> Path | None:
@@ -78,7 +97,7 @@ def _idx(folder: Path, name: str | None) -> Data:
     if train.images(first).shape != test.images(first).shape:
         raise UsageError(f"The training and test images in {folder} differ in size.")
     classes = int(max(train.labels.max(), test.labels.max())) + 1
-    return Data(name or str(folder), train, test, [str(label) for label in range(classes)])
+    return from_images(name or str(folder), train, test, [str(label) for label in range(classes)])
 
 
 def _cifar10(root: Path) -> Data:
@@ -98,7 +117,7 @@ def _cifar10(root: Path) -> Data:
         )
         for part in parts
     )
-    return Data("cifar10", train, test, parts[0].classes)
+    return from_images("cifar10", train, test, parts[0].classes)
 
 
 def _download(name: str) -> Path:

@@ -40,7 +40,22 @@ def read_delimited(
     for index, row in enumerate(rows):
         features[index] = _features(sheet, header, row, columns, mark)
     labels, lines = [row.cells[target] for row in rows], [row.line for row in rows]
-    return RawTable(features, [header.cells[i] for i in columns], labels, lines, mark)
+    return RawTable(
+        features, [header.cells[i] for i in columns], labels, lines, mark, 0, header.cells[target]
+    )
+
+
+def read_columns(
+    path: Path, text: str, names: Sequence[str], mark: DecimalMark | None
+) -> np.ndarray:
+    sheet = read_sheet(path, text)
+    header, *rows = _from_header(sheet, names[0])
+    columns = [_column(sheet, header, name) for name in names]
+    check_dense_size(path, len(rows), len(columns))
+    for row in rows:
+        row.cells.extend([""] * (len(header.cells) - len(row.cells)))
+    mark = mark or decimal_mark(sheet, ((row.line, row.cells[i]) for row in rows for i in columns))
+    return np.array([_features(sheet, header, row, columns, mark) for row in rows])
 
 
 def _counts_rows(column: int, name: str) -> bool:

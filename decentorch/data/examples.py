@@ -2,14 +2,14 @@
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from decentorch.data.tables import Table
-from decentorch.errors import UsageError
+from decentorch.data.preprocessing import ImageFormat, InputFormat, Preprocessing
 
 
 class Examples(Dataset, ABC):
@@ -43,12 +43,18 @@ class Rows(InMemory):
 
 @dataclass(frozen=True)
 class Data:
-    """Without `classes`, the labels are the targets of a regression."""
+    """Without `classes`, the labels are the targets of a regression.
+
+    `guesses` are sentences that tell the user what was guessed, the label first. `columns` names a
+    table's features.
+    """
 
     name: str
     train: Examples
     test: Examples
     classes: list[str]
+    preprocessing: Preprocessing
+    guesses: Sequence[str] = ()
     columns: list[str] = field(default_factory=list)
 
     def fingerprint(self) -> str:
@@ -62,19 +68,20 @@ class Data:
         return f"{counts} examples (checksum {digest.hexdigest()[:12]})"
 
 
-def from_table(name: str, table: Table) -> Data:
-    count, targets = len(table.targets), table.targets
-    if table.test_rows:
-        parts = tuple(torch.arange(count).tensor_split([count - table.test_rows]))
-    else:
-        parts = hold_out(targets if table.classes else torch.zeros(count))
-    if len(parts[1]) == 0:
-        raise UsageError(
-            f"{name} has too few examples ({count}). Every fifth of a class is held out for "
-            "testing, so it takes at least five of one."
-        )
-    train, test = (Rows(table.features[part], targets[part]) for part in parts)
-    return Data(name, train, test, table.classes, table.columns)
+def from_images(
+    name: str, train: Examples, test: Examples, classes: list[str], guesses: Sequence[str] = ()
+) -> Data:
+    spread = torch.linspace(0, len(train) - 1, min(len(train), 256)).long()
+    sample = train.images(spread.clamp_max(len(train) - 1))
+    channels, height, width = sample.shape[1:]
+    # The pixels of scikit-learn's digits run from 0 to 16.
+    form = ImageFormat(
+        height, width, "L" if channels == 1 else "RGB", 16 if name == "digits" else 255
+    )
+    preprocessing = Preprocessing(
+        "images", InputFormat.of_images(sample), tuple(classes), image=form
+    )
+    return Data(name, train, test, classes, preprocessing, guesses)
 
 
 def hold_out(labels: Tensor) -> tuple[Tensor, Tensor]:

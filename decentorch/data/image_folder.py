@@ -1,81 +1,112 @@
-"""Images in one folder for each class, found by torchvision's ImageFolder."""
+"""Images in one folder for each class."""
 
+import itertools
 import re
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import torch
-from PIL import Image, ImageOps
 from torch import Tensor
-from torchvision.datasets import ImageFolder
-from torchvision.datasets.folder import is_image_file
 
-from decentorch.data.examples import Data, Examples, hold_out
+from decentorch.data import images
+from decentorch.data.examples import Data, Examples, from_images, hold_out
+from decentorch.data.preprocessing import ImageFormat
 from decentorch.errors import UsageError
+from decentorch.files.wording import listed
 
 _TRAIN_WORDS = ("train", "training")
 _TEST_WORDS = ("val", "valid", "validation", "eval", "test", "testing")
+# Opening every file of a larger set would delay the start by minutes.
+_CHECKED_FILES = 100_000
 
 
-class _Files(Examples):
-    """Reads each image when its batch is due, scaled and cropped to a square."""
+class ImageFiles(Examples):
+    """Reads each image when its batch is due.
 
-    def __init__(self, samples: list[tuple[str, int]], size: int) -> None:
+    A readable example takes the place of an unreadable one. Dropping that would shift all later
+    examples, so that the run could not be resumed once the file is repaired.
+    """
+
+    def __init__(self, samples: list[tuple[Path, int]], form: ImageFormat) -> None:
         super().__init__(torch.tensor([label for _, label in samples]))
-        self._paths = [path for path, _ in samples]
-        self._size = size
+        self._paths = [str(path) for path, _ in samples]
+        self._form = form
+        self._unreadable: set[int] = set()
+
+    def __getitem__(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        pixels, read = zip(*map(self._read, indices.tolist()), strict=True)
+        return torch.stack(pixels), self.labels[list(read)]
 
     def images(self, indices: Tensor) -> Tensor:
-        pixels = np.stack([self._read(self._paths[index]) for index in indices.tolist()])
-        return torch.from_numpy(pixels).permute(0, 3, 1, 2).contiguous()
+        return self[indices][0]
 
-    def _read(self, path: str) -> np.ndarray:
+    def check(self) -> list[str]:
+        """A sentence about the files that show at a glance that they are unreadable, if any."""
+        paths = [Path(path) for path in self._paths[:_CHECKED_FILES]]
+        self._unreadable = {i for i, path in enumerate(paths) if not images.looks_readable(path)}
+        if not self._unreadable:
+            return []
+        bad = [paths[index] for index in sorted(self._unreadable)]
+        if len(bad) > len(paths) / 2 and (len(bad) > 5 or len(bad) == len(paths)):
+            try:
+                images.read_image(bad[0], self._form)
+            except images.UnreadableImageError as error:
+                raise UsageError(
+                    f"{len(bad):,} of {len(paths):,} images are unreadable. {error}"
+                ) from error
+        return [f"Other images take the place of {len(bad):,} unreadable: {listed(map(str, bad))}."]
+
+    def _read(self, index: int) -> tuple[Tensor, int]:
+        if (pixels := self._try(index)) is not None:
+            return pixels, index
+        same_class = (self.labels == self.labels[index]).nonzero()[:, 0]
+        in_turn = same_class.roll(-int((same_class <= index).sum())).tolist()
+        for other in itertools.chain(in_turn, range(len(self))):
+            if (pixels := self._try(other)) is not None:
+                return pixels, other
+        raise UsageError(f"Cannot read {self._paths[index]}, nor any image to take its place.")
+
+    def _try(self, index: int) -> Tensor | None:
+        if index in self._unreadable:
+            return None
         try:
-            with Image.open(path) as stored:
-                image = ImageOps.exif_transpose(stored)
-                if image.mode.startswith("I;16"):
-                    # A plain conversion would clip nearly every pixel to white.
-                    image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-                return np.asarray(ImageOps.fit(image.convert("RGB"), (self._size, self._size)))
-        except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-            raise UsageError(f"Cannot read the image {path}: {error}. Remove it.") from error
+            return images.read_image(Path(self._paths[index]), self._form)
+        except images.UnreadableImageError as error:
+            if not Path(self._paths[index]).parent.is_dir():  # The disk is gone, not one image.
+                raise
+            self._unreadable.add(index)
+            warnings.warn(f"{error} Another image takes its place.", stacklevel=1)
+            return None
 
 
-class _VisibleFolder(ImageFolder):
-    """Skips what editors and archivers leave behind, such as .ipynb_checkpoints and ._a.jpg."""
-
-    def find_classes(self, directory: str | Path) -> tuple[list[str], dict[str, int]]:
-        classes = sorted(folder.name for folder in _subfolders(Path(directory)))
-        return classes, {name: label for label, name in enumerate(classes)}
-
-
-def read_image_folder(root: Path, size: int) -> Data:
-    """Read root/train with root/val or root/test; else hold out a fifth for testing."""
+def read_image_folder(root: Path, size: int, test_folder: Path | None = None) -> Data:
+    """Test on `test_folder`, or on root/val or root/test beside root/train, or else on a fifth."""
     train_folder = _find_part(root, _TRAIN_WORDS)
-    test_folder = _find_part(root, _TEST_WORDS) if train_folder else None
-    train = _scan(train_folder or root)
-    classes = train.classes
+    test_folder = test_folder or (_find_part(root, _TEST_WORDS) if train_folder else None)
+    train_folder = train_folder or root
+    classes = _class_names(train_folder)
+    samples, others = _scan(train_folder, classes)
     if len(classes) < 2:
-        raise UsageError(f"{train.root} has one class folder only. Classification needs two.")
+        raise UsageError(f"{train_folder} has one class folder only. Classification needs two.")
+    guesses = [f"The label is the name of each folder in {train_folder}: {listed(classes)}."]
     if test_folder is None:
-        kept, held = hold_out(torch.tensor(train.targets))
+        kept, held = hold_out(torch.tensor([label for _, label in samples]))
         if len(held) == 0:
             raise UsageError(
                 f"{root} has too few images to hold out a test set: a class needs at least 5. "
                 "Add images, or make train/ and test/ folders."
             )
-        samples = [[train.samples[index] for index in part.tolist()] for part in (kept, held)]
+        samples, tested = ([samples[index] for index in part.tolist()] for part in (kept, held))
+        guesses.append("Every fifth image of each class is held out for testing.")
     else:
-        test = _scan(test_folder)
-        if unknown := set(test.classes) - set(classes):
-            raise UsageError(
-                f"{test.root} has the class {min(unknown)!r}, which {train.root} lacks. "
-                "Use the same folder names in both."
-            )
-        # The test set may lack classes, which would shift its own numbering.
-        relabelled = [(path, train.class_to_idx[test.classes[own]]) for path, own in test.samples]
-        samples = [train.samples, relabelled]
-    return Data("image-folder", _Files(samples[0], size), _Files(samples[1], size), classes)
+        tested, more = _scan(test_folder, classes)
+        others += more
+        guesses.append(f"The test images are those in {test_folder}.")
+    form = ImageFormat(size, size)
+    train, test = ImageFiles(samples, form), ImageFiles(tested, form)
+    guesses += [*images.skipped(others), *train.check(), *test.check()]
+    return from_images("image-folder", train, test, classes, guesses)
 
 
 def _find_part(root: Path, words: tuple[str, ...]) -> Path | None:
@@ -89,33 +120,39 @@ def _find_part(root: Path, words: tuple[str, ...]) -> Path | None:
 
 
 def _subfolders(folder: Path) -> list[Path]:
-    return [
-        each
-        for each in folder.iterdir()
-        if each.is_dir() and not each.name.startswith((".", "__MACOSX"))
-    ]
+    return [each for each in folder.iterdir() if each.is_dir() and images.is_visible(each.name)]
 
 
-def _scan(folder: Path) -> ImageFolder:
-    if not _subfolders(folder):
+def _class_names(folder: Path) -> list[str]:
+    if not (children := _subfolders(folder)):
         raise UsageError(
             f"Found no data set in {folder}. Expected MNIST-style IDX files, "
             "cifar-10-batches-py, or one folder of images for each class."
         )
-
-    inner = {frozenset(each.name for each in _subfolders(child)) for child in _subfolders(folder)}
+    inner = {frozenset(each.name for each in _subfolders(child)) for child in children}
     if len(inner) == 1 and len(names := inner.pop()) > 1:
         raise UsageError(
             f"Every folder in {folder} has the same subfolders, such as {min(names)!r}, so it is "
             "unclear which level holds the classes. Use train/CLASS/ and test/CLASS/, or point "
             "--data at a folder of class folders."
         )
+    return sorted(child.name for child in children)
 
-    def is_visible_image(path: str) -> bool:
-        hidden = any(part.startswith(".") for part in Path(path).relative_to(folder).parts)
-        return is_image_file(path) and not hidden
 
-    try:
-        return _VisibleFolder(folder, is_valid_file=is_visible_image)
-    except FileNotFoundError as error:
-        raise UsageError(f"In {folder}: {error} Every class folder needs an image.") from error
+def _scan(folder: Path, classes: Sequence[str]) -> tuple[list[tuple[Path, int]], list[Path]]:
+    """Each image with its place in `classes`, and the files that are not images."""
+    samples, others = [], []
+    for name in _class_names(folder):
+        if name not in classes:
+            raise UsageError(
+                f"{folder} has the class {name!r}, which the training images lack. "
+                "Use the same folder names in both."
+            )
+        found, rest = images.find_images(folder / name)
+        if not found:
+            cause = " ".join([*images.skipped(rest), "Every class folder needs an image."])
+            raise UsageError(f"Found no image in {folder / name}. {cause}")
+        label = classes.index(name)
+        samples += [(path, label) for path in found]
+        others += rest
+    return samples, others

@@ -21,6 +21,7 @@ class RawTable(NamedTuple):
     mark: DecimalMark = "point"
     # How many of the last rows the file itself sets aside for testing.
     test_rows: int = 0
+    label: str | None = None
 
 
 def check_dense_size(path: Path, rows: int, columns: int) -> None:

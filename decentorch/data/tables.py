@@ -5,21 +5,21 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
-from decentorch.data.delimited import read_delimited
+from decentorch.data.delimited import read_columns, read_delimited
+from decentorch.data.examples import Data, Rows, hold_out
 from decentorch.data.libsvm import looks_like_libsvm, read_libsvm
 from decentorch.data.npz import read_npz
+from decentorch.data.options import ReadOptions, Task
+from decentorch.data.preprocessing import Column, InputFormat, Kind, Preprocessing
 from decentorch.data.raw_table import RawTable
 from decentorch.errors import UsageError
 from decentorch.files.numbers import DecimalMark, is_missing, parse
 from decentorch.files.rows import fold
 from decentorch.files.text import read_text, suffix_of
-
-Task = Literal["classification", "regression"]
 
 # More different whole numbers than this may well be counts or prices.
 _SURELY_CLASSES = 20
@@ -69,23 +69,72 @@ def read_table(
         decimal: "point" or "comma", for a file whose numbers do not tell.
     """
     file = Path(path).expanduser()
-    for name, value, kind in ("task", task, Task), ("decimal", decimal, DecimalMark):
-        if value not in (None, *get_args(kind)):
-            raise UsageError(f"{name} must be {' or '.join(get_args(kind))}, not {value!r}.")
     ignore = [ignore] if isinstance(ignore, str) else ignore
+    raw = _read(file, ReadOptions(label, task, ignore, encoding=encoding, decimal=decimal))[1]
+    targets, classes = _interpret(file, raw, task)
+    return Table(torch.from_numpy(raw.features), targets, classes, raw.columns, raw.test_rows)
+
+
+def load_table(path: Path, options: ReadOptions, test: Path | None) -> Data:
+    kind, raw = _read(path, options)
+    targets, classes = _interpret(path, raw, options.task)
+    features, count = torch.from_numpy(raw.features), len(targets)
+    if test is not None:
+        parts = torch.arange(count), torch.arange(0)
+    elif raw.test_rows:
+        parts = torch.arange(count - raw.test_rows), torch.arange(count - raw.test_rows, count)
+    else:
+        parts = hold_out(targets if classes else torch.zeros(count))
+    if test is None and len(parts[1]) == 0:
+        raise UsageError(
+            f"{path} has too few examples ({count}). Every fifth of a class is held out for "
+            "testing, so it takes at least five of one."
+        )
+    rows = features[parts[0]]
+    inputs = InputFormat.of_rows(rows)
+    columns = tuple(
+        Column(n, (), m) for n, m in zip(raw.columns, rows.mean(0).tolist(), strict=False)
+    )
+    preprocessing = Preprocessing(kind, inputs, tuple(classes), raw.label, columns)
+    tested = Rows(features[parts[1]], targets[parts[1]])
+    if test is not None:
+        other = _read(test, options)[1]
+        both = raw._replace(labels=raw.labels + other.labels, lines=None)
+        labels, all_classes = _interpret(test, both, "classification" if classes else "regression")
+        if all_classes != classes:
+            raise UsageError(f"{test} has a class that {path} lacks.")
+        tested = Rows(read_new_rows(test, preprocessing, options)[0], labels[count:])
+    task = f"{len(classes)} classes" if classes else "a number to predict"
+    guesses = [f"The label is {repr(raw.label) if raw.label else 'that of the file'}: {task}."]
+    train = Rows(rows, targets[parts[0]])
+    return Data(str(path), train, tested, classes, preprocessing, guesses, raw.columns)
+
+
+def read_new_rows(
+    path: Path, preprocessing: Preprocessing, options: ReadOptions
+) -> tuple[Tensor, list[str]]:
+    if names := [column.name for column in preprocessing.columns]:
+        rows = read_columns(path, read_text(path, options.encoding), names, options.decimal)
+    else:
+        rows = _read(path, options)[1].features
+    if rows.shape[1:] != preprocessing.inputs.shape:
+        raise UsageError(f"{path} has not as many features as the training data.")
+    return torch.from_numpy(rows), []
+
+
+def _read(file: Path, options: ReadOptions) -> tuple[Kind, RawTable]:
+    label = None if options.label is None else str(options.label)
+    ignore, encoding = [str(name) for name in options.ignore], options.encoding
     suffix = suffix_of(file)
     text = "" if suffix == ".npz" else read_text(file, encoding)
     is_libsvm = suffix in (".libsvm", ".svm", ".svmlight") or looks_like_libsvm(text)
     if (suffix == ".npz" and ignore) or (is_libsvm and (ignore or label)):
         raise UsageError(f"{file} has no named columns. Drop --ignore, and for LIBSVM --label.")
     if suffix == ".npz":
-        raw = read_npz(file, label)
-    elif is_libsvm:
-        raw = read_libsvm(file, text)
-    else:
-        raw = read_delimited(file, text, label, ignore, decimal)
-    targets, classes = _interpret(file, raw, task)
-    return Table(torch.from_numpy(raw.features), targets, classes, raw.columns, raw.test_rows)
+        return "npz", read_npz(file, label)
+    if is_libsvm:
+        return "libsvm", read_libsvm(file, text)
+    return "table", read_delimited(file, text, label, ignore, options.decimal)
 
 
 def _interpret(path: Path, raw: RawTable, task: Task | None) -> tuple[Tensor, list[str]]:

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from decentorch._checks import check_count, check_number
 from decentorch.data.datasets import DatasetName
+from decentorch.data.options import Task
 from decentorch.data.splits import Split
-from decentorch.data.tables import Task
 from decentorch.errors import TopologyError, UsageError
 from decentorch.files.numbers import DecimalMark
 from decentorch.optim.presets import SLOW_LINK_SLICES, Link

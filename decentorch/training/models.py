@@ -4,59 +4,17 @@ import difflib
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import nn
 
-from decentorch.data.examples import Examples, Rows
+from decentorch.data.preprocessing import InputFormat
 from decentorch.errors import UsageError
 
 DENSE_MODELS = ("logistic", "linear", "mlp")
 # Tried in turn, for torchvision models that cannot take the images as they are.
 _LARGER_SIZES = (32, 64, 96, 224)
-
-
-@dataclass(frozen=True)
-class InputFormat:
-    """Turns stored values into a model's input: (value - mean) / std, at `shape`.
-
-    Images have one mean and std, and a table has them for each column.
-    """
-
-    shape: tuple[int, ...]
-    mean: float | list[float]
-    std: float | list[float]
-
-    @classmethod
-    def of(cls, examples: Examples, size: int | None) -> "InputFormat":
-        if isinstance(examples, Rows):
-            rows = examples.images(torch.arange(len(examples)))
-            std = rows.std(0).where(rows.amax(0) > rows.amin(0), 1)
-            return cls(tuple(rows.shape[1:]), rows.mean(0).tolist(), std.tolist())
-        spread = torch.linspace(0, len(examples) - 1, min(len(examples), 256)).long()
-        pixels = examples.images(spread.clamp_max(len(examples) - 1)).double()
-        shape = tuple(pixels.shape[1:]) if size is None else (pixels.shape[1], size, size)
-        # Rounded, so that hosts which sum in different orders still agree.
-        return cls(shape, round(float(pixels.mean()), 2), round(float(pixels.std()), 2) or 1.0)
-
-    def fingerprint(self) -> str:
-        return str(self if len(self.shape) > 1 else self.shape)
-
-    @cached_property
-    def _by_column(self) -> Tensor:
-        return torch.tensor([self.mean, self.std], dtype=torch.float64)
-
-    def __call__(self, pixels: Tensor) -> Tensor:
-        if isinstance(self.mean, list) or isinstance(self.std, list):
-            mean, std = self._by_column.to(pixels.device)
-            return ((pixels - mean) / std).to(torch.get_default_dtype())
-        images = pixels.to(torch.get_default_dtype()).sub_(self.mean).div_(self.std)
-        if images.shape[2:] != self.shape[1:]:
-            images = F.interpolate(images, self.shape[1:], mode="bilinear", antialias=True)
-        return images.expand(-1, *self.shape)
 
 
 def build_model(

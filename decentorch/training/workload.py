@@ -10,14 +10,15 @@ from torch.utils.data import DataLoader
 
 from decentorch.coding import GradientCode
 from decentorch.comm import Communicator
-from decentorch.data import datasets, splits
-from decentorch.data.examples import Data, from_table
-from decentorch.data.tables import read_table
+from decentorch.data import splits
+from decentorch.data.examples import Data
+from decentorch.data.loading import load_data
+from decentorch.data.options import ReadOptions
 from decentorch.errors import UsageError
 from decentorch.training.config import TrainConfig
 from decentorch.training.feed import Feed
 from decentorch.training.local_models import LocalModels
-from decentorch.training.models import DENSE_MODELS, InputFormat, build_model
+from decentorch.training.models import DENSE_MODELS, build_model
 from decentorch.training.objectives import objective_for
 
 
@@ -41,7 +42,7 @@ class Workload:
         torch.manual_seed(seed)
         model, self.inputs = build_model(
             config.model,
-            InputFormat.of(self.data.train, flags.image_size),
+            self.data.preprocessing.inputs,
             self.objective.outputs,
             config.hidden,
             resizable=flags.image_size is None,
@@ -92,13 +93,5 @@ class Workload:
 
 
 def _load(config: TrainConfig) -> Data:
-    flags, table, files = config.data, config.table, config.files
-    if flags.data is None or not flags.data.expanduser().is_file():
-        if table.label or table.task or table.ignore:
-            datasets.check_exists(flags.data)
-            raise UsageError("--label, --task and --ignore apply only where --data is a file.")
-        return datasets.load(flags.dataset, flags.data, flags.image_size)
-    if flags.dataset or flags.image_size:
-        raise UsageError(f"{flags.data} is a file, so --dataset and --image-size do not apply.")
-    options: dict[str, Any] = asdict(table) | asdict(files)
-    return from_table(str(flags.data), read_table(flags.data, **options))
+    flags, options = config.data, ReadOptions(**asdict(config.table), **asdict(config.files))
+    return load_data(flags.data, options, dataset=flags.dataset, image_size=flags.image_size)

@@ -1,0 +1,131 @@
+"""How a run turns files into its model's input, kept so that new input is treated alike.
+
+`Preprocessing.to_json` gives plain dictionaries and lists, and `from_json` takes them back. A model
+that needs images of another shape records that with `dataclasses.replace(preprocessing, inputs=)`.
+"""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from decentorch.errors import UsageError
+
+# A "table" has columns: it is a CSV, TSV or Parquet file.
+Kind = Literal["table", "libsvm", "npz", "images"]
+
+
+@dataclass(frozen=True)
+class InputFormat:
+    """Turns stored values into a model's input: (value - mean) / std, at `shape`.
+
+    Images have one mean and std, and a table has them for each column.
+    """
+
+    shape: tuple[int, ...]
+    mean: float | list[float]
+    std: float | list[float]
+
+    @classmethod
+    def of_rows(cls, rows: Tensor) -> "InputFormat":
+        std = rows.std(0).where(rows.amax(0) > rows.amin(0), 1)
+        return cls(tuple(rows.shape[1:]), rows.mean(0).tolist(), std.tolist())
+
+    @classmethod
+    def of_images(cls, images: Tensor) -> "InputFormat":
+        pixels = images.double()
+        shape = tuple(pixels.shape[1:])
+        # Rounded, so that hosts which sum in different orders still agree.
+        return cls(shape, round(float(pixels.mean()), 2), round(float(pixels.std()), 2) or 1.0)
+
+    def fingerprint(self) -> str:
+        return str(self if len(self.shape) > 1 else self.shape)
+
+    @cached_property
+    def _by_column(self) -> Tensor:
+        return torch.tensor([self.mean, self.std], dtype=torch.float64)
+
+    def __call__(self, pixels: Tensor) -> Tensor:
+        if isinstance(self.mean, list) or isinstance(self.std, list):
+            mean, std = self._by_column.to(pixels.device)
+            return ((pixels - mean) / std).to(torch.get_default_dtype())
+        images = pixels.to(torch.get_default_dtype()).sub_(self.mean).div_(self.std)
+        if images.shape[2:] != self.shape[1:]:
+            images = F.interpolate(images, self.shape[1:], mode="bilinear", antialias=True)
+        return images.expand(-1, *self.shape)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of text becomes one feature for each of its `categories`, and any other one number.
+
+    `fill` takes the place of a missing number.
+    """
+
+    name: str
+    categories: tuple[str, ...] = ()
+    fill: float = 0.0
+
+
+@dataclass(frozen=True)
+class ImageFormat:
+    """What an image file is scaled, cropped and converted to. `white` is its largest value."""
+
+    height: int
+    width: int
+    mode: Literal["L", "RGB"] = "RGB"
+    white: int = 255
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """Everything here comes from the training part.
+
+    Attributes:
+        kind: What the run was trained on.
+        inputs: The last step, from stored rows or images to the model's input.
+        classes: The name of each output; none for regression.
+        label: The column or array that was predicted.
+        columns: A table's feature columns, in the model's order.
+        positional: For a table without a header, the names given to all its columns.
+        first_index: Whether a LIBSVM file counted its features from 0 or from 1.
+        image: For images, how they are read.
+    """
+
+    kind: Kind
+    inputs: InputFormat
+    classes: tuple[str, ...] = ()
+    label: str | None = None
+    columns: tuple[Column, ...] = ()
+    positional: tuple[str, ...] = ()
+    first_index: int = 1
+    image: ImageFormat | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self, dict_factory=lambda items: {k: _listed(v) for k, v in items})
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Preprocessing":
+        try:
+            inputs, image = saved["inputs"], saved["image"]
+            parts: dict[str, Any] = {
+                "inputs": InputFormat(tuple(inputs["shape"]), inputs["mean"], inputs["std"]),
+                "columns": tuple(Column(**_tupled(column)) for column in saved["columns"]),
+                "image": image and ImageFormat(**image),
+            }
+            return cls(**_tupled(saved) | parts)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise UsageError(
+                f"The saved preprocessing is damaged or from a newer version ({error!r})."
+            ) from error
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _tupled(saved: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(each) if isinstance(each, list) else each for key, each in saved.items()}

@@ -1,0 +1,62 @@
+"""New rows or images to predict on, read as a run's training data were.
+
+    new = read_unlabelled(Path("new.csv"), preprocessing)
+    outputs = torch.cat([model(batch) for batch in new.batches(256)])
+
+A table's columns are matched by name; the label and any other columns are ignored. Images are one
+file, or all those in a folder at any depth. Input that does not fit raises `UsageError`.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from decentorch.data.options import ReadOptions
+from decentorch.data.preprocessing import Preprocessing
+from decentorch.data.tables import read_new_rows
+from decentorch.errors import UsageError
+
+
+@dataclass(frozen=True)
+class Unlabelled:
+    """`names` has each image's path, or each row's number from 1. `guesses` are for the user."""
+
+    names: Sequence[str]
+    guesses: Sequence[str]
+    _read: Callable[[slice], Tensor]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def batches(self, size: int) -> Iterator[Tensor]:
+        """The model's input, scaled and in order. Images are read when their batch is due."""
+        return (self._read(slice(start, start + size)) for start in range(0, len(self), size))
+
+
+def read_unlabelled(
+    path: Path, preprocessing: Preprocessing, options: ReadOptions | None = None
+) -> Unlabelled:
+    """Of the `options`, only `header`, `delimiter`, `encoding` and `decimal` apply."""
+    path, form, scale = path.expanduser(), preprocessing.image, preprocessing.inputs
+    if not path.exists():
+        raise UsageError(f"Cannot read {path}: there is no such file or folder.")
+    if form is None:
+        if path.is_dir():
+            raise UsageError(f"{path} is a folder, but the model was trained on a file of rows.")
+        rows, guesses = read_new_rows(path, preprocessing, options or ReadOptions())
+        numbers = [str(number + 1) for number in range(len(rows))]
+        return Unlabelled(numbers, guesses, lambda part: scale(rows[part]))
+
+    from decentorch.data import images  # Pillow waits until it is needed.
+
+    paths, others = images.find_images(path) if path.is_dir() else ([path], [])
+    if not paths:
+        raise UsageError(" ".join([f"Found no image in {path}.", *images.skipped(others)]))
+
+    def read(part: slice) -> Tensor:
+        return scale(torch.stack([images.read_image(each, form) for each in paths[part]]))
+
+    return Unlabelled([str(each) for each in paths], images.skipped(others), read)

@@ -1,0 +1,61 @@
+import json
+
+import pytest
+import torch
+
+import decentorch as dt
+from decentorch.data.loading import load_data
+from decentorch.data.preprocessing import Preprocessing
+from decentorch.data.unlabelled import read_unlabelled
+from tests.data.test_datasets import write_images
+
+TRAIN = "a,b,label\n" + "".join(f"{k},{10 * k},{'xy'[k % 2]}\n" for k in range(10))
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, text):
+        (tmp_path / name).write_text(text)
+        return tmp_path / name
+
+    return write
+
+
+def saved(data):
+    plain = data.preprocessing.to_json()
+    assert json.loads(json.dumps(plain, allow_nan=False)) == plain
+    assert Preprocessing.from_json(plain) == data.preprocessing
+    return Preprocessing.from_json(plain)
+
+
+def inputs_of(path, data):
+    return torch.cat(list(read_unlabelled(path, saved(data)).batches(2)))
+
+
+def test_new_rows_are_matched_by_name_and_scaled_by_the_training_part(write):
+    data = load_data(write("train.csv", TRAIN))
+    assert "'label'" in data.guesses[0]
+    new = inputs_of(write("new.csv", "note,B,a\nhi,35,3.5\nho,35,9.5\nhu,95,3.5\n"), data)
+    std = 6**0.5  # Of 0, ..., 7, since 8 and 9 are held out.
+    torch.testing.assert_close(new, torch.tensor([[0, 0], [6 / std, 0], [0, 60 / (10 * std)]]))
+    with pytest.raises(dt.UsageError, match=r"new\.csv.*'b'"):
+        inputs_of(write("new.csv", "a,c\n1,2\n"), data)
+
+
+def test_with_a_test_file_nothing_is_held_out(write):
+    train = write("train.csv", TRAIN)
+    data = load_data(train, test=write("test.csv", "label,b,a\ny,2,1\n"))
+    assert (len(data.train), data.preprocessing.inputs.mean) == (10, [4.5, 45])
+    assert [part.tolist() for part in data.test[torch.arange(1)]] == [[[1, 2]], [1]]
+    with pytest.raises(dt.UsageError, match=r"test\.csv.*class"):
+        load_data(train, test=write("test.csv", "label,b,a\nz,2,1\n"))
+
+
+def test_new_images_are_read_as_the_training_images_were(tmp_path):
+    write_images(tmp_path / "pets", {"cat": 10, "dog": 200})
+    write_images(tmp_path / "more", {"dog": 200}, 3)
+    data = load_data(tmp_path / "pets", test=tmp_path / "more", image_size=4)
+    assert (len(data.train), data.test.labels.tolist()) == (10, [1, 1, 1])
+    expected = data.preprocessing.inputs(data.train.images(torch.arange(10)))
+    torch.testing.assert_close(inputs_of(tmp_path / "pets", data), expected)
+    torch.testing.assert_close(inputs_of(tmp_path / "pets/dog/0.PNG", data), expected[5:6])
