@@ -6,6 +6,7 @@ use_directory_urls: false # The links then also work in a copy opened from disk.
 nav:
   - Start:
       - index.md
+      - Tutorial: tutorial.md
       - choosing.md
       - glossary.md
   - Guides:
@@ -27,7 +28,6 @@ nav:
       - errors.md
       - quality.md
       - speed.md
-      - results.md
       - development.md
   - Research:
       - algorithms.md

@@ -33,7 +33,7 @@ _SPARSE = "--top-k", "--rand-k", "--gamma"
 _SURPLUS = *_SPARSE, "--surplus-window", "--overlap", "--wire"
 _ASYNC = "--asynchronous"
 _DILOCO = "--local-steps", "--outer-lr", "--outer-momentum"
-# At 0.05, tracking falls behind all-reduce on label-sorted data: see docs/results.md.
+# At 0.05, tracking falls behind all-reduce on label-sorted data: see docs/quality.md.
 _TRACKING_LR = 0.03
 ALGORITHMS = {
     "dtgo": Algorithm(

@@ -31,7 +31,7 @@ HEADINGS = {
 
 
 def table():
-    headings = ["class", *HEADINGS.values(), "`asynchronous`"]
+    headings = ["algorithm", *HEADINGS.values(), "`asynchronous`"]
     reasons, lines = {}, [headings, ["---"] * len(headings)]
     for algorithm in ALGORITHMS:
         paced = None if algorithm.takes_any_pace else NEEDS_EVERY_GRADIENT

@@ -1,0 +1,65 @@
+"""The tutorial shows its scripts as they are, and they train under its commands."""
+
+import difflib
+import re
+import shlex
+from contextlib import ExitStack
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.support import commands
+
+PAGE = (commands.ROOT / "docs/tutorial.md").read_text("utf-8")
+DDP, DECENTORCH = (
+    (commands.ROOT / f"recipes/tutorial/train_{name}.py").read_text("utf-8")
+    for name in ("ddp", "decentorch")
+)
+CONVERSION, FEWER_BYTES = re.findall(r"^```diff\n(.*?)^```", PAGE, re.M | re.S)
+
+
+def test_the_diff_leads_from_one_script_to_the_other():
+    lines = difflib.unified_diff(DDP.splitlines(), DECENTORCH.splitlines(), n=len(DDP))
+    shown = CONVERSION.splitlines()
+    assert [line.rstrip() for line in list(lines)[3:]] == shown
+
+
+def on_two_hosts(script, folder):
+    """Runs the page's two commands on loopback, and returns the accuracy after each epoch."""
+    (folder / "train.py").write_text(script, "utf-8")
+    launches = re.findall(r"^torchrun (--nnodes .*) \S+\.py$", PAGE, re.M)
+    assert len(launches) == 2
+    port = f"--master-port={commands.free_port()}"
+    with ExitStack() as stack:
+        agents = []
+        for launch in launches:
+            flags = shlex.split(launch.replace("10.0.0.1", "127.0.0.1"))
+            command = [*commands.forking_torchrun(2, *flags, port), "train.py"]
+            agents.append(stack.enter_context(commands.started(command, folder)))
+        outputs = [agent.communicate(timeout=commands.DEADLINE)[0] for agent in agents]
+    assert [agent.returncode for agent in agents] == [0, 0], outputs
+    return [float(each) for each in re.findall(r"test accuracy ([\d.]+)%", outputs[0])]
+
+
+def curves(run):
+    events = EventAccumulator(str(run)).Reload()
+    return {tag: [each.value for each in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+
+@pytest.mark.slow
+def test_the_ddp_script_trains(tmp_path):
+    assert on_two_hosts(DDP, tmp_path)[-1] > 95
+
+
+@pytest.mark.slow
+def test_both_algorithms_train_and_log_the_curves_that_the_page_reads(tmp_path):
+    before, after = (line[1:] for line in FEWER_BYTES.splitlines())
+    sent = {}
+    for name, script in ("DTGO", DECENTORCH), ("SparseRelay", DECENTORCH.replace(before, after)):
+        assert on_two_hosts(script, tmp_path)[-1] > 95
+        logged = curves(tmp_path / "runs" / name / "rank3") | curves(
+            tmp_path / "runs" / name / "mean"
+        )
+        assert set(logged) == set(re.findall(r"`((?:train|test|time|network)/\w+)`", PAGE))
+        sent[name] = logged["network/bytes_sent"][-1]
+    assert sent["SparseRelay"] <= sent["DTGO"] / 24
