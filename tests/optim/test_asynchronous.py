@@ -135,7 +135,7 @@ def _on_a_gpu(world, name):
 def test_on_gpus_the_rounds_go_by_gloo(ranks, name):
     for own, mean, used_nccl in ranks.run(_on_a_gpu, N, name):
         assert not used_nccl
-        assert (own, mean) == pytest.approx((-2, -2), abs=0.1)
+        assert (own, mean) == pytest.approx((-2, -2), abs=0.01)
 
 
 def _with_a_stalled_rank(communicator, folder):
