@@ -27,6 +27,7 @@ _NAMES_BY_MODULE = {
     "optim.presets": "for_link",
     "topology": "Topology",
     "training.monitor": "Monitor",
+    "training.trained": "TrainedModel load_run",
     "training.transformer": "ByteTransformer",
 }
 
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
     from decentorch.optim.presets import for_link
     from decentorch.topology import Topology
     from decentorch.training.monitor import Monitor
+    from decentorch.training.trained import TrainedModel, load_run
     from decentorch.training.transformer import ByteTransformer
 else:
 
@@ -130,12 +132,14 @@ __all__ = [
     "TopK",
     "Topology",
     "TopologyError",
+    "TrainedModel",
     "TwoLevel",
     "UsageError",
     "WarmupError",
     "corrected_gossip",
     "for_link",
     "gossip",
+    "load_run",
     "problems",
     "push_sum",
     "read_table",

@@ -1,23 +1,34 @@
-"""Choosing a subcommand and parsing its flags."""
+"""Choosing a subcommand and parsing its flags.
 
+A subcommand's code is imported only to run it, so that help and typos do not wait for torch.
+"""
+
+import inspect
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
-from typing import Annotated
+from dataclasses import replace
+from typing import Any
 
 import tyro
 
-from decentorch.cli.exit_codes import exit_code_of
-from decentorch.cli.store import StoreCommand, run_store
-from decentorch.cli.topology import TopologyCommand, describe
-from decentorch.cli.train import train
+from decentorch.cli.commands import (
+    EXAMPLES,
+    PredictCommand,
+    StoreCommand,
+    TopologyCommand,
+    TrainCommand,
+)
+from decentorch.cli.exit_codes import closed_pipe_ignored, exit_code_of
+from decentorch.errors import UsageError
 from decentorch.training.config import TrainConfig
 
-_Command = (
-    Annotated[TrainConfig, tyro.conf.subcommand("train")]
-    | Annotated[TopologyCommand, tyro.conf.subcommand("topology")]
-    | Annotated[StoreCommand, tyro.conf.subcommand("store")]
-)
+_COMMANDS: dict[str, Any] = {
+    "train": TrainCommand,
+    "predict": PredictCommand,
+    "topology": TopologyCommand,
+    "store": StoreCommand,
+}
+_CONFIG = tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,19 +37,77 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: list[str]) -> int:
     if arguments == ["--version"]:
+        from importlib.metadata import version
+
         print(f"decentorch {version('decentorch')}")
         return 0
-    command = parse(arguments)
-    if isinstance(command, StoreCommand):
-        return run_store(command)
-    return train(command) if isinstance(command, TrainConfig) else describe(command)
+    with closed_pipe_ignored():
+        command = parse(arguments)
+    if isinstance(command, TrainConfig):
+        return train(command)
+    if isinstance(command, PredictCommand):
+        from decentorch.cli.predict import predict
+
+        return predict(command)
+    if isinstance(command, TopologyCommand):
+        from decentorch.cli.topology import describe
+
+        return describe(command)
+    from decentorch.cli.store import run_store
+
+    return run_store(command)
 
 
-def parse(arguments: list[str]) -> TrainConfig | TopologyCommand | StoreCommand:
-    return tyro.cli(
-        _Command,
-        args=arguments or ["--help"],
-        prog="decentorch",
-        description="Decentralized deep learning for PyTorch.",
-        config=(tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone),
+def train(config: TrainConfig) -> int:
+    from decentorch.cli.train import run_training
+
+    return run_training(config)
+
+
+def parse(arguments: list[str]) -> TrainConfig | PredictCommand | TopologyCommand | StoreCommand:
+    name, *flags = arguments or ["--help"]
+    if name not in _COMMANDS:  # This shows the list of subcommands, or an error.
+        return tyro.extras.subcommand_cli_from_dict(
+            _COMMANDS,
+            args=[name],
+            prog="decentorch",
+            description=_with_examples(
+                "Decentralized deep learning for PyTorch.", "train", "predict"
+            ),
+            config=_CONFIG,
+        )
+    command = tyro.cli(
+        _COMMANDS[name],
+        args=flags,
+        prog=f"decentorch {name}",
+        description=_with_examples(inspect.getdoc(_COMMANDS[name]) or "", name),
+        config=_CONFIG,
     )
+    if not isinstance(command, TrainCommand):
+        return command
+    return _completed(
+        command.config(), [flag.partition("=")[0].replace("_", "-") for flag in flags]
+    )
+
+
+def _completed(config: TrainConfig, given: list[str]) -> TrainConfig:
+    """The rules that go by which flags were typed, which the parser does not tell."""
+    for flag in "--data", "--test-data":
+        if given.count(flag) > 1:
+            raise UsageError(
+                f"{flag} is given {given.count(flag)} times, but it takes one file or folder. Name "
+                "the training examples with --data and the test examples with --test-data; to "
+                "train on several files, join them first."
+            )
+    if config.is_text and "--optimizer" not in given and "--momentum" not in given:
+        return replace(config, optimization=replace(config.optimization, optimizer="adamw"))
+    return config
+
+
+def _with_examples(description: str, *names: str) -> str:
+    lines = [
+        f"  # {purpose}\n  decentorch {name} {flags}"
+        for name in names
+        for flags, purpose in EXAMPLES[name].items()
+    ]
+    return "\n".join([description, "", "Examples:", *lines])

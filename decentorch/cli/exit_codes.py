@@ -1,9 +1,11 @@
 """Turning the errors that we expect into one line and an exit code."""
 
+import io
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from decentorch.errors import DecentorchError, UsageError
 
@@ -18,6 +20,8 @@ def exit_code_of(command: Callable[[], int], rank: int | None = None) -> int:
         sys.stderr.write(f"decentorch{'' if who is None else f' (rank {who})'}: {text}\n")
         sys.stderr.flush()
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A sample or a class may be in any alphabet.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
@@ -27,3 +31,16 @@ def exit_code_of(command: Callable[[], int], rank: int | None = None) -> int:
         return BAD_INPUT if isinstance(error, UsageError) else FAILED
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+@contextmanager
+def closed_pipe_ignored() -> Iterator[None]:
+    """End quietly if the reader of standard output has seen enough, as `head` does."""
+    try:
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit.
+        sys.exit(0)

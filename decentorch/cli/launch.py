@@ -26,7 +26,7 @@ from decentorch.training.stopping import SignalListener
 # After one rank fails, the others get this long to say what they saw.
 _GRACE_SECONDS = 5.0
 _SAVING_SECONDS = 60.0
-_SLOW_IMPORTS = ["decentorch.cli", "decentorch.training.drawing", "torch._dynamo"]
+_SLOW_IMPORTS = ["decentorch.cli.train", "decentorch.training.drawing", "torch._dynamo"]
 
 # Takes the rank and the URL at which the ranks meet.
 RankMain = Callable[[int, str], int]

@@ -1,19 +1,9 @@
 """`decentorch store`: the rendezvous of an open network that is on none of its hosts."""
 
 import time
-from dataclasses import dataclass
 
+from decentorch.cli.commands import StoreCommand
 from decentorch.comm.open.rendezvous import serve
-
-
-@dataclass(frozen=True)
-class StoreCommand:
-    """Run the store at which the processes of an open network meet, until it is stopped."""
-
-    host: str = "127.0.0.1"
-    """The address to listen at. Anyone can write to the store, so use a trusted network."""
-    port: int = 29500
-    """The processes' MASTER_PORT."""
 
 
 def run_store(command: StoreCommand) -> int:

@@ -1,41 +1,20 @@
 """`decentorch topology`: a graph's diagnostics and its picture."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
 
-import tyro
-
+from decentorch.cli.commands import TopologyCommand
 from decentorch.errors import UsageError
 from decentorch.topology import Diagnostics, Topology
 from decentorch.topology.diagnostics import MAX_STATES
 from decentorch.topology.links import Floats
 from decentorch.topology.names import is_file_name
-from decentorch.training.config import FileOptions, LinkOptions
-from decentorch.training.flags import Omittable, check_optional_counts
+from decentorch.training.drawing import draw
+from decentorch.training.flags import check_optional_counts
 
 _LISTED_NODES, _LISTED_PHASES, _LISTED_NAMES = 12, 8, 64
 
 
-@dataclass(frozen=True)
-class TopologyCommand:
-    """Print a topology's connectivity, stationary weights and spectral gap, and draw it."""
-
-    name: tyro.conf.Positional[str]
-    """One of: one-peer-exp, exponential, ring, directed-ring, complete, star, grid, torus,
-    random-pairing, gnp, jointly-connected, dtgo-fig1. Or an edge list, CSV or GraphML file."""
-    nodes: Omittable[int] = None
-    """The number of nodes. Default: 8, unless the graph has a size of its own."""
-    seed: int = 0
-    """Fixes a random topology."""
-    out: Omittable[Path] = None
-    """Where to save the picture: .png, .svg or .pdf. Default: topology-NAME.png."""
-    links: LinkOptions = field(default_factory=LinkOptions)
-    files: FileOptions = field(default_factory=FileOptions)
-
-
 def describe(command: TopologyCommand) -> int:
-    from decentorch.training.drawing import draw  # matplotlib is slow to import.
-
     check_optional_counts(command, "nodes")
     command.links.check()
     usual = None if is_file_name(command.name) else 5 if command.name == "dtgo-fig1" else 8

@@ -1,5 +1,6 @@
 """`decentorch train`: under torchrun, on ranks of its own, or in the simulator."""
 
+import math
 import os
 import shlex
 import sys
@@ -24,7 +25,7 @@ from decentorch.training.trainer import Result, Trainer
 _SIMULATED_NODES = 4
 
 
-def train(config: TrainConfig) -> int:
+def run_training(config: TrainConfig) -> int:
     config.check()
     config = config.spelled_out()
     run, launched = config.run, startup.launched_ranks()
@@ -127,25 +128,28 @@ def _summary(config: TrainConfig, result: Result) -> str:
     time = f"{result.seconds:.1f} s"
     if result.waiting_seconds:
         time += f", of which {result.waiting_seconds:.1f} s waiting for other ranks"
-    task, metric, score = "regression", "test R2", f"{result.r2 or 0:.4f}"
+    task, scores = "regression", {"test R2": f"{result.r2 or 0:.4f}"}
     if result.classes:
-        task, metric, score = (
-            f"{len(result.classes)} classes",
-            "test accuracy",
-            f"{result.accuracy:.2%}",
-        )
+        task, scores = f"{len(result.classes)} classes", {"test accuracy": f"{result.accuracy:.2%}"}
+    scores = {name: f"{each} (mean model; loss {result.loss:.4f})" for name, each in scores.items()}
+    if config.is_text:
+        bits = f"{result.loss / math.log(2):.3f} bits"
+        task, scores = "text", {"test loss": f"{result.loss:.4f} a byte, or {bits} (mean model)"}
     rows = {
         "run": f"{config.algorithm} on {nodes}",
         "data": f"{result.dataset}: {task}, "
         f"{result.train_examples:,} training and {result.test_examples:,} test examples",
         "training": f"{config.model}, {result.steps} steps of {config.optimization.optimizer} "
         f"at lr {result.lr:g}",
-        metric: f"{score} (mean model; loss {result.loss:.4f})",
+        **scores,
         "consensus distance": f"{result.consensus_distance:.3g}",
         "sent by each node": tqdm.format_sizeof(result.bytes_sent_per_node, "B"),
         "warm-up": f"{result.warmup_rounds} rounds" if result.warmup_rounds else "not needed",
         "time": time,
         "model": result.folder / MODEL_FILE,
         "curves": f"tensorboard --logdir {shlex.quote(str(result.folder))}",
+        "predictions": f"decentorch predict {shlex.quote(str(result.folder))} FILE",
     }
+    if result.sample is not None:
+        rows["sample"] = result.sample.replace("\n", "\n" + " " * 20)
     return "\n".join(f"{name:<20}{value}" for name, value in rows.items())

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from decentorch.errors import UsageError
 
-# A "table" has columns: it is a CSV, TSV or Parquet file.
-Kind = Literal["table", "libsvm", "npz", "images"]
+# A "table" has columns: it is a CSV, TSV or Parquet file. The last two are a user's Dataset.
+Kind = Literal["table", "libsvm", "npz", "images", "text", "tensors", "tokens"]
 
 
 @dataclass(frozen=True)

@@ -3,32 +3,47 @@
 import difflib
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from decentorch.data.preprocessing import InputFormat
+from decentorch.data.preprocessing import InputFormat, Preprocessing
 from decentorch.errors import UsageError
+from decentorch.training.config import ModelOptions
+from decentorch.training.transformer import LAYERS, WIDTH, ByteTransformer
 
 DENSE_MODELS = ("logistic", "linear", "mlp")
 # Tried in turn, for torchvision models that cannot take the images as they are.
 _LARGER_SIZES = (32, 64, 96, 224)
 
 
+def model_input(stored: Tensor, preprocessing: Preprocessing) -> Tensor:
+    """Bytes and tokens go in as integers, and all else as scaled floats."""
+    is_integer = preprocessing.kind in ("text", "tokens")
+    return stored.long() if is_integer else preprocessing.inputs(stored)
+
+
 def build_model(
-    name: str, inputs: InputFormat, classes: int, hidden: Sequence[int], *, resizable: bool
+    flags: ModelOptions, inputs: InputFormat, classes: int, *, resizable: bool
 ) -> tuple[nn.Module, InputFormat]:
     """The model, and the input it takes, which for torchvision's has 3 channels."""
+    name, hidden = flags.model, flags.hidden
+    if name == "transformer":
+        width, blocks = flags.width or WIDTH, flags.layers or LAYERS
+        return ByteTransformer(width, blocks, context=inputs.shape[0]), inputs
     if name in DENSE_MODELS:
         widths = [math.prod(inputs.shape), *(hidden if name == "mlp" else ()), classes]
         layers: list[nn.Module] = [nn.Flatten()]
         for fan_in, fan_out in itertools.pairwise(widths):
             layers += [nn.Linear(fan_in, fan_out), nn.ReLU()]
         return nn.Sequential(*layers[:-1]), inputs
-    if len(inputs.shape) == 1:
-        raise UsageError(f"A table needs one of the models {', '.join(DENSE_MODELS)}, not {name}.")
+    if len(inputs.shape) != 3:
+        what = "A table" if len(inputs.shape) == 1 else f"Input of shape {inputs.shape}"
+        raise UsageError(
+            f"{what} needs one of the models {', '.join(DENSE_MODELS)} or your own, as "
+            f"FILE.py:FUNCTION, not {name}."
+        )
     if name == "cnn":
         return _small_cnn(inputs.shape, classes), inputs
     return _torchvision_model(name, inputs, classes, resizable)
@@ -57,11 +72,16 @@ def _torchvision_model(
 
     known = torchvision.models.list_models(module=torchvision.models)
     if name not in known:
-        close = difflib.get_close_matches(name.lower(), [*DENSE_MODELS, "cnn", *known])
-        raise UsageError(
-            f"Unknown model {name!r}. Use logistic, linear, mlp, cnn or the name of a torchvision "
-            f"classifier, such as {' or '.join(close or ['resnet18'])}."
+        close = difflib.get_close_matches(
+            name.lower(), [*DENSE_MODELS, "cnn", "transformer", *known]
         )
+        raise UsageError(
+            f"Unknown model {name!r}. Use logistic, linear, mlp, cnn, transformer, your own as "
+            "FILE.py:FUNCTION, or the name of a torchvision classifier, such as "
+            f"{' or '.join(close or ['resnet18'])}."
+        )
+    if inputs.shape[0] not in (1, 3):
+        raise UsageError(f"{name} takes images of 1 or 3 channels, not of shape {inputs.shape}.")
     # These two would return extra outputs while training.
     plain = {"aux_logits": False, "init_weights": True}
     options = plain if name in ("googlenet", "inception_v3") else {}

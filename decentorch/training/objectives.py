@@ -1,4 +1,4 @@
-"""Classification and regression: their loss, and the figure that users judge them by."""
+"""Classification, regression and text: their loss, and the figure that users judge them by."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from decentorch.data.examples import Data
+from decentorch.data.text import BYTES
 from decentorch.errors import UsageError
 
 
@@ -16,8 +17,10 @@ class Classification:
     def __init__(self, classes: int, squared: bool) -> None:
         self.outputs, self._squared = classes, squared
         self.usage: dict[str, Any] = {}
+        self.meaning = f"a score for each of the {classes} classes"
 
     def score(self, predictions: Tensor, labels: Tensor) -> Tensor:
+        predictions = predictions.reshape(len(labels), -1)  # A model may squeeze a batch of one.
         if self._squared:
             losses = (predictions - F.one_hot(labels, self.outputs)).square().mean(-1) / 2
         else:
@@ -29,6 +32,7 @@ class Regression:
     """The model predicts the standardized target, so that one lr suits any unit."""
 
     metric, outputs = "r2", 1
+    meaning = "one number for each example, because the labels are values and not classes"
 
     def __init__(self, data: Data) -> None:
         self._mean, self._std = data.train.labels.mean().item(), data.train.labels.std().item()
@@ -39,11 +43,31 @@ class Regression:
 
     def score(self, predictions: Tensor, labels: Tensor) -> Tensor:
         targets = ((labels - self._mean) / self._std).to(predictions.dtype)
-        squares = (predictions[:, 0] - targets).square()
+        squares = (predictions.reshape(len(labels)) - targets).square()
         return torch.stack([squares / 2, 1 - squares.detach() / self._test_variance])
 
 
-def objective_for(model: str, data: Data) -> Classification | Regression:
+class NextByte:
+    """A window's loss and accuracy are the means over its bytes."""
+
+    metric, outputs = "accuracy", BYTES
+    meaning = f"at each place, a score for each of the {BYTES} bytes that may follow"
+
+    def __init__(self) -> None:
+        self.usage: dict[str, Any] = {}
+
+    def score(self, predictions: Tensor, labels: Tensor) -> Tensor:
+        losses = F.cross_entropy(predictions.flatten(0, 1), labels.flatten(), reduction="none")
+        hits = predictions.argmax(-1) == labels
+        return torch.stack([losses.view_as(labels).mean(1), hits.float().mean(1)])
+
+
+Objective = Classification | Regression | NextByte
+
+
+def objective_for(model: str, data: Data) -> Objective:
+    if data.preprocessing.kind == "text":
+        return NextByte()
     if data.classes:
         return Classification(len(data.classes), squared=model == "linear")
     if model == "logistic":

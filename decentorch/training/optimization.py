@@ -11,8 +11,9 @@ from torch.optim.lr_scheduler import LambdaLR
 from decentorch.comm import Communicator
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.topology import Topology
-from decentorch.training.algorithms import ALGORITHMS
+from decentorch.training.algorithms import ALGORITHMS, arguments_for
 from decentorch.training.config import OptimizerOptions, TrainConfig
+from decentorch.training.transformer import WIDTH
 
 _INNER: dict[str, tuple[Callable[..., torch.optim.Optimizer], dict[str, float]]] = {
     "sgd": (torch.optim.SGD, {"momentum": 0.9}),
@@ -41,6 +42,8 @@ def build_optimizer(
     inner_class, defaults = _INNER[flags.optimizer]
     if flags.optimizer == "sgd":
         defaults = defaults | {"lr": algorithm.sgd_lr}
+    elif config.model == "transformer" and flags.optimizer != "adagrad":
+        defaults = defaults | {"lr": 0.32 / (config.width or WIDTH)}
     given = _given(lr=flags.lr, momentum=flags.momentum, weight_decay=flags.weight_decay)
     options = _given(
         overlap=config.overlap if "--overlap" in algorithm.flags else None,
@@ -48,7 +51,7 @@ def build_optimizer(
         max_staleness=config.max_staleness,
         lr_scales=config.lr_scales,
         warmup_rounds=config.warmup_rounds,
-        **config.method.arguments(config.run.seed),
+        **arguments_for(config.method, config.run.seed),
         **from_the_loop,
     )
     inner = inner_class(parameters, **defaults | given)

@@ -21,6 +21,7 @@ from decentorch.errors import DecentorchError, UsageError
 
 MODEL_FILE = "model.pt"
 SUMMARY_FILE = "summary.json"
+SOURCE_FILE = "model_source.py"
 _NO_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _FREE_SPACE = "Free some disk space and run the command again; the earlier checkpoints are intact."
 _LOCK_FILE = ".lock"
@@ -135,6 +136,11 @@ def plain_state(model: nn.Module) -> dict[str, torch.Tensor]:
 
 def save_model(model: nn.Module, folder: Path) -> None:
     save_atomically(plain_state(model), folder / MODEL_FILE)
+
+
+def save_source(source: bytes, folder: Path) -> None:
+    with _written_whole(folder / SOURCE_FILE) as file:
+        file.write(source)
 
 
 def save_atomically(content: object, path: Path) -> None:

@@ -4,7 +4,7 @@ import sys
 import time
 import warnings
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import torch
@@ -15,17 +15,20 @@ from decentorch.comm import Communicator
 from decentorch.comm.two_level import TwoLevel
 from decentorch.errors import DivergenceError
 from decentorch.training import outputs
+from decentorch.training.algorithms import gradient_code
 from decentorch.training.config import TrainConfig
 from decentorch.training.flags import flags_of
 from decentorch.training.milestones import Milestones
 from decentorch.training.monitor import Monitor
 from decentorch.training.optimization import build_optimizer, build_schedule
+from decentorch.training.own_model import layout_of
 from decentorch.training.resuming import Progress, Resumer
 from decentorch.training.stopping import StoppedError, StopRequests
 from decentorch.training.workload import Workload
 
 # These may differ from host to host.
-_HOST_FLAGS = "--data", "--workers", "--out", "--device", "--timeout", "--peer-timeout", "--nodes"
+_PATH_FLAGS = "--data", "--test-data", "--out"
+_HOST_FLAGS = *_PATH_FLAGS, "--workers", "--device", "--timeout", "--peer-timeout", "--nodes"
 # And these too when a run is resumed.
 _LAUNCH_FLAGS = *_HOST_FLAGS, "--simulate", "--open", "--log-every", "--eval-every", "--save-every"
 _SMALLER_STEPS = (
@@ -54,6 +57,7 @@ class Result:
     waiting_seconds: float
     accuracy: float | None = None
     r2: float | None = None
+    sample: str | None = None
 
 
 class Trainer:
@@ -63,16 +67,17 @@ class Trainer:
         self._config, self._network, flags = config, network, flags_of(config)
         with network.agreement("reading the flags") as setup:
             setup |= {f"flag {k}": str(value) for k, value in flags.items() if k not in _HOST_FLAGS}
-            topology, code = config.build_topology(config.count_nodes(network.size)), None
+            topology, self._names = config.topology_with_names(config.count_nodes(network.size))
+            code = None
             if config.algorithm == "cdgd":
-                code = config.method.gradient_code(topology, config.run.seed)
+                code = gradient_code(config.method, topology, config.run.seed)
             if config.run.out is not None:
                 outputs.check_unused(config.run.out)
         with network.agreement("loading the data and the model") as setup:
             self._work = work = Workload(config, network, device, code)
             setup["data set"] = work.data.fingerprint()
             setup["WORLD_SIZE"] = str(network.size)
-            setup["inputs"] = work.inputs.fingerprint()
+            setup["inputs"] = work.preprocessing.inputs.fingerprint()
         per_host = config.run.per_host
         self._optimizer = build_optimizer(
             config,
@@ -86,6 +91,8 @@ class Trainer:
         self._schedule = build_schedule(config.optimization, self._optimizer, self._steps)
         self._folder = outputs.open_folder(config.run.out, config.algorithm, network)
         lasting = {flag: str(value) for flag, value in flags.items() if flag not in _LAUNCH_FLAGS}
+        if work.own:
+            lasting["a model"] = layout_of(work.models.plain(0))
         identity = {"flags": lasting, "data": work.data.fingerprint(), "steps": self._steps}
         with ExitStack() as claim:
             claim.enter_context(outputs.claimed(self._folder, network))
@@ -94,14 +101,19 @@ class Trainer:
             )
             self._progress = self._resumer.resume()
             self._claim = claim.pop_all()
+        if network.leads and work.data.guesses:
+            print(*work.data.guesses, sep="\n", file=sys.stderr, flush=True)
 
     def run(self) -> Result:
         optimizer, progress, first = self._optimizer, self._progress, self._optimizer.mean_round
+        shown_first = "loss", self._work.objective.metric
         with (
             self._claim,
             outputs.full_disk_reported(self._folder),
             StopRequests(self._network) as stop,
-            Monitor(optimizer, self._folder) as monitor,
+            Monitor(
+                optimizer, self._folder, show_first=shown_first, node_names=self._names
+            ) as monitor,
             ExitStack() as bars,
         ):
             milestones = Milestones(self._config, self._steps, optimizer, self._network, stop)
@@ -120,7 +132,9 @@ class Trainer:
                         shown["loss"] = f"{train_loss.mean():.3f}"
                         if due.evaluating:
                             loss, score = self._evaluate(monitor)
-                            shown["test"] = f"{score:.1%}"
+                            shown["test"] = (
+                                f"{loss:.3f}" if self._config.is_text else f"{score:.1%}"
+                            )
                         bar.set_postfix(shown, refresh=False)
                     bar.update(min(optimizer.mean_round, self._steps) - bar.n)
                     if bar.disable == self._network.leads:  # On an open network the lead can pass.
@@ -222,10 +236,14 @@ class Trainer:
             warmup_rounds=stats.warmup_rounds,
             seconds=self._progress.seconds,
             waiting_seconds=waiting,
-            **{work.objective.metric: score},
+            accuracy=score if work.objective.metric == "accuracy" else None,
+            r2=score if work.objective.metric == "r2" else None,
         )
         with optimizer.averaged(work.models.trained):
             if network.leads and not outputs.has_result_of_more(self._folder, result.nodes):
+                result = replace(result, sample=work.sample())
+                if work.own and work.own.file:
+                    outputs.save_source(work.own.source, self._folder)
                 about = work.usage() | {"flags": flags_of(self._config)}
                 outputs.save_summary(asdict(result) | about, self._folder)
                 outputs.save_model(work.models.plain(0), self._folder)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from decentorch._checks import check_count
 from decentorch.errors import UsageError
 
-HEAD_WIDTH = 32
+WIDTH, LAYERS, CONTEXT, HEAD_WIDTH = 64, 2, 64, 32
 
 
 class ByteTransformer(nn.Module):
@@ -32,10 +32,10 @@ class ByteTransformer(nn.Module):
 
     def __init__(
         self,
-        width: int = 64,
-        layers: int = 2,
+        width: int = WIDTH,
+        layers: int = LAYERS,
         *,
-        context: int = 64,
+        context: int = CONTEXT,
         vocabulary: int = 256,
         nodes: int | None = None,
         precision: torch.dtype | None = None,

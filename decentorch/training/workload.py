@@ -1,7 +1,8 @@
 """The data, the model and the loss of a run, as this process holds them."""
 
+import sys
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -11,15 +12,17 @@ from torch.utils.data import DataLoader
 from decentorch.coding import GradientCode
 from decentorch.comm import Communicator
 from decentorch.data import splits
-from decentorch.data.examples import Data
-from decentorch.data.loading import load_data
-from decentorch.data.options import ReadOptions
 from decentorch.errors import UsageError
-from decentorch.training.config import TrainConfig
+from decentorch.training import own_model, sources
+from decentorch.training.config import TrainConfig, names_function
 from decentorch.training.feed import Feed
 from decentorch.training.local_models import LocalModels
-from decentorch.training.models import DENSE_MODELS, build_model
+from decentorch.training.models import DENSE_MODELS, build_model, model_input
 from decentorch.training.objectives import objective_for
+from decentorch.training.sampling import SAMPLE_BYTES, continuation
+from decentorch.training.user_code import UserFunction
+
+_BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d
 
 
 class Workload:
@@ -30,42 +33,62 @@ class Workload:
         device: torch.device,
         code: GradientCode | None,
     ) -> None:
-        self._config, self._device = config, device
+        self._config, self._device, self._rank = config, device, network.rank
         flags, seed, batch_size = config.data, config.run.seed, config.optimization.batch_size
-        self.data = _load(config)
+        sources.seed_everything(seed)
+        # Before the data, which can take long to load.
+        self.own = UserFunction("--model", config.model) if names_function(config.model) else None
+        self.data = sources.load(config)
         self.objective = objective_for(config.model, self.data)
         groups = splits.groups(self.data.train.labels.numpy(), flags.split)
         shards = splits.split(
             groups, network.size, flags.split, alpha=flags.alpha or 0.5, seed=seed
         )
         self.feed = Feed(shards, network.nodes, batch_size, code)
-        torch.manual_seed(seed)
-        model, self.inputs = build_model(
-            config.model,
-            self.data.preprocessing.inputs,
-            self.objective.outputs,
-            config.hidden,
-            resizable=flags.image_size is None,
-        )
-        if batch_size == 1 and any(isinstance(each, nn.BatchNorm2d) for each in model.modules()):
+        self.preprocessing = self.data.preprocessing
+        sources.seed_everything(seed)
+        model = self._built_in_model() if self.own is None else self._own_model(self.own)
+        if batch_size == 1 and any(isinstance(each, _BATCH_NORMS) for each in model.modules()):
             raise UsageError(f"{config.model} uses BatchNorm, so --batch-size must be 2 or more.")
         self.models = LocalModels(model.to(device), network, config.model in DENSE_MODELS)
         # From here on each rank needs its own dropout masks.
-        torch.manual_seed(seed + 1 + network.rank)
+        sources.seed_everything(seed + 1 + network.rank)
+
+    def _built_in_model(self) -> nn.Module:
+        model, inputs = build_model(
+            self._config,
+            self.preprocessing.inputs,
+            self.objective.outputs,
+            resizable=self._config.data.image_size is None,
+        )
+        self.preprocessing = replace(self.preprocessing, inputs=inputs)
+        return model
+
+    def _own_model(self, function: UserFunction) -> nn.Module:
+        model = own_model.build_own_model(function).to(self._device)
+        stored = self.data.train.images(torch.arange(3) % len(self.data.train))
+        batch = model_input(stored.to(self._device), self.preprocessing)
+        own_model.try_model(function.title, model, batch, self.objective)
+        return model
 
     def batches(self, first: int) -> DataLoader:
+        seed, workers = self._config.run.seed, self._config.data.workers
         return DataLoader(
             self.data.train,
             batch_size=None,
-            sampler=self.feed.batches(first, self._config.run.seed),
-            num_workers=self._config.data.workers,
+            sampler=self.feed.batches(first, seed),
+            num_workers=workers,
+            # Under --nodes the default would pickle a user's Dataset, lambdas and all.
+            multiprocessing_context="fork" if workers and sys.platform == "linux" else None,
             pin_memory=self._device.type == "cuda",
-            generator=torch.Generator(),  # Or it would draw from the dropout masks' stream.
+            # It seeds the workers. Without one they would draw from the dropout masks' stream.
+            generator=torch.Generator().manual_seed(hash((seed, self._rank, first))),
         )
 
     def score(self, model: Callable[[Tensor], Tensor], stored: Tensor, labels: Tensor) -> Tensor:
         """Each example's loss, and below it its part in the objective's metric."""
-        predictions = model(self.inputs(stored.to(self._device, non_blocking=True)))
+        inputs = model_input(stored.to(self._device, non_blocking=True), self.preprocessing)
+        predictions = model(inputs)
         return self.objective.score(predictions, labels.to(self._device, non_blocking=True))
 
     def full_pass(self) -> None:
@@ -86,12 +109,23 @@ class Workload:
         model.train()
         return total
 
+    def sample(self) -> str | None:
+        """For text, how the first local node's model goes on from a test window."""
+        if self.preprocessing.kind != "text":
+            return None
+        prompt = bytes(self.data.test.images(torch.tensor([0]))[0].tolist())
+        model = self.models.plain(0).eval()
+        text = continuation(model, prompt, len(prompt), SAMPLE_BYTES, self._config.run.seed)
+        model.train()
+        return text
+
     def usage(self) -> dict[str, Any]:
         """What a user of the saved model must know."""
         columns = {"columns": self.data.columns} if self.data.columns else {}
-        return {"input": asdict(self.inputs) | columns, **self.objective.usage}
-
-
-def _load(config: TrainConfig) -> Data:
-    flags, options = config.data, ReadOptions(**asdict(config.table), **asdict(config.files))
-    return load_data(flags.data, options, dataset=flags.dataset, image_size=flags.image_size)
+        return {
+            "guesses": list(self.data.guesses),
+            "input": asdict(self.preprocessing.inputs) | columns,
+            **self.objective.usage,
+            "preprocessing": self.preprocessing.to_json(),
+            **({"code": own_model.whereabouts(self.own)} if self.own else {}),
+        }

@@ -29,7 +29,7 @@ def torchrun(ranks):
 
 def forking_torchrun(ranks, *options):
     """For a script's path. The agent imports torch once, and its workers are forked from it."""
-    modules = "decentorch.cli, decentorch.training.drawing, sklearn.datasets, torch._dynamo"
+    modules = "decentorch.cli.train, decentorch.training.drawing, sklearn.datasets, torch._dynamo"
     agent = f"import {modules}, torch.distributed.run as run; run.main()"
     flags = [*torchrun(ranks)[3:], *options, "--start-method=fork", "--run-path"]
     return [sys.executable, "-c", agent, *flags]

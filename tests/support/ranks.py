@@ -24,7 +24,7 @@ DEADLINE = 90
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(
     [
-        *("decentorch.cli", "decentorch.training.drawing", "pytest", "sklearn.datasets"),
+        *("decentorch.cli.train", "decentorch.training.drawing", "pytest", "sklearn.datasets"),
         *("torch._dynamo", "torch.utils.tensorboard", "torchvision"),
     ]
 )

@@ -1,0 +1,110 @@
+"""The subcommands and their flags. `--help` needs only this, so it imports nothing heavy."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+from decentorch.training.config import (
+    DataOptions,
+    FileOptions,
+    LayoutOptions,
+    LinkOptions,
+    ModelOptions,
+    NetworkOptions,
+    OptimizerOptions,
+    RunOptions,
+    TableOptions,
+    TrainConfig,
+)
+from decentorch.training.flags import Omittable
+from decentorch.training.method_options import MethodOptions
+
+EXAMPLES = {
+    "train": {
+        "--nodes 4": "the digits, on 4 local ranks",
+        "--data houses.csv --label price": "a table",
+        "--data train.csv --test-data test.csv": "with a test file",
+        "--data photos --model resnet18": "a folder for each class",
+        "--data book.txt --model transformer": "text",
+        "--model net.py:build --dataset net.py:load": "your own code",
+    },
+    "predict": {
+        "runs/first new.csv > answers.csv": "rows, matched by column name",
+        "runs/first photos --probabilities": "an image, or a folder of them",
+        "runs/book prompt.txt": "go on with a text",
+    },
+    "topology": {
+        "ring --nodes 6": "a built-in graph",
+        "links.csv --out links.svg": "a graph from a file",
+    },
+    "store": {"--port 29500": "for ranks with MASTER_PORT=29500"},
+}
+
+
+# The help lists these groups in their order here: the data first, and the tuning last.
+@dataclass(frozen=True)
+class TrainCommand:
+    """Train a model over a network of nodes, and save their mean model."""
+
+    data: DataOptions = field(default_factory=DataOptions)
+    model: ModelOptions = field(default_factory=ModelOptions)
+    table: TableOptions = field(default_factory=TableOptions)
+    files: FileOptions = field(default_factory=FileOptions)
+    run: RunOptions = field(default_factory=RunOptions)
+    optimization: OptimizerOptions = field(default_factory=OptimizerOptions)
+    network: NetworkOptions = field(default_factory=NetworkOptions)
+    links: LinkOptions = field(default_factory=LinkOptions)
+    method: MethodOptions = field(default_factory=MethodOptions)
+
+    def config(self) -> TrainConfig:
+        groups = dict(vars(self))
+        return TrainConfig(**vars(groups.pop("model")), **vars(groups.pop("network")), **groups)
+
+
+@dataclass(frozen=True)
+class PredictCommand:
+    """Apply a finished run's model to new rows or images, and print CSV; or go on with a text."""
+
+    # The run's folder. If it had your own --model, that code is run again.
+    run: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="RUN")]
+    # A table, an image, a folder of images, an .npy array, or the start of a text.
+    file: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="FILE")]
+    # Add a column for each class.
+    probabilities: bool = False
+    # Your model's FILE.py:FUNCTION or module:function, if that code has moved.
+    model: Omittable[str] = None
+    # For text: the bytes to add. Default: 240.
+    length: Omittable[int] = None
+    # For text: fixes the random choices.
+    seed: int = 0
+    table: LayoutOptions = field(default_factory=LayoutOptions)
+    files: FileOptions = field(default_factory=FileOptions)
+
+
+@dataclass(frozen=True)
+class TopologyCommand:
+    """Print a topology's connectivity, stationary weights and spectral gap, and draw it."""
+
+    # One of: one-peer-exp, exponential, ring, directed-ring, complete, star, grid, torus,
+    # random-pairing, gnp, jointly-connected, dtgo-fig1. Or a file with a graph.
+    name: tyro.conf.Positional[str]
+    # The number of nodes. Default: 8, unless the graph has a size of its own.
+    nodes: Omittable[int] = None
+    # Fixes a random topology.
+    seed: int = 0
+    # Where to save the picture: .png, .svg or .pdf. Default: topology-NAME.png.
+    out: Omittable[Path] = None
+    links: LinkOptions = field(default_factory=LinkOptions)
+    files: FileOptions = field(default_factory=FileOptions)
+
+
+@dataclass(frozen=True)
+class StoreCommand:
+    """Run the store at which the processes of an open network meet, until it is stopped."""
+
+    # The address to listen at. Anyone can write to the store, so use a trusted network.
+    host: str = "127.0.0.1"
+    # The processes' MASTER_PORT.
+    port: int = 29500

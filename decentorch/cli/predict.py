@@ -1,0 +1,51 @@
+"""`decentorch predict`: a run's answers for new input, on standard output."""
+
+import csv
+import io
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from dataclasses import asdict
+
+from decentorch.cli.commands import PredictCommand
+from decentorch.cli.exit_codes import closed_pipe_ignored
+from decentorch.data.text import read_utf8
+from decentorch.errors import UsageError
+from decentorch.training.flags import check_optional_counts
+from decentorch.training.sampling import SAMPLE_BYTES
+from decentorch.training.trained import TrainedModel, load_run
+
+
+def predict(command: PredictCommand) -> int:
+    check_optional_counts(command, "length")
+    # Whatever a user's model prints must not end up among the answers.
+    with redirect_stdout(sys.stderr):
+        run = load_run(command.run, model=command.model)
+        if command.probabilities:
+            run.require_probabilities()
+        answers = _text(run, command) if run.is_text else _table(run, command)
+    with closed_pipe_ignored():
+        sys.stdout.write(answers)
+    return 0
+
+
+def _text(run: TrainedModel, command: PredictCommand) -> str:
+    prompt = read_utf8(command.file, command.files.encoding).decode()
+    # Editors end a file with a newline, which is not meant as a part of the prompt.
+    prompt = prompt.removesuffix("\n")
+    return run.generate(prompt, command.length or SAMPLE_BYTES, seed=command.seed) + "\n"
+
+
+def _table(run: TrainedModel, command: PredictCommand) -> str:
+    if command.length:
+        raise UsageError("--length applies only to a run on text.")
+    files, batches = run.read(command.file, **asdict(command.table), **asdict(command.files))
+    outputs = run.outputs(batches)
+    columns: dict[str, Sequence[object]] = {"file": files} if files else {}
+    columns["prediction"] = run.interpret(outputs)
+    if command.probabilities:
+        for name, shares in zip(run.classes, outputs.softmax(1).T.tolist(), strict=True):
+            columns[f"p({name})"] = [f"{share:.6g}" for share in shares]
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
+    return text.getvalue()

@@ -1,0 +1,37 @@
+"""The preprocessing of a run whose summary has only the input's shape, scaling and columns."""
+
+from pathlib import Path
+from typing import Any
+
+from decentorch.data.preprocessing import Column, ImageFormat, InputFormat, Preprocessing
+from decentorch.errors import UsageError
+
+
+def preprocessing_of_older_run(run: Path, summary: dict[str, Any]) -> Preprocessing:
+    saved, classes, flags = summary["input"], tuple(summary["classes"]), summary["flags"]
+    inputs = InputFormat(tuple(saved["shape"]), saved["mean"], saved["std"])
+    if len(inputs.shape) == 3:
+        image = _image_format(summary["dataset"], flags["--image-size"], inputs.shape)
+        return Preprocessing("images", inputs, classes, image=image)
+    if "columns" in saved:
+        columns = zip(saved["columns"], saved["mean"], strict=True)
+        named = tuple(Column(name, fill=mean) for name, mean in columns)
+        return Preprocessing("table", inputs, classes, flags["--label"], named)
+    if summary["dataset"].lower().endswith(".npz"):
+        return Preprocessing("npz", inputs, classes, flags["--label"])
+    raise UsageError(
+        f"{run} was made by an earlier version, which did not record whether its LIBSVM file "
+        "counted the features from 0 or from 1. Train again, or load model.pt and scale the rows "
+        'yourself by "input" in summary.json.'
+    )
+
+
+def _image_format(dataset: str, size: int | None, shape: tuple[int, ...]) -> ImageFormat:
+    if dataset == "image-folder":
+        return ImageFormat(size or 64, size or 64)
+    if dataset == "cifar10":
+        return ImageFormat(32, 32)
+    if dataset == "digits":
+        return ImageFormat(8, 8, "L", 16)
+    height, width = (28, 28) if dataset in ("mnist", "fashion-mnist") else shape[1:]
+    return ImageFormat(height, width, "L")

@@ -1,0 +1,109 @@
+"""The module that a user's `--model FILE.py:FUNCTION` returns, tried before a run relies on it."""
+
+import hashlib
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from decentorch.errors import UsageError
+from decentorch.training.objectives import Classification, NextByte, Objective
+from decentorch.training.outputs import SOURCE_FILE
+from decentorch.training.user_code import UserFunction, failure_reported
+
+
+def build_own_model(function: UserFunction) -> nn.Module:
+    model = function()
+    if not isinstance(model, nn.Module):
+        raise UsageError(
+            f"{function.title} returns a {type(model).__name__}, not a torch.nn.Module."
+        )
+    return model
+
+
+def whereabouts(function: UserFunction) -> dict[str, str | None]:
+    """What `rebuild_own_model` needs to find the code from any folder."""
+    return {"file": str(function.file) if function.file else None, "folder": str(function.folder)}
+
+
+def rebuild_own_model(spec: str, run: Path, code: dict[str, str] | None) -> nn.Module:
+    """From the file that was trained; or if that has changed or gone, from the run's copy of it."""
+    if code and code["file"]:
+        file, copy = Path(code["file"]), run / SOURCE_FILE
+        if copy.is_file() and _content(file) != _content(copy):
+            file = copy
+        spec = f"{file}:{spec.rpartition(':')[2]}"
+    try:
+        return build_own_model(
+            UserFunction("--model", spec, Path(code["folder"]) if code else None)
+        )
+    except UsageError as error:
+        if code is None:
+            raise
+        raise UsageError(f"{error} If the code has moved, name it with --model.") from error
+
+
+def _content(file: Path) -> bytes | None:
+    with suppress(OSError):
+        return file.read_bytes()
+    return None
+
+
+def layout_of(model: nn.Module) -> str:
+    """Differs if the code has changed so that a checkpoint no longer fits."""
+    shapes = [(name, *tensor.shape) for name, tensor in model.state_dict().items()]
+    size = sum(parameter.numel() for parameter in model.parameters())
+    return (
+        f"of {size:,} parameters (checksum {hashlib.sha256(repr(shapes).encode()).hexdigest()[:8]})"
+    )
+
+
+@torch.no_grad()
+def try_model(title: str, model: nn.Module, batch: Tensor, objective: Objective) -> None:
+    """Lazy layers get their sizes here. The model is left in training mode, and otherwise as is."""
+    is_text = isinstance(objective, NextByte)
+    expected = (*batch.shape[: 1 + is_text], objective.outputs)
+    wanted = f"return one tensor of shape {expected}: {objective.meaning}."
+    given = f"a batch of shape {tuple(batch.shape)} and type {batch.dtype}"
+
+    def run(inputs: Tensor, *, training: bool = False) -> Tensor:
+        with failure_reported(f"{title}: running {given}", f"It must take that, and {wanted}"):
+            result = model.train(training)(inputs.clone())
+        if not isinstance(result, Tensor):
+            raise UsageError(
+                f"{title} returns a {type(result).__name__} from forward. It must {wanted}"
+            )
+        if expected not in (result.shape, (*result.shape, 1)):
+            raise UsageError(
+                f"{title} returns shape {tuple(result.shape)} for {given}. It must {wanted}"
+            )
+        return result
+
+    scores = run(batch)
+    if is_text and torch.equal(scores, run(batch)):
+        half = batch.shape[1] // 2
+        changed = torch.cat([batch[:, :half], (batch[:, half:] + 1) % objective.outputs], dim=1)
+        if not torch.allclose(scores[:, :half], run(changed)[:, :half], rtol=1e-4, atol=1e-5):
+            raise UsageError(
+                f"{title} looks ahead: its scores at one place change with the bytes after it, so "
+                "it could read its answers. Give it a causal mask."
+            )
+    is_distribution = scores.min() >= 0 and (scores.sum(-1) - 1).abs().max() < 1e-5
+    if is_distribution and isinstance(objective, Classification | NextByte):
+        warnings.warn(
+            f"{title} seems to end in a softmax. The loss applies its own, so remove that one.",
+            stacklevel=2,
+        )
+    before = [(buffer, buffer.clone()) for buffer in model.buffers()]
+    run(batch, training=True)
+    for buffer, value in before:
+        buffer.copy_(value)
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise UsageError(f"{title} has no parameters to train.")
+    for name, value in model.state_dict().items():
+        if not isinstance(value, Tensor) or nn.parameter.is_lazy(value):
+            raise UsageError(
+                f"{title} has {name!r} in its state dict, which is not a sized tensor."
+            )

@@ -1,0 +1,212 @@
+"""A finished run's model, with what it takes to use it on new input."""
+
+import json
+import os
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from decentorch._checks import check_count
+from decentorch.data.options import ReadOptions
+from decentorch.data.preprocessing import Preprocessing
+from decentorch.data.unlabelled import read_unlabelled
+from decentorch.errors import UsageError
+from decentorch.training.config import ModelOptions, names_function
+from decentorch.training.models import build_model, model_input
+from decentorch.training.older_runs import preprocessing_of_older_run
+from decentorch.training.outputs import MODEL_FILE, SUMMARY_FILE
+from decentorch.training.own_model import rebuild_own_model
+from decentorch.training.sampling import SAMPLE_BYTES, continuation
+
+_BATCH = 256
+
+
+class TrainedModel:
+    """What `load_run` returns.
+
+    The methods take a `source` of new input, in the units of the training data:
+
+    - The path of a table, an image or a folder of images; or a pandas DataFrame. Columns are
+      matched by name. For a table's file, `options` are `header`, `delimiter`, `encoding` and
+      `decimal`, as for `read_table`.
+    - A tensor, an array or an `.npy` file, with one example in each row.
+
+    Attributes:
+        model: The mean model, on the CPU and in eval mode. You may move it to another device.
+        classes: The name of each output; none for regression and text.
+        summary: The content of the run's `summary.json`.
+    """
+
+    def __init__(
+        self, model: nn.Module, preprocessing: Preprocessing, summary: dict[str, Any]
+    ) -> None:
+        self.model, self.summary, self._preprocessing = model, summary, preprocessing
+        self.classes = list(preprocessing.classes)
+        self.is_text = preprocessing.kind == "text"
+
+    def inputs(self, source: Any, **options: Any) -> Tensor:
+        """The source as one batch for `model`, encoded and scaled as in training."""
+        return torch.cat(list(self.read(source, **options)[1]))
+
+    def predict(self, source: Any, **options: Any) -> list[str] | list[float]:
+        """Each example's class; or for regression its value, in the label's units."""
+        return self.interpret(self.outputs(self.read(source, **options)[1]))
+
+    def probabilities(self, source: Any, **options: Any) -> Tensor:
+        """A row for each example, and a column for each of the `classes`."""
+        self.require_probabilities()
+        return self.outputs(self.read(source, **options)[1]).softmax(1)
+
+    def generate(self, prompt: str = "", length: int = SAMPLE_BYTES, *, seed: int = 0) -> str:
+        """For a run on text: `length` random bytes that could follow the `prompt`."""
+        if not self.is_text:
+            raise UsageError("This run was not trained on text. Use predict.")
+        check_count("length", length)
+        check_count("seed", seed, least=0)
+        (context,) = self._preprocessing.inputs.shape
+        return continuation(self.model, prompt.encode(), context, length, seed)
+
+    # What follows are the steps of `predict`, which the command takes one by one.
+
+    def read(self, source: Any, **options: Any) -> tuple[Sequence[str], Iterator[Tensor]]:
+        """The images' paths, if the source has any, and batches for the model."""
+        if hasattr(source, "to_csv"):  # A DataFrame gets the judgement that a file gets.
+            with tempfile.TemporaryDirectory() as folder:
+                source.to_csv(file := Path(folder, "DataFrame.csv"), index=False)
+                return self.read(file, header=True, delimiter=",", decimal="point")
+        if not isinstance(source, str | os.PathLike):
+            return [], self._batches_of(source)
+        path = Path(source).expanduser()
+        if path.suffix.lower() == ".npy":
+            return [], self._batches_of(_read_npy(path))
+        if self._preprocessing.kind in ("text", "tensors", "tokens"):
+            raise UsageError(
+                f"This run cannot read {path}: it takes arrays of shape "
+                f"{self._preprocessing.inputs.shape}, as it did in training. Stack them into one "
+                "array, and save that as .npy."
+            )
+        new = read_unlabelled(path, self._preprocessing, ReadOptions(**options))
+        if not len(new):
+            raise UsageError(f"{path} has no rows.")
+        for guess in new.guesses:
+            warnings.warn(guess, stacklevel=3)
+        return new.names if self._preprocessing.image else [], new.batches(_BATCH)
+
+    @torch.no_grad()
+    def outputs(self, batches: Iterable[Tensor]) -> Tensor:
+        if self.is_text:
+            raise UsageError("This run was trained on text. Use generate.")
+        device = next(self.model.parameters()).device
+        rows = [self.model(batch.to(device)).reshape(len(batch), -1).cpu() for batch in batches]
+        outputs = torch.cat(rows)
+        if len(broken := outputs.isnan().any(1).nonzero()):
+            raise UsageError(
+                f"The model gives NaN for example {int(broken[0]) + 1}. Check its values."
+            )
+        return outputs
+
+    def interpret(self, outputs: Tensor) -> list[str] | list[float]:
+        if self.classes:
+            return [self.classes[index] for index in outputs.argmax(1).tolist()]
+        scale = self.summary["output"]
+        return (outputs[:, 0].double() * scale["std"] + scale["mean"]).tolist()
+
+    def require_probabilities(self) -> None:
+        if not self.classes or self.summary["flags"]["--model"] == "linear":
+            raise UsageError(
+                "Only a classifier that was trained with cross-entropy gives probabilities; "
+                "regression, text and --model linear do not."
+            )
+
+    def _batches_of(self, array: Any) -> Iterator[Tensor]:
+        try:
+            stored = array.cpu() if isinstance(array, Tensor) else torch.tensor(np.asarray(array))
+        except (TypeError, ValueError) as error:
+            raise UsageError(f"The input is not an array of numbers: {error}") from error
+        form, shape = self._preprocessing.image, self._preprocessing.inputs.shape
+        if form is not None:
+            shape = len(form.mode), form.height, form.width
+            if stored.ndim == 3 and shape[0] == 1:
+                stored = stored[:, None]
+        if stored.shape[1:] != shape or not stored.numel():
+            raise UsageError(
+                f"The input has shape {tuple(stored.shape)}, but this run takes one or more "
+                f"examples of shape {shape}, stacked along a first axis."
+            )
+        return (model_input(part.clone(), self._preprocessing) for part in stored.split(_BATCH))
+
+
+def load_run(folder: str | os.PathLike[str], *, model: str | None = None) -> TrainedModel:
+    """Load the model that `decentorch train` saved in `folder`, with its preprocessing.
+
+    If the run had its own `--model`, this runs that Python code. Load only runs that you trust.
+
+    Args:
+        folder: The run's folder, which holds `model.pt` and `summary.json`.
+        model: FILE.py:FUNCTION or module:function, for an own model whose code has moved.
+    """
+    run = Path(folder).expanduser()
+    run = run.parent if run.name == MODEL_FILE else run
+    _check_finished(run)
+    try:
+        summary = json.loads((run / SUMMARY_FILE).read_text("utf-8"))
+        flags = summary["flags"]
+        sizes = tuple(flags["--hidden"]), flags.get("--width"), flags.get("--layers")
+        options = ModelOptions(model or flags["--model"], *sizes)
+        if "preprocessing" in summary:
+            preprocessing = Preprocessing.from_json(summary["preprocessing"])
+        else:
+            preprocessing = preprocessing_of_older_run(run, summary)
+    except UsageError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise UsageError(f"{run / SUMMARY_FILE} is damaged ({error!r}).") from error
+    if model is not None and not names_function(model):
+        raise UsageError(f"The model must be FILE.py:FUNCTION or module:function, not {model!r}.")
+    # The initial weights are thrown away, so they must not use up the caller's random numbers.
+    with torch.random.fork_rng(devices=[]):
+        if names_function(options.model):
+            module = rebuild_own_model(options.model, run, None if model else summary.get("code"))
+        else:
+            outputs = len(preprocessing.classes) or 1
+            module = build_model(options, preprocessing.inputs, outputs, resizable=False)[0]
+    _load_weights(module, run / MODEL_FILE, options.model)
+    return TrainedModel(module.cpu().eval(), preprocessing, summary)
+
+
+def _check_finished(run: Path) -> None:
+    if (run / "checkpoints").is_dir() and not (run / MODEL_FILE).is_file():
+        raise UsageError(
+            f"The run in {run} has not finished. To resume it, repeat its command with --out {run}"
+        )
+    for name in MODEL_FILE, SUMMARY_FILE:
+        if not (run / name).is_file():
+            inner = sorted(run.glob(f"*/{MODEL_FILE}"))
+            hint = f", such as {inner[-1].parent}" if inner else ""
+            raise UsageError(f"There is no {run / name}. Name the folder of a finished run{hint}.")
+
+
+def _load_weights(module: nn.Module, file: Path, name: str) -> None:
+    try:
+        state = torch.load(file, map_location="cpu", weights_only=True)
+    except Exception as error:
+        raise UsageError(f"{file} is damaged, or holds more than tensors.") from error
+    try:
+        module.load_state_dict(state)
+    except (RuntimeError, TypeError) as error:
+        cause = " ".join(str(error).split())[:300]
+        raise UsageError(f"{file} does not fit the model {name}. {cause}") from error
+
+
+def _read_npy(path: Path) -> np.ndarray:
+    try:
+        return np.load(path, allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or "it is not an array of numbers"
+        raise UsageError(f"Cannot read {path}: {cause}.") from error

@@ -1,0 +1,154 @@
+"""`decentorch predict` and `dt.load_run`, and training with a separate test file."""
+
+import csv
+import json
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from PIL import Image
+
+import decentorch as dt
+from decentorch.cli import main
+from tests.support import events
+
+
+def houses(count, seed):
+    size, age = np.random.default_rng(seed).normal([1000, 0], [100, 0.01], (count, 2)).T
+    price = 2 * size - 30_000 * age + 0.5
+    dear = np.where(price > 2000, "dear", "cheap, très")
+    return pd.DataFrame({"size": size, "age": age, "price": price, "kind": dear})
+
+
+NEW = houses(40, 1)
+
+
+def train(folder, flags):
+    assert (
+        main(["train", *flags, "--steps", "150", "--eval-every", "150", "--out", str(folder)]) == 0
+    )
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    houses(200, 0).to_csv(folder / "train.csv", index=False)
+    NEW.iloc[:, ::-1].to_csv(folder / "test.csv", index=False)
+    data = ["--data", str(folder / "train.csv"), "--test-data", str(folder / "test.csv")]
+    train(folder / "price", [*data, "--label", "price", "--ignore", "kind", "--model", "linear"])
+    train(folder / "kind", [*data, "--label", "kind", "--ignore", "price", "--hidden", "8"])
+    return folder
+
+
+def predicted(capsys, *arguments):
+    capsys.readouterr()
+    assert main(["predict", *map(str, arguments)]) == 0
+    return list(csv.DictReader(capsys.readouterr().out.splitlines()))
+
+
+def test_columns_are_matched_by_name_and_values_come_in_the_labels_units(runs, scratch, capsys):
+    NEW.assign(note="new")[["note", "age", "size"]].to_csv("new.csv", index=False, sep=";")
+    rows = predicted(capsys, runs / "price", "new.csv")
+    np.testing.assert_allclose([float(row["prediction"]) for row in rows], NEW.price, rtol=1e-3)
+
+
+def test_the_test_file_is_what_was_scored(runs, capsys):
+    summary = json.loads((runs / "kind/summary.json").read_text())
+    assert (summary["train_examples"], summary["test_examples"]) == (200, 40)
+    assert "'kind'" in summary["guesses"][0]
+    rows = predicted(capsys, runs / "kind", runs / "test.csv", "--probabilities")
+    hits = [row["prediction"] == kind for row, kind in zip(rows, NEW.kind, strict=True)]
+    losses = [-np.log(float(row[f"p({kind})"])) for row, kind in zip(rows, NEW.kind, strict=True)]
+    assert np.mean(hits) == pytest.approx(summary["accuracy"])
+    assert np.mean(losses) == pytest.approx(summary["loss"], rel=1e-3)
+    assert summary["accuracy"] > 0.9
+
+
+def test_a_file_a_data_frame_and_an_array_give_the_same_answers(runs):
+    before = torch.get_rng_state()
+    run = dt.load_run(runs / "kind/model.pt")
+    assert torch.equal(torch.get_rng_state(), before)
+    assert not run.model.training
+    expected = run.model(run.inputs(runs / "test.csv")).softmax(1)
+    for source in runs / "test.csv", NEW, NEW[["size", "age"]].to_numpy():
+        torch.testing.assert_close(run.probabilities(source), expected)
+
+
+def test_tensorboard_sorts_the_loss_and_the_accuracy_first(runs):
+    curves = events.read(runs / "kind/rank0")[0]
+    first = [f"{part}_{name}" for part in ("test", "train") for name in ("accuracy", "loss")]
+    assert sorted(curves)[:4] == [f"learning/{name}" for name in first]
+    assert curves["learning/train_loss"] == curves["train/loss"]
+    mean = events.read(runs / "kind/mean")[0]
+    assert mean["learning/test_accuracy"] == mean["test/accuracy"]
+
+
+def as_released(run, copy):
+    """The first release's summary had no more than `input` to describe the preprocessing."""
+    summary = json.loads((shutil.copytree(run, copy) / "summary.json").read_text())
+    del summary["preprocessing"], summary["flags"]["--width"], summary["flags"]["--layers"]
+    (copy / "summary.json").write_text(json.dumps(summary))
+    return copy
+
+
+def test_a_table_run_of_the_first_release(runs, scratch):
+    old = as_released(runs / "price", scratch / "old")
+    assert dt.load_run(old).predict(NEW) == dt.load_run(runs / "price").predict(NEW)
+
+
+def photos(scratch):
+    random = np.random.default_rng(0)
+    for channel, name in enumerate(["red", "green"]):
+        (scratch / "photos" / name).mkdir(parents=True)
+        for index in range(10):
+            pixels = random.integers(100, size=(12, 9 + index, 3)) + 150 * np.eye(3)[channel]
+            Image.fromarray(pixels.astype(np.uint8)).save(f"photos/{name}/{index}.png")
+
+
+def test_images(scratch, capsys):
+    photos(scratch)
+    flags = "train --data photos --image-size 8 --model cnn --steps 15 --batch-size 4 --out run"
+    assert main([*flags.split(), "--eval-every", "15"]) == 0
+    rows = predicted(capsys, "run", "photos")
+    assert len(rows) == 20
+    assert all(row["file"].split(os.sep)[1] == row["prediction"] for row in rows)
+    assert predicted(capsys, "run", rows[3]["file"]) == [rows[3]]
+    assert predicted(capsys, as_released(scratch / "run", scratch / "old"), "photos") == rows
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("predict RUNS/price few.csv", "'age'"),
+        ("predict RUNS/price none.csv", "no such file"),
+        ("predict RUNS/price wide.npy", "examples of shape (2,)"),
+        ("predict RUNS/price nan.npy", "NaN for example 2"),
+        ("predict RUNS/price RUNS/test.csv --probabilities", "Only a classifier"),
+        ("predict RUNS/price RUNS/test.csv --length 3", "only to a run on text"),
+        ("predict RUNS RUNS/test.csv", "Name the folder of a finished run, such as"),
+        ("predict cut RUNS/test.csv", "has not finished"),
+        ("train --data a.csv --data=b.csv", "--data is given 2 times"),
+        ("train --test-data a.csv --test_data b.csv", "--test-data is given 2 times"),
+    ],
+)
+def test_input_that_does_not_fit(runs, scratch, capsys, arguments, message):
+    NEW[["size", "price"]].to_csv("few.csv", index=False)
+    np.save("wide.npy", np.ones((4, 3)))
+    np.save("nan.npy", [[1, 1], [1, np.nan]])
+    (scratch / "cut/checkpoints").mkdir(parents=True)
+    capsys.readouterr()
+    assert main([word.replace("RUNS", str(runs)) for word in arguments.split()]) == 2
+    output, errors = capsys.readouterr()
+    assert (output, errors.count("\n")) == ("", 1)
+    assert message in errors
+
+
+@pytest.mark.parametrize("name", ["model.pt", "summary.json"])
+def test_a_damaged_run_is_named(runs, scratch, name):
+    file = shutil.copytree(runs / "price", scratch / "run") / name
+    file.write_bytes(file.read_bytes()[:99])
+    with pytest.raises(dt.UsageError, match=f"{name} is damaged"):
+        dt.load_run("run")
