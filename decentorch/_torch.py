@@ -3,7 +3,7 @@
 Where a name is missing, its function does without it if that is safe, and else says so.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -62,6 +62,43 @@ def versions(tensors: Sequence[Tensor]) -> list[int]:
         return [tensor._version for tensor in tensors]
     except AttributeError:
         raise _unsupported("Tensor._version") from None
+
+
+def local(tensor: Tensor) -> Tensor:
+    """This rank's shard of a DTensor, or else the tensor itself. FSDP may replace a shard."""
+    return getattr(tensor, "_local_tensor", tensor)
+
+
+def as_shard_of(like: Any, shard: Tensor) -> Tensor:
+    """The inverse of `local`. `DTensor.from_local` would move an offloaded shard to the GPU."""
+    if local(like) is like:
+        return shard
+    return type(like)(shard, like._spec, requires_grad=False)
+
+
+def resharders(tensors: Iterable[Tensor]) -> list[Callable[[], None]]:
+    """For each unit of FSDP with any of these, the call that drops its gathered copy of them."""
+    if not (sharded := {each for each in tensors if hasattr(each, "device_mesh")}):
+        return []
+    if any(local(each) is each for each in sharded):
+        raise _unsupported("DTensor._local_tensor")
+    try:
+        from torch.distributed._composable_state import _module_state_mapping
+        from torch.distributed.fsdp import FSDPModule
+
+        found = []
+        for module in [each for each in _module_state_mapping if isinstance(each, FSDPModule)]:
+            state: Any = module._get_fsdp_state()
+            groups = getattr(state, "_fsdp_param_groups", None) or [state._fsdp_param_group]
+            if any(p.sharded_param in sharded for each in groups if each for p in each.fsdp_params):
+                found.append(module.reshard)
+    except (ImportError, AttributeError) as error:
+        raise _unsupported("the state that fully_shard keeps in 2.9") from error
+    return found
+
+
+def is_flattened_by_fsdp1(parameter: Tensor) -> bool:
+    return getattr(parameter, "_fsdp_flattened", False)
 
 
 def never_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

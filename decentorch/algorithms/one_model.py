@@ -32,8 +32,9 @@ class AllReduce(Algorithm[Net]):
         Flat([gradient.parts[0][:, :1]]).fill_rows_(local.skipping, torch.nan)
         # Dividing first keeps a half-precision sum from overflowing.
         state.all_reduce(gradient.mul_(1 / state.size))
-        local.rest(local.not_finite(gradient))
-        local.descend(gradient)
+        local.rest(faulty := local.not_finite(gradient))
+        # The mark may lie in padding, which no later gradient would overwrite.
+        local.descend(gradient.fill_rows_(faulty, 0))
 
     def limits(self) -> Limits:
         reason = "It is the exact baseline: one collective of all nodes, after the backward pass."

@@ -26,6 +26,7 @@ from decentorch.topology.weights import Kind
 
 Reduction = Literal["sum", "max"]
 
+WHOLE_MODEL = "the whole model"
 _MEAN_PIECE = 2**22
 
 
@@ -47,6 +48,8 @@ class Communicator(ABC):
     is_open = False
     # For simulated nodes that run asynchronously: the steps that each takes in a round.
     paces: Floats | None = None
+    # If this process holds only a shard of its node: the ranks that hold that node's shards.
+    shards: Communicator | None = None
 
     @property
     def rank(self) -> int:
@@ -72,6 +75,24 @@ class Communicator(ABC):
     def shares_gradients(self) -> bool:
         """Whether a node has several ranks, which must average their gradients."""
         return False
+
+    @property
+    def shard(self) -> str:
+        """Which part of its node this process holds."""
+        return WHOLE_MODEL
+
+    def on_any_shard(self, *flags: object) -> list[bool]:
+        """For each flag, whether any shard of this node has it set. All of them call it."""
+        votes = [bool(each) for each in flags]
+        if self.shards is None:
+            return votes
+        shared = torch.tensor([votes], dtype=torch.int32, device="cpu")
+        self.shards.all_reduce(shared, "max")
+        return shared[0].bool().tolist()
+
+    def member(self, index: int) -> str:
+        """What errors call the process with this place in `gather_texts`."""
+        return f"rank {index}"
 
     def average_within_node(self, values: Tensor) -> None:
         raise NotImplementedError
@@ -168,14 +189,16 @@ class Communicator(ABC):
         everyone = self.gather_texts(setup, activity)
         for rank, theirs in enumerate(everyone):
             if "error" in theirs:
-                raise PeerError(f"Rank {rank} failed while {activity}: {theirs['error']}")
+                culprit = self.member(rank).capitalize()
+                raise PeerError(f"{culprit} failed while {activity}: {theirs['error']}")
         for rank, theirs in enumerate(everyone):
             for subject in everyone[0] | theirs:
                 if everyone[0].get(subject) != theirs.get(subject):
                     raise MismatchError(
-                        f"The ranks disagree on the {subject}: rank 0 has "
-                        f"{everyone[0].get(subject)}, but rank {rank} has {theirs.get(subject)}. "
-                        "Run the same code with the same settings on every rank."
+                        f"The ranks disagree on the {subject}: {self.member(0)} has "
+                        f"{everyone[0].get(subject)}, but {self.member(rank)} has "
+                        f"{theirs.get(subject)}. Run the same code with the same settings on every "
+                        "rank."
                     )
 
 

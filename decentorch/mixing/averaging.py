@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from decentorch import _torch
 from decentorch._checks import check_count
 from decentorch.comm import Communicator
 from decentorch.comm.process_group import resolve_communicator
@@ -204,6 +205,8 @@ def _prepare(
         check_count("rounds", rounds, least=0)
         if not (values.is_floating_point() or values.is_complex()):
             raise UsageError(f"Cannot average {values.dtype}. Convert it with .float() first.")
+        if _torch.local(values) is not values:
+            raise UsageError(f"{method} cannot average a DTensor. Pass its to_local().")
         if values.numel() == 0:
             raise UsageError(f"The tensor is empty: its shape is {tuple(values.shape)}.")
         rows = communicator.rows_of(values, "the tensor")

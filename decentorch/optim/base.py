@@ -12,6 +12,7 @@ from decentorch._checks import check_number
 from decentorch.algorithms.base import Algorithm
 from decentorch.comm import Communicator
 from decentorch.comm.process_group import resolve_communicator
+from decentorch.comm.shards import ShardedGroup
 from decentorch.errors import UsageError
 from decentorch.mixing.compressors import Compressor
 from decentorch.mixing.net import Options
@@ -21,6 +22,7 @@ from decentorch.optim.closures import Closure
 from decentorch.optim.inner import check_inner, check_not_in_ddp, parameters_of
 from decentorch.optim.parameters import describe_layout
 from decentorch.optim.replica import TorchReplica
+from decentorch.optim.sharding import over_shards
 from decentorch.optim.uneven import Join
 from decentorch.optim.wrapper import OptimizerWrapper
 from decentorch.runtime import runtime_for
@@ -43,7 +45,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
         optimizer: The torch optimizer that makes the local update.
         topology: A name, a networkx graph, a list of graphs, a function or a `Topology`.
         algorithm: An `Algorithm` of your own. Classes such as `DTGO` bring theirs.
-        communicator: By default, torch's default process group.
+        communicator: By default, torch's default process group. After `fully_shard`, it must hold
+            one rank of each replica.
         overlap: Let messages travel during the next forward and backward pass.
         broadcast_init: Start every node from node 0's parameters.
         compressor: `TopK`, `RandK` or `Rotating`, to send only a part of each vector.
@@ -83,7 +86,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
         parameters = parameters_of(optimizer)
         options = Options(overlap, wire, compressor, broadcast_init, asynchronous, max_staleness)
         name = type(algorithm if type(self) is DecentralizedOptimizer else self).__name__
-        self.communicator = network = resolve_communicator(communicator, parameters[0].device)
+        network = resolve_communicator(communicator, parameters[0].device)
+        self.communicator = network = over_shards(network, parameters)
         with network.agreement("wrapping the optimizer") as setup:
             if not isinstance(algorithm, Algorithm):
                 raise UsageError(
@@ -91,6 +95,11 @@ class DecentralizedOptimizer(OptimizerWrapper):
                 )
             if max_grad_norm is not None:
                 check_number("max_grad_norm", max_grad_norm, zero_allowed=False)
+            if asynchronous and network.shards is not None:
+                raise UsageError(
+                    "A sharded model cannot be asynchronous: its shards would take in their "
+                    "neighbors' models at different steps. Drop it, or use overlap=True."
+                )
             algorithm = self._checked(algorithm, options)
             runtime = runtime_for(
                 algorithm, options, network, resolve(topology, network.size), name
@@ -101,6 +110,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
             setup["settings"] = ", ".join(f"{key}={value}" for key, value in settings.items())
             setup["model"] = describe_layout(parameters)
             setup["topology"] = runtime.topology_description
+        if isinstance(network, ShardedGroup):
+            network.check_nodes()
         self._runtime, self.topology, self.stats = runtime, runtime.topology, runtime.stats
         self._replica = TorchReplica(
             optimizer, network, self.stats, max_grad_norm, self._full_closure, self._holds_frozen
@@ -282,6 +293,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
                 trained, others, frozen = mean_model.tensors_of(model, self._layout, network)
                 setup["number of steps taken"] = str(self.mean_round)
                 setup["model"] = describe_layout(trained + others + frozen)
+            stack.enter_context(mean_model.mean_over_shards(others, network))
             others += mean_model.frozen_that_differ(frozen, network, warn=bool(trained))
             present = self.topology.presence(self.round)
             counts = self._runtime.has_settled_buffers() if network.is_open and others else None

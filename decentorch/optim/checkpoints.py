@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from operator import itemgetter
 from typing import Any
 
 from torch.optim import Optimizer
 
+from decentorch.comm.base import WHOLE_MODEL
 from decentorch.errors import UsageError
 from decentorch.optim import format1
 from decentorch.optim.inner import parameters_of
@@ -50,6 +52,8 @@ class Checkpoints:
             "stats": runtime.stats.state_dict(),
             "exchange": runtime.exchange_state(),
         }
+        if runtime.communicator.shards is not None:
+            own["shard"] = runtime.communicator.shard
         return self._inner.state_dict() | {KEY: own}
 
     def load(self, state_dict: dict[str, Any], agreement: Agreement) -> None:
@@ -58,19 +62,24 @@ class Checkpoints:
         own = state_dict.get(KEY) if isinstance(state_dict, Mapping) else None
         is_new = isinstance(own, Mapping) and own.get("format") == FORMAT and own.get("round") == 0
         if is_new and runtime.round == 0 and not runtime.is_asynchronous:
-            _read(state_dict, self._shapes())
+            _read(state_dict, self._shapes(), network.shard)
             self._inner.load_state_dict(state_dict)  # No exchange has begun, here or there.
             return
         with agreement(_LOADING) as setup:
-            saved = _read(state_dict, self._shapes())
+            saved = _read(state_dict, self._shapes(), network.shard)
             if not runtime.is_asynchronous:
                 setup["round of the saved state"] = str(saved and saved["round"])
         with agreement(_LOADING), _damage_reported():
             self._check_inner(state_dict)
             self._inner.load_state_dict(state_dict)
-        everyone = network.gather_texts({"why": _obstacle(saved, self._setup())}, _LOADING)
+        obstacle = {"why": _obstacle(saved, self._setup())}
+        if network.shards is not None:
+            obstacle = max(network.shards.gather_texts(obstacle, _LOADING), key=itemgetter("why"))
+        everyone = network.gather_texts(obstacle, _LOADING)
         blocked = [
-            f"on rank {rank} {each['why']}" for rank, each in enumerate(everyone) if each["why"]
+            f"on {network.member(rank)} {each['why']}"
+            for rank, each in enumerate(everyone)
+            if each["why"]
         ]
         if saved is not None and saved["exchange"] is None:
             blocked = ["comes from an open network or an asynchronous run"]
@@ -98,10 +107,11 @@ class Checkpoints:
         (checksum, was_written), self._expected, flat = self._expected, None, self._layout.flat
         flat.read()
         flat.note()
-        differ = flat.checksum() != checksum
+        network = self._runtime.communicator
+        differ, was_written = network.on_any_shard(flat.checksum() != checksum, was_written)
         if differ or was_written:
             self._runtime.note_write(is_load=differ)
-        if differ and self._runtime.communicator.size > 1:
+        if differ and network.size > 1:
             warnings.warn(
                 "The parameters are not those that the optimizer's state was saved with, so the "
                 "run will differ. To resume exactly, load each rank's own model after wrapping: "
@@ -164,7 +174,7 @@ def _damage_reported() -> Iterator[None]:
         raise UsageError(f"This state dict is damaged: {error!r}.") from error
 
 
-def _read(state_dict: object, shapes: list[list[int]]) -> dict[str, Any] | None:
+def _read(state_dict: object, shapes: list[list[int]], shard: str) -> dict[str, Any] | None:
     """The wrapper's part, checked against the parameters' shapes. A plain optimizer's has none."""
     keys = set(state_dict) if isinstance(state_dict, Mapping) else set()
     # An optimizer around another, such as Lookahead, may have keys of its own.
@@ -187,6 +197,12 @@ def _read(state_dict: object, shapes: list[list[int]]) -> dict[str, Any] | None:
         raise UsageError(
             f"This state dict is for other parameters: {_brief(saved['shapes'])}, where the "
             f"optimizer has {_brief(shapes)}. Build the same model and parameter groups first."
+        )
+    if (theirs := saved.get("shard", WHOLE_MODEL)) != shard:
+        raise UsageError(
+            f"This state dict is for {theirs}, and this rank holds {shard}. Let each rank save its "
+            "own with torch.save, under its torch.distributed.get_rank(). "
+            "torch.distributed.checkpoint would keep only one rank's."
         )
     return dict(saved)
 

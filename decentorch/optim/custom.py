@@ -15,7 +15,7 @@ from decentorch.comm.channel import Channel, Codec
 from decentorch.errors import DivergenceError, UsageError
 from decentorch.mixing.base import Context
 from decentorch.mixing.flat import Flat
-from decentorch.mixing.net import Net
+from decentorch.mixing.net import Net, Options
 from decentorch.optim.base import DecentralizedOptimizer, shared
 from decentorch.optim.guard import rows_not_finite
 from decentorch.optim.inner import check_takes_directions
@@ -86,6 +86,14 @@ class CustomAlgorithm(DecentralizedOptimizer):
         kind = _checked_kind(self.weights if weights is None else weights)
         self._runtime.state.mix(mixed.view(len(mixed), -1), kind)
         return mixed
+
+    def _checked(self, algorithm: Algorithm, options: Options) -> Algorithm:
+        if self.communicator.shards is not None:
+            raise UsageError(
+                "A CustomAlgorithm is given the whole model, so it cannot take a sharded one. "
+                "Subclass dt.Algorithm, which is then given this rank's shard."
+            )
+        return algorithm
 
     def _run_update(self, x: Flat, gradient: Flat) -> None:
         flat = self._layout.flat

@@ -75,6 +75,8 @@ class DAERON(DecentralizedOptimizer):
             raise UsageError(
                 f"projection must be a dt.Box, a dt.Ball or a function, not {self._projection!r}."
             )
+        if self._projection is not None and self.communicator.shards is not None:
+            raise UsageError("A projection needs the whole model, so it cannot take a sharded one.")
         return algorithm
 
     def _project(self, point: Flat) -> None:

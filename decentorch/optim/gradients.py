@@ -7,18 +7,21 @@ import torch
 from torch import Tensor
 
 from decentorch import _torch
+from decentorch._torch import local
 from decentorch.comm import Communicator
 from decentorch.mixing.flat import Flat, at_least_single
 from decentorch.optim.parameters import FlatParameters, trained
 
 
 def of(flat: FlatParameters) -> list[Tensor]:
-    return [each.grad for each in flat.parameters if each.grad is not None]
+    """This rank's part of the gradients that there are."""
+    return [local(each.grad) for each in flat.parameters if each.grad is not None]
 
 
 def identity(flat: FlatParameters) -> tuple[list[int], list[int]]:
     """It changes when a gradient is replaced, cleared or written to."""
-    return list(map(id, of(flat))), _torch.versions(of(flat))
+    gradients = [each.grad for each in flat.parameters if each.grad is not None]
+    return list(map(id, gradients)), _torch.versions(gradients)
 
 
 def gather(flat: FlatParameters, out: Flat) -> Flat:
@@ -27,7 +30,7 @@ def gather(flat: FlatParameters, out: Flat) -> Flat:
         if parameter.grad is None:
             slot.zero_()
         else:
-            slot.copy_(parameter.grad.to_dense())
+            slot.copy_(local(parameter.grad).to_dense())
     return out
 
 
@@ -53,14 +56,17 @@ def share(flat: FlatParameters, out: Flat, node: Communicator, found_inf: Tensor
     _show(flat, out, is_alone=False)
 
 
-def clip(flat: FlatParameters, max_norm: float | None) -> None:
+def clip(flat: FlatParameters, max_norm: float | None, shards: Communicator | None) -> None:
     """As `clip_grad_norm_`, for each local node by itself."""
     if max_norm is None or not (gradients := of(flat)):
         return
     rows, device = flat.values.parts[0].shape[0], gradients[0].device
-    matrices = (each.to_dense().reshape(rows, -1) for each in gradients if each.numel())
+    matrices = (each.to_dense().reshape(rows, each.numel() // rows) for each in gradients)
     norms = [torch.linalg.vector_norm(m, dim=1, dtype=at_least_single(m.dtype)) for m in matrices]
     total = torch.linalg.vector_norm(torch.stack([norm.to(device) for norm in norms]), dim=0)
+    if shards is not None:
+        shards.all_reduce(total.square_(), "sum")
+        total.sqrt_()
     factor = (max_norm / (total + 1e-6)).clamp(max=1)
     for gradient in gradients:
         shape = [rows, *[1] * (gradient.dim() - 1)] if rows > 1 else []
@@ -72,4 +78,4 @@ def _show(flat: FlatParameters, shown: Flat, is_alone: bool) -> None:
     expected = set() if is_alone else set(trained(flat.parameters))
     for parameter, slot in zip(flat.parameters, flat.views(shown), strict=True):
         if parameter.grad is not None or parameter in expected:
-            parameter.grad = slot
+            parameter.grad = _torch.as_shard_of(parameter, slot)

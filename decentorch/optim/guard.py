@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from decentorch._torch import local
 from decentorch.comm import Communicator, Stats
 from decentorch.errors import DivergenceError
 from decentorch.mixing.flat import Flat
+from decentorch.optim import gradients
 from decentorch.optim.parameters import FlatParameters
 
 # The names under which optimizers keep a copy of the weights, which zeros would pull towards 0.
@@ -21,7 +23,7 @@ class Guard:
     """A node whose gradient or update is not finite skips that update. A lone node has no checks.
 
     The host waits for a GPU once a step, in `inspect`. So there a bad update is undone without the
-    host knowing, and counted at the next wait.
+    host knowing, and counted at the next wait. The shards of a node share each verdict.
 
     Attributes:
         skipping: A flag for each local node that skips this step, or None if none does.
@@ -37,7 +39,7 @@ class Guard:
     ) -> None:
         """`recent` is a copy of the model that the exchange renews anyway, in place of one more."""
         self._inner, self._flat, self._stats, self._recent = inner, flat, stats, recent
-        self._nodes, self._alone = network.nodes, network.is_alone
+        self._network, self._nodes, self._alone = network, network.nodes, network.is_alone
         self._before = None if self._alone or recent else flat.values.clone()
         self._undone: list[Tensor] = []
         self._is_new, self._is_on_cpu = True, all(part.is_cpu for part in flat.values)
@@ -49,17 +51,20 @@ class Guard:
         `found_inf` is a GradScaler's verdict. Returns whether the user has written to the model.
         """
         flat, is_touched = self._flat, self._flat.were_touched()
-        gradients = [] if self._alone else [p.grad for p in flat.parameters if p.grad is not None]
+        checked = [] if self._alone else gradients.of(flat)
         changes = flat.changes(flat.values) if is_touched or not self._alone else []
         verdict = [] if found_inf is None else [found_inf]
-        total, overflows, written, undone = _totals(gradients, verdict, changes, self._undone)
+        total, overflows, written, undone = _totals(checked, verdict, changes, self._undone)
         self.skipping = None
         if self._undone:
             self.settle(is_needed=bool(undone))
         self.skip(resting)
-        bad = None if cmath.isfinite(total) else rows_not_finite(gradients, len(self._nodes))
+        bad = None if cmath.isfinite(total) else rows_not_finite(checked, len(self._nodes))
         if overflows and len(self._nodes) == 1:
-            bad = torch.ones(1, dtype=torch.bool, device="cpu")
+            bad = _only_row()
+        if self._network.shards is not None:
+            flags = self._network.on_any_shard(bad is not None, written, is_touched)
+            bad, written, is_touched = _only_row() if flags[0] else None, flags[1], flags[2]
         # Overflows are a GradScaler's way of finding its scale.
         self.skip_as_faulty(bad, "gradient" if found_inf is None else None)
         if bad is not None or written or is_touched or self._is_new:
@@ -77,7 +82,12 @@ class Guard:
             self.skip(rows)
 
     def not_finite(self, tensors: Iterable[Tensor]) -> Tensor | None:
-        return None if self._alone else rows_not_finite(tensors, len(self._nodes))
+        if self._alone:
+            return None
+        bad = rows_not_finite(tensors, len(self._nodes))
+        if self._network.shards is None:
+            return bad
+        return _only_row() if any(self._network.on_any_shard(bad is not None)) else None
 
     def before_update(self, needs_copy: bool) -> Flat | None:
         """A copy of the model, if one is needed or else kept to return to."""
@@ -94,6 +104,9 @@ class Guard:
             torch.linalg.vector_norm(x, torch.inf, 1, keepdim=True) for x in values if x.numel()
         ]
         bad = ~torch.stack([each.isfinite().to(sizes[0].device) for each in sizes]).all(0)
+        if self._network.shards is not None:
+            self._network.shards.all_reduce(votes := bad.int(), "max")
+            bad = votes.bool()
         for part, older in zip(values, finite, strict=True):
             torch.where(bad.to(part.device), older, part, out=part)
         self._undone.append(bad[:, 0])
@@ -110,12 +123,9 @@ class Guard:
         for index, parameter in enumerate(self._flat.parameters):
             for name, state in self._inner.state.get(parameter, {}).items():
                 if isinstance(state, Tensor) and state.shape == parameter.shape:
-                    zeros = state.new_zeros(()).expand(state.shape)
-                    yield (
-                        (index, name),
-                        state,
-                        parameter.data.to(state) if name in _WEIGHTS else zeros,
-                    )
+                    own, weights = local(state), local(parameter).data
+                    zeros = own.new_zeros(()).expand(own.shape)
+                    yield (index, name), own, weights.to(own) if name in _WEIGHTS else zeros
 
     def _roll_back(self, what: str) -> None:
         values, finite = self._flat.values, self._before or self._recent
@@ -161,6 +171,10 @@ def rows_not_finite(tensors: Iterable[Tensor], rows: int) -> Tensor | None:
     finite = [each.to_dense().isfinite().reshape(rows, -1).all(1).cpu() for each in listed]
     bad = ~torch.stack(finite).all(0)
     return bad if bad.any() else None
+
+
+def _only_row() -> Tensor:
+    return torch.ones(1, dtype=torch.bool, device="cpu")
 
 
 def _totals(*groups: list[Tensor]) -> list[complex]:

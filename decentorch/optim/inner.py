@@ -10,6 +10,7 @@ from torch.optim import Optimizer, SparseAdam
 from decentorch.comm import Communicator
 from decentorch.comm.replicas import is_replicated
 from decentorch.errors import UsageError
+from decentorch.optim.sharding import check_sharding
 
 # These run collectives of their own, which take all ranks for copies of one model.
 _COLLECTIVE = {"ZeroRedundancyOptimizer", "PostLocalSGDOptimizer", "DistributedOptimizer", "OSS"}
@@ -50,8 +51,7 @@ def check_inner(optimizer: Optimizer, communicator: Communicator, tracks_gradien
             "LBFGS cannot be wrapped: its line search and history assume that nothing else moves "
             "the parameters. Use a first-order optimizer such as SGD or Adam."
         )
-    if any(hasattr(each, "device_mesh") for each in parameters_of(optimizer)):
-        raise UsageError("Sharded parameters (DTensor) cannot be wrapped. Each rank needs a model.")
+    check_sharding(parameters_of(optimizer), communicator)
     if tracks_gradient:
         check_takes_directions(optimizer)
     if communicator.stacked:

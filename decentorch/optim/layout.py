@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from decentorch._torch import local
 from decentorch.comm import Communicator
 from decentorch.optim.inner import parameters_of
-from decentorch.optim.parameters import FlatParameters, by_kind, trained
+from decentorch.optim.parameters import FlatParameters, by_kind, reshard, trained
 from decentorch.topology.links import Mask
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
@@ -79,7 +80,7 @@ class Layout:
             if is_wanted:
                 wanted.append(parameter)
             elif has_travelled:
-                rows = self._communicator.rows_of(parameter, "a parameter")
+                rows = self._communicator.rows_of(local(parameter), "a parameter")
                 _overwrite(parameter, communicator.mean(rows, present).expand_as(rows))
             if (some_train and some_do_not) or (has_travelled and not is_wanted):
                 self._staying.add(parameter)
@@ -101,9 +102,10 @@ class Layout:
         for parameter in (
             [each for each in new if each in travelling] + unequal if broadcast else []
         ):
-            rows = communicator.rows_of(parameter, "a parameter").clone()
+            rows = communicator.rows_of(local(parameter), "a parameter").clone()
             communicator.broadcast(rows)
             _overwrite(parameter, rows)
+        reshard(self.everyone)
 
     def state_dict(self) -> dict[str, Any]:
         def places(chosen: set[Tensor]) -> list[int]:
@@ -150,7 +152,7 @@ def differing(tensors: Sequence[Tensor], communicator: Communicator) -> list[Ten
         return []
     sums = []
     for tensor in tensors:
-        rows = communicator.rows_of(tensor, "a parameter").contiguous()
+        rows = communicator.rows_of(local(tensor), "a parameter").contiguous()
         bits = rows.view(_INTEGERS.get(rows.itemsize, torch.int64))
         pieces = [piece.sum(1, dtype=torch.int64) for piece in bits.split(_PIECE, dim=1)]
         sums.append(torch.stack(pieces).sum(0).cpu())
@@ -161,4 +163,5 @@ def differing(tensors: Sequence[Tensor], communicator: Communicator) -> list[Ten
 
 
 def _overwrite(parameter: Tensor, rows: Tensor) -> None:
-    parameter.detach().copy_(rows.reshape(parameter.shape))
+    own = local(parameter).detach()
+    own.copy_(rows.reshape(own.shape))

@@ -2,17 +2,20 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from decentorch._torch import local
 from decentorch.comm import Communicator
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat
 from decentorch.optim.closures import is_writable
 from decentorch.optim.layout import Layout, differing
-from decentorch.optim.parameters import by_kind
+from decentorch.optim.parameters import by_kind, reshard
+from decentorch.optim.sharding import is_sharded, is_split_over_node
 from decentorch.topology.links import Mask
 
 
@@ -21,6 +24,10 @@ def tensors_of(
 ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
     """The parameters that travel, whatever else can change, and the frozen parameters."""
     trained, own = list(layout.flat.parameters), set(layout.everyone)
+    reshard(own)  # Or the model would list the gathered copies of its parameters.
+    for module in [] if model is None else model.modules():
+        if hasattr(module, "unshard") and callable(drop := getattr(module, "reshard", None)):
+            drop()
     parameters: list[Tensor] = [] if model is None else [*model.parameters()]
     buffers = [] if model is None else model.buffers()
     if parameters and own.isdisjoint(parameters):  # A copy, such as for EMA or SWA.
@@ -34,6 +41,14 @@ def tensors_of(
     travelling = set(trained)
 
     def can_differ(tensor: Tensor) -> bool:
+        if is_sharded(tensor) and not is_split_over_node(tensor, communicator):
+            if tensor.requires_grad:
+                raise UsageError(
+                    "The model has trained parameters that are sharded in another way than the "
+                    "optimizer's, so their shards would not line up. Pass only the module that "
+                    "this optimizer trains."
+                )
+            return False  # Such as one frozen model that all nodes share.
         has_nodes = not communicator.stacked or tensor.shape[:1] == (communicator.size,)
         return tensor not in travelling and is_writable(tensor) and has_nodes
 
@@ -63,17 +78,26 @@ def network_mean(
 
     If the ranks pass `counts`, the mean is of those where it is true.
     """
-    local = [
-        (group, torch.cat([communicator.rows_of(each, "a parameter") for each in group], dim=1))
+    own = [
+        (group, torch.cat([communicator.rows_of(local(t), "a parameter") for t in group], dim=1))
         for group in by_kind(tensors)
     ]
     try:
-        for group, rows in local:
+        for group, rows in own:
             _scatter(_combined(rows, communicator, present, counts).expand_as(rows), group)
         yield
     finally:
-        for group, rows in local:
+        for group, rows in own:
             _scatter(rows, group)
+        reshard(tensors)
+
+
+def mean_over_shards(tensors: Sequence[Tensor], network: Communicator) -> AbstractContextManager:
+    """Each rank of a node has its own copy of what is not sharded, such as BatchNorm's buffers."""
+    if network.shards is None:
+        return nullcontext()
+    whole = [each for each in tensors if not is_sharded(each)]
+    return network_mean(whole, network.shards, np.ones(network.shards.size, dtype=bool))
 
 
 def distance_from(values: Flat, communicator: Communicator, present: Mask) -> float:
@@ -82,6 +106,8 @@ def distance_from(values: Flat, communicator: Communicator, present: Mask) -> fl
     for part in values:
         deviation = part - communicator.mean(part, present)
         squares += deviation.abs().square_().sum(1, keepdim=True).cpu()
+    if communicator.shards is not None:
+        communicator.shards.all_reduce(squares, "sum")
     return float(communicator.mean(squares, present))
 
 
@@ -100,6 +126,7 @@ def _combined(
 
 
 def _scatter(rows: Tensor, tensors: list[Tensor]) -> None:
+    tensors = list(map(local, tensors))
     pieces = rows.split([tensor.numel() // len(rows) for tensor in tensors], dim=1)
     for tensor, piece in zip(tensors, pieces, strict=True):
         tensor.detach().copy_(piece.reshape(tensor.shape))

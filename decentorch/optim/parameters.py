@@ -11,9 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from decentorch import _torch
+from decentorch._torch import local
 from decentorch.comm import Communicator
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat, beside
+from decentorch.optim.sharding import is_sharded, largest_shard, split_of
 
 # CUDA kernels assume it, and cuDNN's half-precision BatchNorm faults without it.
 _ALIGNMENT = 16
@@ -27,6 +29,10 @@ class FlatParameters:
     A parameter's memory is its slot, but behind a storage object of its own, so that saving and
     copying see separate tensors. A parameter whose memory someone else has chosen is left there,
     and copied: a cuDNN RNN's weights, or one whose `.data` has been assigned.
+
+    Of a sharded parameter, the slot has a copy of this rank's shard, whose memory is FSDP's. It has
+    room for the largest shard, so an algorithm finds the same widths on all ranks of a node, takes
+    the same decisions there, and never gets an empty buffer.
 
     Args:
         previous: The layout that the parameters come from.
@@ -47,14 +53,14 @@ class FlatParameters:
         # A kernel of 1 x 1 is contiguous in either order, and only its strides tell which.
         self._shapes = [
             (each.shape, each.stride() if each.is_contiguous() else _dense_strides(each))
-            for each in self.parameters
+            for each in map(local, self.parameters)
         ]
         rows = len(communicator.nodes)
-        self._spans = [_spans(group, rows, aligned) for group in self._groups]
-        pairs = list(zip(self._groups, self._spans, strict=True))
-        self.values = Flat(group[0].new_zeros(rows, spans[-1].stop) for group, spans in pairs)
-        self._frozen = set(frozen)
-        self._watched = [_watched(group, spans, self._frozen) for group, spans in pairs]
+        laid_out = [(group, *_spans(group, rows, aligned)) for group in self._groups]
+        self._spans = [spans for _, spans, _ in laid_out]
+        self.values = Flat(local(group[0]).new_zeros(rows, width) for group, _, width in laid_out)
+        self._frozen, self._resharders = set(frozen), _torch.resharders(parameters)
+        self._watched = [_watched(group, spans, self._frozen) for group, spans, _ in laid_out]
         self._views: weakref.WeakKeyDictionary[Flat, list[Tensor]] = weakref.WeakKeyDictionary()
         inside = previous.hand_on(set(parameters) - self._frozen) if previous else set()
         self._place((_movable(self.parameters) | inside) - self._frozen)
@@ -82,7 +88,9 @@ class FlatParameters:
         """Bring the parameters up to date with `values`."""
         for parameter, slot in self._outside:
             if not (parameter in self._frozen and is_frozen(parameter)):
-                parameter.data.copy_(slot)
+                local(parameter).data.copy_(slot)
+        for reshard in self._resharders:
+            reshard()
 
     def peek(self) -> Flat:
         """What `read` would give, without any effect. It may be a copy."""
@@ -121,7 +129,8 @@ class FlatParameters:
         total = 0
         for part, spans in zip(self.peek(), self._spans, strict=True):
             unpadded = torch.cat([part[:, span] for span in spans], dim=1)
-            total = zlib.crc32(unpadded.cpu().view(torch.uint8).numpy().data, total)
+            if unpadded.numel():
+                total = zlib.crc32(unpadded.cpu().view(torch.uint8).numpy().data, total)
         return total
 
     def joined(self, flat: Flat, everyone: Sequence[Tensor] = ()) -> Tensor:
@@ -204,24 +213,35 @@ def trained(parameters: Sequence[Tensor]) -> list[Tensor]:
     ]
 
 
+def reshard(tensors: Iterable[Tensor]) -> None:
+    """FSDP keeps the root's gathered copy after a forward pass, and would go on using that."""
+    for each in _torch.resharders(tensors):
+        each()
+
+
 def describe_layout(tensors: Sequence[Tensor]) -> str:
     """A short text that differs between ranks whose tensors would not line up."""
     layout = [(each.dtype, tuple(each.shape), _dense_strides(each)) for each in tensors]
     # Tensors on different devices travel apart, but the devices' numbers differ by rank.
     devices = list(dict.fromkeys(each.device for each in tensors))
     placement = [devices.index(each.device) for each in tensors]
-    digest = hashlib.sha256(repr((layout, placement)).encode()).hexdigest()[:12]
+    splits = [split_of(each) for each in tensors if is_sharded(each)]
+    digest = hashlib.sha256(repr((layout, placement, *splits)).encode()).hexdigest()[:12]
     dtypes = " and ".join(dict.fromkeys(str(each.dtype) for each in tensors))
     values = sum(each.numel() for each in tensors)
-    return f"{values:,} values of {dtypes} in {len(tensors)} tensor(s) (layout {digest})"
+    along = " and ".join(map(str, sorted({dimension for dimension, _ in splits})))
+    sharded = f", {len(splits)} sharded along dimension {along}" if splits else ""
+    return f"{values:,} values of {dtypes} in {len(tensors)} tensor(s){sharded} (layout {digest})"
 
 
-def _spans(group: list[Tensor], rows: int, aligned: bool) -> list[slice]:
+def _spans(group: list[Tensor], rows: int, aligned: bool) -> tuple[list[slice], int]:
+    """Where each parameter lies in a buffer, and that buffer's width."""
     spans, end, unit = [], 0, _ALIGNMENT // group[0].itemsize if aligned else 1
     for parameter in group:
         start = end + -end % unit
-        spans.append(slice(start, end := start + parameter.numel() // rows))
-    return spans
+        spans.append(slice(start, start + local(parameter).numel() // rows))
+        end = start + largest_shard(parameter) // rows
+    return spans, end
 
 
 def _watched(group: list[Tensor], spans: list[slice], ignored: set[Tensor]) -> Tensor:
@@ -229,11 +249,12 @@ def _watched(group: list[Tensor], spans: list[slice], ignored: set[Tensor]) -> T
     for parameter, span in zip(group, spans, strict=True):
         if parameter not in ignored:  # An odd stride does not follow the columns of a layer.
             places += range(span.start, span.stop, (span.stop - span.start) // _WATCHED | 1)
-    return beside(group[0], torch.tensor(places, dtype=torch.int64, device="cpu"))
+    return beside(local(group[0]), torch.tensor(places, dtype=torch.int64, device="cpu"))
 
 
 def _movable(parameters: list[Tensor]) -> set[Tensor]:
     """Those that have their memory to themselves."""
+    parameters = [each for each in parameters if not is_sharded(each)]
     owners = Counter(each.data_ptr() for each in parameters)
     return {
         each
@@ -252,11 +273,11 @@ def _with_own_storage(slot: Tensor) -> Tensor:
 
 def _copy_in(slot: Tensor, parameter: Tensor) -> None:
     _check_unchanged(slot, parameter)
-    slot.copy_(parameter.detach())
+    slot.copy_(local(parameter).detach())
 
 
 def _check_unchanged(slot: Tensor, parameter: Tensor) -> None:
-    old, new = ((each.dtype, tuple(each.shape), str(each.device)) for each in (slot, parameter))
+    old, new = ((t.dtype, tuple(t.shape), str(t.device)) for t in (slot, local(parameter)))
     if old != new:
         raise UsageError(
             f"A parameter changed from {old} to {new} after its optimizer was wrapped. "

@@ -197,7 +197,7 @@ class TorchReplica(Replica):
     def _step_inner(self, is_substituted: bool) -> None:
         flat = self.layout.flat
         flat.write_back()
-        gradients.clip(flat, self.max_grad_norm)
+        gradients.clip(flat, self.max_grad_norm, self._communicator.shards)
         if self._closure is None or not self._takes_closure:
             self._inner.step()
             return
@@ -206,9 +206,10 @@ class TorchReplica(Replica):
 
         def again() -> Any:
             """Most optimizers only ask for what is there already. SAM has moved first."""
-            if seen == gradients.identity(flat) and not any(
+            is_new = seen != gradients.identity(flat) or any(
                 map(torch.any, flat.changes(flat.peek()))
-            ):
+            )
+            if not any(self._communicator.on_any_shard(is_new)):
                 return self._loss
             if is_substituted:
                 raise second_gradient_error(self._inner)
@@ -216,7 +217,7 @@ class TorchReplica(Replica):
                 loss = closure()
             with torch.no_grad():
                 self._share_gradients()
-                gradients.clip(flat, self.max_grad_norm)
+                gradients.clip(flat, self.max_grad_norm, self._communicator.shards)
             return loss
 
         loss = self._inner.step(closure=again)

@@ -114,7 +114,7 @@ class OptimizerWrapper(Optimizer, ABC):
             inverse = scale.double().reciprocal().float()
             for parameter in parameters_of(self.optimizer):
                 if parameter.grad is not None:
-                    parameter.grad.mul_(inverse.to(parameter.device))
+                    _torch.local(parameter.grad).mul_(inverse.to(parameter.device))
         found_inf = vars(self).get("found_inf")
         return None if found_inf is None else torch.as_tensor(found_inf)
 

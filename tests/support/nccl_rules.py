@@ -96,6 +96,7 @@ def _check_batched(name, group, args):
 
 def _record_collective(name, group, args):
     _groups_with_a_collective.add(group)
+    args = args[:1] if name == "scatter" else args  # Only its root has inputs.
     tensors = next((arg for arg in reversed(args) if isinstance(arg, list)), [torch.empty(0)])
     assert tensors[0].is_contiguous(), "a collective's tensor must be contiguous"
     record(group, "collective", name, tensors[0].numel(), tensors[0].dtype)
