@@ -17,6 +17,7 @@ nav:
       - open-network.md
       - checkpoints.md
       - gpus.md
+      - fsdp.md
       - frameworks.md
       - trainer.md
       - files.md
