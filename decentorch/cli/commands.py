@@ -1,24 +1,21 @@
 """The subcommands and their flags. `--help` needs only this, so it imports nothing heavy."""
 
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field
 from pathlib import Path
 from typing import Annotated
 
 import tyro
 
 from decentorch.training.config import (
-    DataOptions,
-    FileOptions,
-    LayoutOptions,
-    LinkOptions,
     ModelOptions,
     NetworkOptions,
     OptimizerOptions,
     RunOptions,
-    TableOptions,
     TrainConfig,
 )
-from decentorch.training.flags import Omittable
+from decentorch.training.data_options import DataOptions, FileOptions, LayoutOptions, TableOptions
+from decentorch.training.flags import Omittable, flag
+from decentorch.training.link_options import LinkOptions
 from decentorch.training.method_options import MethodOptions
 
 EXAMPLES = {
@@ -67,18 +64,18 @@ class TrainCommand:
 class PredictCommand:
     """Apply a finished run's model to new rows or images, and print CSV; or go on with a text."""
 
-    # The run's folder. If it had your own --model, that code is run again.
-    run: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="RUN")]
-    # A table, an image, a folder of images, an .npy array, or the start of a text.
-    file: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="FILE")]
-    # Add a column for each class.
-    probabilities: bool = False
-    # Your model's FILE.py:FUNCTION or module:function, if that code has moved.
-    model: Omittable[str] = None
-    # For text: the bytes to add. Default: 240.
-    length: Omittable[int] = None
-    # For text: fixes the random choices.
-    seed: int = 0
+    run: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="RUN")] = flag(
+        MISSING, "The run's folder. If it had your own --model, that code is run again."
+    )
+    file: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="FILE")] = flag(
+        MISSING, "A table, an image, a folder of images, an .npy array, or the start of a text."
+    )
+    probabilities: bool = flag(False, "Add a column for each class.")
+    model: Omittable[str] = flag(
+        None, "Your model's FILE.py:FUNCTION or module:function, if that code has moved."
+    )
+    length: Omittable[int] = flag(None, "For text: the bytes to add. Default: 240.")
+    seed: int = flag(0, "For text: fixes the random choices.")
     table: LayoutOptions = field(default_factory=LayoutOptions)
     files: FileOptions = field(default_factory=FileOptions)
 
@@ -87,15 +84,18 @@ class PredictCommand:
 class TopologyCommand:
     """Print a topology's connectivity, stationary weights and spectral gap, and draw it."""
 
-    # One of: one-peer-exp, exponential, ring, directed-ring, complete, star, grid, torus,
-    # random-pairing, gnp, jointly-connected, dtgo-fig1. Or a file with a graph.
-    name: tyro.conf.Positional[str]
-    # The number of nodes. Default: 8, unless the graph has a size of its own.
-    nodes: Omittable[int] = None
-    # Fixes a random topology.
-    seed: int = 0
-    # Where to save the picture: .png, .svg or .pdf. Default: topology-NAME.png.
-    out: Omittable[Path] = None
+    name: tyro.conf.Positional[str] = flag(
+        MISSING,
+        "One of: one-peer-exp, exponential, ring, directed-ring, complete, star, grid, torus, "
+        "random-pairing, gnp, jointly-connected, dtgo-fig1. Or a file with a graph.",
+    )
+    nodes: Omittable[int] = flag(
+        None, "The number of nodes. Default: 8, unless the graph has a size of its own."
+    )
+    seed: int = flag(0, "Fixes a random topology.")
+    out: Omittable[Path] = flag(
+        None, "Where to save the picture: .png, .svg or .pdf. Default: topology-NAME.png."
+    )
     links: LinkOptions = field(default_factory=LinkOptions)
     files: FileOptions = field(default_factory=FileOptions)
 
@@ -104,7 +104,8 @@ class TopologyCommand:
 class StoreCommand:
     """Run the store at which the processes of an open network meet, until it is stopped."""
 
-    # The address to listen at. Anyone can write to the store, so use a trusted network.
-    host: str = "127.0.0.1"
-    # The processes' MASTER_PORT.
-    port: int = 29500
+    host: str = flag(
+        "127.0.0.1",
+        "The address to listen at. Anyone can write to the store, so use a trusted network.",
+    )
+    port: int = flag(29500, "The processes' MASTER_PORT.")

@@ -1,223 +1,45 @@
-"""The trainer's settings. Each field is a flag, and the comment above it the flag's help.
+"""The trainer's settings. Each field is a flag.
 
 `--help` imports this module, so whatever needs torch or networkx is imported where it is used.
 """
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
-
-import tyro
+from typing import TYPE_CHECKING, Any, Literal
 
 from decentorch._checks import check_count, check_number
-from decentorch.errors import TopologyError, UsageError
-from decentorch.training.flags import Omittable, check_optional_counts, flags_of
+from decentorch.errors import UsageError
+from decentorch.training.data_options import DataOptions, FileOptions, TableOptions, names_function
+from decentorch.training.flags import Omittable, check_optional_counts, flag, flags_of
+from decentorch.training.link_options import LinkOptions
 from decentorch.training.method_options import AlgorithmName, MethodOptions
 
 if TYPE_CHECKING:
     from decentorch.topology import Topology
-
-DatasetName = Literal["digits", "mnist", "fashion-mnist", "cifar10", "image-folder"]
-_DATASETS = ",".join(get_args(DatasetName))
-
-
-def names_function(name: str | None) -> bool:
-    """Whether --model or --dataset points at a user's code."""
-    return name is not None and (":" in name or name.endswith(".py"))
-
-
-@dataclass(frozen=True)
-class FileOptions:
-    """For text files that do not tell for themselves."""
-
-    # Such as cp1251. Default: detect UTF-8, UTF-16 and UTF-32, else take Windows-1252.
-    encoding: Omittable[str] = None
-    # The decimal mark. Default: the one that the numbers show.
-    decimal: Omittable[Literal["point", "comma"]] = None
-
-
-@dataclass(frozen=True)
-class LayoutOptions:
-    """How a table's file is laid out."""
-
-    # Whether the first row names the columns. Default: it does, unless it looks like the rest.
-    header: Omittable[bool] = None
-    # The character between cells. Default: the one that lines the rows up.
-    delimiter: Omittable[str] = None
-
-
-@dataclass(frozen=True)
-class ColumnOptions:
-    # The column or array to predict: its name, or its position from 0, with -1 for the last.
-    # Default: the one called label, target, class or y.
-    label: Omittable[str] = None
-    # Default: text for --model transformer, regression if the labels have fractions, and else
-    # classification.
-    task: Omittable[Literal["classification", "regression", "text"]] = None
-    # Columns to leave out.
-    ignore: tuple[str, ...] = ()
-    # Columns to encode one-hot, although they hold numbers or many different words.
-    categorical: tuple[str, ...] = ()
-    # Fill a missing feature from the training part, drop its row, or stop.
-    missing: Literal["fill", "drop", "error"] = "fill"
-    # Labels that differ only in letter case are different classes.
-    keep_case: bool = False
-
-
-@dataclass(frozen=True)
-class TableOptions(LayoutOptions, ColumnOptions):
-    """What to predict, and how to read a table."""
-
-
-@dataclass(frozen=True)
-class LinkOptions:
-    """How the links behave."""
-
-    # Mixing weights. Default: uniform, or Metropolis for dsgd on an undirected graph.
-    weights: Omittable[Literal["uniform", "metropolis"]] = None
-    # For a topology from a file: each of its links goes both ways.
-    undirected: bool = False
-    # Delay every link by this many rounds.
-    delay: int = 0
-    # Give each link its own delay, drawn once from a Poisson distribution with this mean.
-    poisson_delay: float = 0.0
-    # Drop each link in each round with this probability.
-    drop: float = 0.0
-    # Gossip only once in this many rounds.
-    gossip_every: int = 1
-    # The p of gnp and jointly-connected. Default: 2 ln(n) / n.
-    edge_probability: Omittable[float] = None
-    # The rounds over which jointly-connected spreads its edges. Default: 3.
-    window: Omittable[int] = None
-    # The probability that a node leaves or rejoins at each chance.
-    churn: float = 0.0
-    # The rounds between those chances. Default: 20.
-    churn_every: Omittable[int] = None
-
-    def check(self) -> None:
-        check_count("--delay", self.delay, least=0)
-        check_number("--poisson-delay", self.poisson_delay)
-        check_number("--drop", self.drop, most=1)
-        check_count("--gossip-every", self.gossip_every)
-        check_number("--churn", self.churn, most=1)
-        check_optional_counts(self, "churn_every")
-        if self.churn_every is not None and not self.churn:
-            raise UsageError("--churn-every applies only with --churn. Add that, or drop it.")
-
-    def build(
-        self, name: str, nodes: int | None, seed: int, files: FileOptions
-    ) -> tuple["Topology", list[str]]:
-        """The topology, and the names of the nodes if it is from a file, which needs no `nodes`."""
-        from decentorch.topology.files import read_with_names
-        from decentorch.topology.names import is_file_name
-
-        if self.window is not None and name != "jointly-connected":
-            raise UsageError(f"--window applies to jointly-connected only, not to {name}.")
-        if self.edge_probability is not None and name not in ("gnp", "jointly-connected"):
-            raise UsageError("--edge-probability applies to gnp and jointly-connected only.")
-        if not is_file_name(name):
-            assert nodes is not None
-            return self._degrade(self._named(name, nodes, seed), seed), []
-        topology, names = read_with_names(
-            Path(name), self.undirected, files.encoding, files.decimal
-        )
-        if nodes not in (None, topology.size):
-            raise TopologyError(
-                f"{name} has {topology.size} nodes but the network has {nodes}. "
-                f"Start {topology.size} nodes."
-            )
-        return self._degrade(topology, seed), names
-
-    def _named(self, name: str, nodes: int, seed: int) -> "Topology":
-        from decentorch.topology import gnp, jointly_connected, named
-
-        if self.undirected:
-            raise UsageError(f"--undirected applies to a topology from a file, not to {name}.")
-        if name == "gnp":
-            return gnp(nodes, self.edge_probability, seed=seed)
-        if name == "jointly-connected":
-            window = 3 if self.window is None else self.window
-            return jointly_connected(nodes, window, self.edge_probability, seed=seed)
-        return named(name, nodes, seed=seed)
-
-    def _degrade(self, topology: "Topology", seed: int) -> "Topology":
-        if self.weights is not None:
-            topology = topology.with_weights(self.weights)
-        delayed = topology.with_delays(self.delay).with_poisson_delays(
-            self.poisson_delay, seed=seed
-        )
-        topology = delayed.with_drops(self.drop, seed=seed).every(self.gossip_every)
-        if self.churn == 0:
-            return topology
-        return topology.with_random_churn(
-            self.churn, every=self.churn_every or 20, initially=1, seed=seed
-        )
-
-
-@dataclass(frozen=True)
-class DataOptions:
-    """What to train on."""
-
-    # A table (CSV, TSV, Parquet, LIBSVM or npz), a text, a folder of images for each class, or the
-    # folder with the files of --dataset, which are otherwise downloaded.
-    data: Omittable[Path] = None
-    # A second file or folder of the same kind, to test on. Default: hold out a part of --data.
-    test_data: Omittable[Path] = None
-    # A known data set, or your function that returns a torch Dataset, or two for training and
-    # testing. Default: whatever --data holds, or else scikit-learn's digits.
-    dataset: Annotated[
-        Omittable[str], tyro.conf.arg(metavar=f"{{{_DATASETS},FILE.py:FUNCTION}}")
-    ] = None
-    # How to deal the examples out. label sorts them by class first.
-    split: Literal["iid", "dirichlet", "label"] = "iid"
-    # The concentration of the dirichlet split; smaller is more skewed. Default: 0.5.
-    alpha: Omittable[float] = None
-    # Resize images to this square. Default: their own size, or 64 for an image folder.
-    image_size: Omittable[int] = None
-    # Processes that load batches for each rank; useful for image folders.
-    workers: int = 0
-
-    def check(self) -> None:
-        if names_function(self.dataset):
-            if self.data or self.test_data or self.image_size:
-                raise UsageError(
-                    "--data, --test-data and --image-size do not apply to your own --dataset. "
-                    "Let its function read the files, and return a Dataset for each part."
-                )
-        elif self.dataset not in (None, *get_args(DatasetName)):
-            raise UsageError(
-                f"Unknown data set {self.dataset!r}. Choose from {_DATASETS.replace(',', ', ')}, "
-                "name a function as FILE.py:FUNCTION, or give a file or a folder as --data."
-            )
-        if self.alpha is not None:
-            check_number("--alpha", self.alpha, zero_allowed=False)
-            if self.split != "dirichlet":
-                raise UsageError("--alpha applies to --split dirichlet only. Add that, or drop it.")
-        check_count("--workers", self.workers, least=0)
-        check_optional_counts(self, "image_size")
 
 
 @dataclass(frozen=True)
 class OptimizerOptions:
     """The inner optimizer, and how long it runs."""
 
-    # The inner optimizer. For text, it is adamw unless you give this or --momentum.
-    optimizer: Literal["sgd", "adam", "adamw", "rmsprop", "adagrad"] = "sgd"
-    # Step along the mean gradient. Default: 0.05 for sgd (less under some algorithms), 0.01 for
-    # adagrad, 0.32 / --width for the transformer, else 0.001.
-    lr: Omittable[float] = None
-    # For sgd (default: 0.9) and rmsprop (default: 0).
-    momentum: Omittable[float] = None
-    # The inner optimizer's weight decay.
-    weight_decay: float = 0.0
-    # How lr falls to 0. hold-linear keeps it constant for the first half.
-    schedule: Literal["hold-linear", "linear", "cosine", "constant"] = "hold-linear"
-    # Examples for each node in each step.
-    batch_size: int = 64
-    # Passes over the whole training set. Default: 5, but at least 500 steps.
-    epochs: Omittable[int] = None
-    # Steps to take, in place of --epochs.
-    steps: Omittable[int] = None
+    optimizer: Literal["sgd", "adam", "adamw", "rmsprop", "adagrad"] = flag(
+        "sgd", "The inner optimizer. For text, it is adamw unless you give this or --momentum."
+    )
+    lr: Omittable[float] = flag(
+        None,
+        "Step along the mean gradient. Default: 0.05 for sgd (less under some algorithms), 0.01 "
+        "for adagrad, 0.32 / --width for the transformer, else 0.001.",
+    )
+    momentum: Omittable[float] = flag(None, "For sgd (default: 0.9) and rmsprop (default: 0).")
+    weight_decay: float = flag(0.0, "The inner optimizer's weight decay.")
+    schedule: Literal["hold-linear", "linear", "cosine", "constant"] = flag(
+        "hold-linear", "How lr falls to 0. hold-linear keeps it constant for the first half."
+    )
+    batch_size: int = flag(64, "Examples for each node in each step.")
+    epochs: Omittable[int] = flag(
+        None, "Passes over the whole training set. Default: 5, but at least 500 steps."
+    )
+    steps: Omittable[int] = flag(None, "Steps to take, in place of --epochs.")
 
     def check(self) -> None:
         check_number("--lr", self.lr or 0)
@@ -238,32 +60,38 @@ class OptimizerOptions:
 class RunOptions:
     """Where to run, and what to record."""
 
-    # Launch this many local ranks, or simulate them. Default: torchrun's count, else 1.
-    nodes: Omittable[int] = None
-    # Hold all nodes in one process (4, unless --nodes says otherwise).
-    simulate: bool = False
-    # Make one node of this many consecutive ranks: they all-reduce their gradients, and only the
-    # first gossips. The topology then counts these nodes.
-    per_host: int = 1
-    # Go on when ranks die or stall, and let new ones join.
-    open: bool = False
-    # With --open: the seconds after which a silent rank is left out. Default: 10.
-    peer_timeout: Omittable[float] = None
-    # auto takes CUDA where each local rank can have its own GPU.
-    device: Literal["auto", "cpu", "cuda"] = "auto"
-    # Seconds to wait for another rank before giving up.
-    timeout: float = 120.0
-    # The folder for the model, the logs and the checkpoints; a run that was cut short there is
-    # resumed. Default: a new one under runs/.
-    out: Omittable[Path] = None
-    # Fixes the initial model, the split, the batches and random topologies.
-    seed: int = 0
-    # Steps between points on the training curves.
-    log_every: int = 10
-    # Steps between evaluations on the test set. Default: ten in a run.
-    eval_every: Omittable[int] = None
-    # Steps between checkpoints. Default: a tenth of the run, and at most 1000.
-    save_every: Omittable[int] = None
+    nodes: Omittable[int] = flag(
+        None, "Launch this many local ranks, or simulate them. Default: torchrun's count, else 1."
+    )
+    simulate: bool = flag(
+        False, "Hold all nodes in one process (4, unless --nodes says otherwise)."
+    )
+    per_host: int = flag(
+        1,
+        "Make one node of this many consecutive ranks: they all-reduce their gradients, and only "
+        "the first gossips. The topology then counts these nodes.",
+    )
+    open: bool = flag(False, "Go on when ranks die or stall, and let new ones join.")
+    peer_timeout: Omittable[float] = flag(
+        None, "With --open: the seconds after which a silent rank is left out. Default: 10."
+    )
+    device: Literal["auto", "cpu", "cuda"] = flag(
+        "auto", "auto takes CUDA where each local rank can have its own GPU."
+    )
+    timeout: float = flag(120.0, "Seconds to wait for another rank before giving up.")
+    out: Omittable[Path] = flag(
+        None,
+        "The folder for the model, the logs and the checkpoints; a run that was cut short there "
+        "is resumed. Default: a new one under runs/.",
+    )
+    seed: int = flag(0, "Fixes the initial model, the split, the batches and random topologies.")
+    log_every: int = flag(10, "Steps between points on the training curves.")
+    eval_every: Omittable[int] = flag(
+        None, "Steps between evaluations on the test set. Default: ten in a run."
+    )
+    save_every: Omittable[int] = flag(
+        None, "Steps between checkpoints. Default: a tenth of the run, and at most 1000."
+    )
 
     def check(self) -> None:
         check_optional_counts(self, "nodes", "log_every", "eval_every", "save_every")
@@ -285,44 +113,55 @@ class RunOptions:
 class ModelOptions:
     """What to train."""
 
-    # logistic, linear (least squares), mlp, cnn, transformer (for text), or a torchvision
-    # classifier such as resnet18. Or your function that returns a torch module, as FILE.py:FUNCTION
-    # or module:function.
-    model: str = "mlp"
-    # The widths of the mlp's hidden layers.
-    hidden: tuple[int, ...] = (512, 512)
-    # The transformer's width, a multiple of 32. Default: 64.
-    width: Omittable[int] = None
-    # The transformer's blocks. Default: 2.
-    layers: Omittable[int] = None
-    # For text: the bytes in an example. Default: 64.
-    context: Omittable[int] = None
+    model: str = flag(
+        "mlp",
+        "logistic, linear (least squares), mlp, cnn, transformer (for text), or a torchvision "
+        "classifier such as resnet18. Or your function that returns a torch module, as "
+        "FILE.py:FUNCTION or module:function.",
+    )
+    hidden: tuple[int, ...] = flag((512, 512), "The widths of the mlp's hidden layers.")
+    width: Omittable[int] = flag(None, "The transformer's width, a multiple of 32. Default: 64.")
+    layers: Omittable[int] = flag(None, "The transformer's blocks. Default: 2.")
+    context: Omittable[int] = flag(None, "For text: the bytes in an example. Default: 64.")
 
 
 @dataclass(frozen=True)
 class NetworkOptions:
     """Which nodes talk to each other, and what they send."""
 
-    # How the nodes combine their work.
-    algorithm: AlgorithmName = "dtgo"
-    # One of: one-peer-exp, exponential, ring, directed-ring, complete, star, grid, torus,
-    # random-pairing, gnp, jointly-connected, dtgo-fig1. Or a file with a graph.
-    topology: str = "one-peer-exp"
-    # The algorithm and settings that measured best: fast for links of 1 Gbit/s or more, and slow
-    # for the others.
-    link: Omittable[Literal["fast", "slow"]] = None
-    # Exchange during the next forward and backward pass. Default: where that changes nothing else,
-    # which is in frost, ab, push-diging and gradient-tracking.
-    overlap: Omittable[bool] = None
-    # Let each rank step at its own pace, with the rounds in the background. --steps then counts the
-    # ranks' mean.
-    asynchronous: Omittable[bool] = None
-    # With --asynchronous: the steps that a rank may take without a finished round. Default: 64.
-    max_staleness: Omittable[int] = None
-    # For frost: one factor on lr for each node.
-    lr_scales: Omittable[tuple[float, ...]] = None
-    # For dtgo and frost: the most rounds that learning π may take. Default: 20,000 a phase.
-    warmup_rounds: Omittable[int] = None
+    algorithm: AlgorithmName = flag("dtgo", "How the nodes combine their work.")
+    topology: str = flag(
+        "one-peer-exp",
+        "One of: one-peer-exp, exponential, ring, directed-ring, complete, star, grid, torus, "
+        "random-pairing, gnp, jointly-connected, dtgo-fig1. Or a file with a graph.",
+    )
+    link: Omittable[Literal["fast", "slow"]] = flag(
+        None,
+        "The algorithm and settings that measured best: fast for links of 1 Gbit/s or more, and "
+        "slow for the others.",
+    )
+    overlap: Omittable[bool] = flag(
+        None,
+        "Exchange during the next forward and backward pass. Default: where that changes nothing "
+        "else, which is in frost, ab, push-diging and gradient-tracking.",
+    )
+    asynchronous: Omittable[bool] = flag(
+        None,
+        "Let each rank step at its own pace, with the rounds in the background. --steps then "
+        "counts the ranks' mean.",
+    )
+    max_staleness: Omittable[int] = flag(
+        None,
+        "With --asynchronous: the steps that a rank may take without a finished round. Default: "
+        "64.",
+    )
+    lr_scales: Omittable[tuple[float, ...]] = flag(
+        None, "For frost: one factor on lr for each node."
+    )
+    warmup_rounds: Omittable[int] = flag(
+        None,
+        "For dtgo and frost: the most rounds that learning π may take. Default: 20,000 a phase.",
+    )
 
 
 @dataclass(frozen=True)

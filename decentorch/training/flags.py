@@ -1,6 +1,6 @@
 """What the groups of flags share."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import field, fields, is_dataclass
 from typing import Annotated, Any, TypeVar
 
 import tyro
@@ -10,6 +10,13 @@ from decentorch._checks import check_count
 _Value = TypeVar("_Value")
 # The help of such a flag says in words what happens without it, in place of "default: None".
 Omittable = Annotated[_Value | None, tyro.conf.arg(help_behavior_hint="")]
+
+
+def flag(default: Any, help: str) -> Any:
+    """A field with its help. tyro could read that from a docstring, but only by parsing the source,
+    which would double the time that `--help` takes.
+    """
+    return field(default=default, metadata={"help": help})
 
 
 def flags_of(config: Any) -> dict[str, Any]:

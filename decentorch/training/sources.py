@@ -14,7 +14,8 @@ from decentorch.data.options import ReadOptions
 from decentorch.data.text import load_text
 from decentorch.errors import UsageError
 from decentorch.files.text import suffix_of
-from decentorch.training.config import DatasetName, TrainConfig, names_function
+from decentorch.training.config import TrainConfig
+from decentorch.training.data_options import DatasetName, names_function
 from decentorch.training.own_dataset import load_own_dataset
 from decentorch.training.transformer import CONTEXT
 

@@ -17,7 +17,8 @@ from decentorch.data.options import ReadOptions
 from decentorch.data.preprocessing import Preprocessing
 from decentorch.data.unlabelled import read_unlabelled
 from decentorch.errors import UsageError
-from decentorch.training.config import ModelOptions, names_function
+from decentorch.training.config import ModelOptions
+from decentorch.training.data_options import names_function
 from decentorch.training.models import build_model, model_input
 from decentorch.training.older_runs import preprocessing_of_older_run
 from decentorch.training.outputs import MODEL_FILE, SUMMARY_FILE

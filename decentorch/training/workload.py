@@ -14,7 +14,8 @@ from decentorch.comm import Communicator
 from decentorch.data import splits
 from decentorch.errors import UsageError
 from decentorch.training import own_model, sources
-from decentorch.training.config import TrainConfig, names_function
+from decentorch.training.config import TrainConfig
+from decentorch.training.data_options import names_function
 from decentorch.training.feed import Feed
 from decentorch.training.local_models import LocalModels
 from decentorch.training.models import DENSE_MODELS, build_model, model_input

@@ -20,7 +20,7 @@ from decentorch.data.options import Missing, ReadOptions, Task
 from decentorch.data.splits import Split
 from decentorch.optim.presets import Link
 from decentorch.training.algorithms import ALGORITHMS
-from decentorch.training.config import FileOptions, TableOptions
+from decentorch.training.data_options import FileOptions, TableOptions
 from tests.support import commands
 
 HEAVY = {"torch", "numpy", "scipy", "networkx", "pandas", "matplotlib", "sklearn"}

@@ -10,8 +10,9 @@ import torch
 
 import decentorch as dt
 from decentorch.training import outputs
-from decentorch.training.algorithms import MethodOptions
-from decentorch.training.config import LinkOptions, OptimizerOptions, RunOptions, TrainConfig
+from decentorch.training.config import OptimizerOptions, RunOptions, TrainConfig
+from decentorch.training.link_options import LinkOptions
+from decentorch.training.method_options import MethodOptions
 from decentorch.training.stopping import StoppedError, StopRequests
 from decentorch.training.trainer import Trainer
 from tests.support import events
