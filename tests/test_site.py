@@ -30,6 +30,7 @@ OWNERS = {
     "problem": "Problem",
     "table": "Table",
     "dt.Monitor": "Monitor",
+    "dt.TrainedModel": "TrainedModel",
 }
 
 

@@ -1,6 +1,7 @@
 """A file of plain text, cut into windows of UTF-8 bytes for a language model."""
 
 import hashlib
+import unicodedata
 from pathlib import Path
 
 import torch
@@ -61,13 +62,13 @@ def load_text(path: Path, context: int, test: Path | None, encoding: str | None)
 
 
 def read_utf8(path: Path, encoding: str | None) -> bytes:
-    """The same bytes for the same text, whatever its encoding and its line ends."""
+    """The same bytes for the same text, whatever its encoding, line ends and form of accents."""
     if path.expanduser().is_dir():
         raise UsageError(f"{path} is a folder. Join its texts into one file.")
     text = read_text(path.expanduser(), encoding)
     if text.startswith(("%PDF-", "{\\rtf")):
         raise UsageError(f"{path} is a PDF or RTF document. Save it as plain text.")
-    return text.encode()
+    return unicodedata.normalize("NFC", text).encode()
 
 
 def _windows(path: Path, context: int, fewest: int, encoding: str | None) -> Tensor:

@@ -24,6 +24,9 @@ _MEAN = "step", "steps", "flags", "data", "mean_model"
 # The launch's number orders the folders, and its random tag keeps two launches' files apart.
 _NAME = re.compile(r"launch(\d+)-[0-9a-f]+-step(\d+)-(\w+)")
 _UNTOUCHED = "Nothing has been changed."
+_SAME_DATA = (
+    "Give it the same data (if you removed a damaged image, an empty file of its name will do)"
+)
 
 
 class Found(NamedTuple):
@@ -155,10 +158,10 @@ class Checkpoints:
         now = self._identity["flags"] | {"the data": self._identity["data"]}
         for name, value in saved.items():
             if now.get(name) != value:
+                fix = _SAME_DATA if name == "the data" else "Repeat that run's command"
                 raise UsageError(
                     f"{path} is from another run: it has {name} {value}, and this one has "
-                    f"{now.get(name)}. Repeat that run's command, or choose another --out. "
-                    f"{_UNTOUCHED}"
+                    f"{now.get(name)}. {fix}, or choose another --out. {_UNTOUCHED}"
                 )
         return content
 

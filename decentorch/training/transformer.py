@@ -25,7 +25,7 @@ class ByteTransformer(nn.Module):
             needs. The input and the output then have that axis too.
         precision: The type to compute in, if it is not that of the parameters.
 
-    Example:
+    Examples:
         >>> ByteTransformer()(torch.tensor([list(b"gossip")])).shape
         torch.Size([1, 6, 256])
     """

@@ -43,6 +43,8 @@ def test_classification_over_a_graph_from_a_file(tmp_path):
 
 
 def test_the_topology_command_tells_which_rank_a_name_is(tmp_path, capsys):
+    assert main(["topology", "lab.txt", "--undirected", "--out", "lab.svg"]) == 0
+    assert "gamma" in (tmp_path / "lab.svg").read_text()
     assert main(["topology", "lab.txt", "--undirected"]) == 0
     assert "0 = alpha, 1 = beta, 2 = gamma" in capsys.readouterr().out
     assert (tmp_path / "topology-lab.png").exists()

@@ -13,7 +13,9 @@ from PIL import Image
 
 import decentorch as dt
 from decentorch.cli import main
+from decentorch.cli.app import parse
 from tests.support import events
+from tests.training import test_resuming
 
 
 def houses(count, seed):
@@ -117,6 +119,28 @@ def test_images(scratch, capsys):
     assert all(row["file"].split(os.sep)[1] == row["prediction"] for row in rows)
     assert predicted(capsys, "run", rows[3]["file"]) == [rows[3]]
     assert predicted(capsys, as_released(scratch / "run", scratch / "old"), "photos") == rows
+
+
+@pytest.mark.slow
+def test_a_damaged_image_neither_ends_a_run_nor_bars_its_resume(scratch):
+    photos(scratch)
+    image = scratch / "photos/red/1.png"
+    whole = image.read_bytes()
+    image.write_bytes(whole[: len(whole) // 2])
+    config = parse(["train", "--data", "photos", "--image-size", "8", "--steps", "9"])
+
+    def resumed_after(stop_after):
+        return test_resuming.train(dt.Simulator(2), scratch / "run", stop_after, config)[0]
+
+    assert resumed_after(3) == 0
+    image.unlink()
+    with pytest.raises(dt.UsageError, match="an empty file of its name will do"):
+        resumed_after(6)
+    image.touch()
+    assert resumed_after(6) == 3
+    image.write_bytes(whole)
+    assert resumed_after(None) == 6
+    assert dt.load_run("run").predict(image) == ["red"]
 
 
 @pytest.mark.parametrize(

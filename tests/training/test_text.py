@@ -85,8 +85,9 @@ def test_an_own_language_model(scratch):
         TEXT.encode("utf-8-sig"),
         TEXT.replace("\n", "\r\n").encode("utf-16"),
         gzip.compress(TEXT.encode()),
+        TEXT.replace("ç", "c\u0327").encode(),
     ],
-    ids=["mark", "Windows", "gzip"],
+    ids=["mark", "Windows", "gzip", "macOS"],
 )
 def test_the_same_text_gives_the_same_bytes(scratch, book, content):
     (scratch / "other.txt").write_bytes(content)
