@@ -24,6 +24,7 @@ from decentorch.training.older_runs import preprocessing_of_older_run
 from decentorch.training.outputs import MODEL_FILE, SUMMARY_FILE
 from decentorch.training.own_model import rebuild_own_model
 from decentorch.training.sampling import SAMPLE_BYTES, continuation
+from decentorch.training.user_code import failure_reported
 
 _BATCH = 256
 
@@ -36,7 +37,8 @@ class TrainedModel:
     - The path of a table, an image or a folder of images; or a pandas DataFrame. Columns are
       matched by name. For a table's file, `options` are `header`, `delimiter`, `encoding` and
       `decimal`, as for `read_table`.
-    - A tensor, an array or an `.npy` file, with one example in each row.
+    - A tensor, an array or an `.npy` file, with one example in each row. Images have the shape
+      (examples, channels, height, width).
 
     Attributes:
         model: The mean model, on the CPU and in eval mode. You may move it to another device.
@@ -89,7 +91,7 @@ class TrainedModel:
         if self._preprocessing.kind in ("text", "tensors", "tokens"):
             raise UsageError(
                 f"This run cannot read {path}: it takes arrays of shape "
-                f"{self._preprocessing.inputs.shape}, as it did in training. Stack them into one "
+                f"{self._stored_shape()}, as it did in training. Stack them into one "
                 "array, and save that as .npy."
             )
         new = read_unlabelled(path, self._preprocessing, ReadOptions(**options))
@@ -103,8 +105,10 @@ class TrainedModel:
     def outputs(self, batches: Iterable[Tensor]) -> Tensor:
         if self.is_text:
             raise UsageError("This run was trained on text. Use generate.")
-        device = next(self.model.parameters()).device
-        rows = [self.model(batch.to(device)).reshape(len(batch), -1).cpu() for batch in batches]
+        device, rows = next(self.model.parameters()).device, []
+        for batch in batches:
+            with failure_reported("Running the model"):
+                rows.append(self.model(batch.to(device)).reshape(len(batch), -1).cpu())
         outputs = torch.cat(rows)
         if len(broken := outputs.isnan().any(1).nonzero()):
             raise UsageError(
@@ -125,20 +129,34 @@ class TrainedModel:
                 "regression, text and --model linear do not."
             )
 
+    def _stored_shape(self) -> tuple[int, ...]:
+        """Of one example, before it is resized for the model."""
+        if form := self._preprocessing.image:
+            return len(form.mode), form.height, form.width
+        return tuple(self.summary.get("example_shape", self._preprocessing.inputs.shape))
+
     def _batches_of(self, array: Any) -> Iterator[Tensor]:
         try:
             stored = array.cpu() if isinstance(array, Tensor) else torch.tensor(np.asarray(array))
         except (TypeError, ValueError) as error:
             raise UsageError(f"The input is not an array of numbers: {error}") from error
-        form, shape = self._preprocessing.image, self._preprocessing.inputs.shape
-        if form is not None:
-            shape = len(form.mode), form.height, form.width
-            if stored.ndim == 3 and shape[0] == 1:
-                stored = stored[:, None]
+        form, shape = self._preprocessing.image, self._stored_shape()
+        if form is not None and stored.ndim == 3 and shape[0] == 1:
+            stored = stored[:, None]
+        if self._preprocessing.kind == "npz" and stored.ndim > 2:
+            stored = stored.flatten(1)
         if stored.shape[1:] != shape or not stored.numel():
             raise UsageError(
                 f"The input has shape {tuple(stored.shape)}, but this run takes one or more "
                 f"examples of shape {shape}, stacked along a first axis."
+            )
+        has_fractions = stored.is_floating_point() and bool(stored.frac().any())
+        if has_fractions and self._preprocessing.kind in ("text", "tokens"):
+            raise UsageError("The input has fractions, but this run takes whole numbers.")
+        if has_fractions and form is not None and stored.max() <= 1:
+            raise UsageError(
+                f"The pixels are all at most 1, but this run takes them from 0 to {form.white}. "
+                f"Multiply them by {form.white}."
             )
         return (model_input(part.clone(), self._preprocessing) for part in stored.split(_BATCH))
 

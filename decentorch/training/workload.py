@@ -126,6 +126,7 @@ class Workload:
         return {
             "guesses": list(self.data.guesses),
             "input": asdict(self.preprocessing.inputs) | columns,
+            "example_shape": self.data.preprocessing.inputs.shape,
             **self.objective.usage,
             "preprocessing": self.preprocessing.to_json(),
             **({"code": own_model.whereabouts(self.own)} if self.own else {}),

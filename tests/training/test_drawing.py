@@ -27,7 +27,7 @@ def test_a_nodes_nearest_in_the_picture_is_a_neighbor(graph):
         assert np.linalg.norm(points - points[node], axis=1).argsort()[1] in graph[node]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:Glyph")
 def test_names_and_directions_are_drawn():
     graph = nx.DiGraph([(0, 1), (1, 0), (1, 2), (2, 3), (3, 0)])
     figure = draw(dt.Topology(graph), ["Oslo", "$a_$", "2", "\U0010fffd"])

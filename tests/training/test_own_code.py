@@ -247,3 +247,15 @@ def test_the_manuals_own_model_and_dataset(scratch):
     flags = "train --simulate --model net.py:build --dataset net.py:load --steps 40 --out run"
     assert main(flags.split()) == 0
     assert dt.load_run("run").summary["accuracy"] > 0.9
+
+
+@pytest.mark.slow
+def test_a_run_takes_the_datasets_shape_although_its_model_needs_larger_images(scratch):
+    (scratch / "tiny.py").write_text(
+        "import torch\ndef load(): return torch.rand(20, 1, 8, 8), torch.arange(20) % 2"
+    )
+    flags = "train --dataset tiny.py:load --model squeezenet1_1 --steps 1 --batch-size 2 --out run"
+    assert main(flags.split()) == 0
+    run, images = dt.load_run("run"), torch.rand(4, 1, 8, 8)
+    assert run.inputs(images).shape == (4, 3, 32, 32)
+    assert len(run.predict(images)) == 4

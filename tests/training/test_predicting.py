@@ -118,6 +118,10 @@ def test_images(scratch, capsys):
     assert len(rows) == 20
     assert all(row["file"].split(os.sep)[1] == row["prediction"] for row in rows)
     assert predicted(capsys, "run", rows[3]["file"]) == [rows[3]]
+    green = torch.tensor([50.0, 200, 50]).view(1, 3, 1, 1).expand(1, 3, 8, 8)
+    assert dt.load_run("run").predict(green) == ["green"]
+    with pytest.raises(dt.UsageError, match="Multiply them by 255"):
+        dt.load_run("run").predict(green / 255)
     assert predicted(capsys, as_released(scratch / "run", scratch / "old"), "photos") == rows
 
 
