@@ -1,118 +1,199 @@
-"""Examples in a CSV or TSV file, under a header."""
+"""Examples in a CSV or TSV file. Its first rows tell the layout, and pandas reads the rest."""
 
+import io
 import re
-from collections.abc import Sequence
-from pathlib import Path
+import warnings
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from decentorch.data.raw_table import RawTable, check_dense_size
-from decentorch.errors import UsageError
-from decentorch.files.numbers import DecimalMark, decimal_mark, is_missing, is_number, parse
-from decentorch.files.rows import Row, Sheet, fold, read_sheet
+from decentorch.data.columns import select, to_raw_table
+from decentorch.data.header import Header, find_header
+from decentorch.data.raw_table import RawTable, Request, check_dense_size
+from decentorch.files.numbers import DecimalMark, decimal_mark, is_missing, is_number
+from decentorch.files.rows import COMMENT, Row, line_error, read_sheet, split_rows
+from decentorch.files.text import TextFile
+from decentorch.files.wording import Doubt
 
-LABEL_NAMES = "label", "labels", "target", "targets", "class", "y"
-_TRUTH = {"true": 1.0, "false": 0.0}
-
-
-def read_delimited(
-    path: Path, text: str, label: str | None, ignore: Sequence[str], mark: DecimalMark | None
-) -> RawTable:
-    sheet = read_sheet(path, text)
-    header, *rows = _from_header(sheet, label)
-    target = _column(sheet, header, label)
-    dropped = {target, *(_column(sheet, header, name) for name in ignore)}
-    columns = [
-        i for i, name in enumerate(header.cells) if i not in dropped and not _counts_rows(i, name)
-    ]
-    check_dense_size(path, len(rows), len(columns))
-    for row in rows:
-        if len(row.cells) > len(header.cells):
-            raise sheet.error(
-                row.line,
-                f"it has {len(row.cells)} cells, but the header on line {header.line} has "
-                f"{len(header.cells)}. Quote any cell that contains {sheet.delimiter!r}.",
-            )
-        row.cells.extend([""] * (len(header.cells) - len(row.cells)))
-    used = [*columns, target]
-    mark = mark or decimal_mark(sheet, ((row.line, row.cells[i]) for row in rows for i in used))
-    features = np.empty((len(rows), len(columns)))
-    for index, row in enumerate(rows):
-        features[index] = _features(sheet, header, row, columns, mark)
-    labels, lines = [row.cells[target] for row in rows], [row.line for row in rows]
-    return RawTable(
-        features, [header.cells[i] for i in columns], labels, lines, mark, 0, header.cells[target]
-    )
+# Other spellings count as missing too, but make their column slower to read.
+_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "?"]
+# Older versions get the last digit wrong unless asked.
+_EXACT: dict[str, Any] = (
+    {"float_precision": "round_trip"}
+    if [int(each) for each in pd.__version__.split(".")[:2]] < [3, 1]
+    else {}
+)
+# pandas drops the sign of -0, and overlooks missing values among integers beyond 64 bits.
+_ODD_INTEGER = re.compile(r"(-0|-?\d{19,})$")
+# Such as the ticket #204 and the color #ff8800.
+_HASH_VALUE = re.compile(r"\s*#(\d|[0-9a-fA-F]{6}\b)")
 
 
-def read_columns(
-    path: Path, text: str, names: Sequence[str], mark: DecimalMark | None
-) -> np.ndarray:
-    sheet = read_sheet(path, text)
-    header, *rows = _from_header(sheet, names[0])
-    columns = [_column(sheet, header, name) for name in names]
-    check_dense_size(path, len(rows), len(columns))
-    for row in rows:
-        row.cells.extend([""] * (len(header.cells) - len(row.cells)))
-    mark = mark or decimal_mark(sheet, ((row.line, row.cells[i]) for row in rows for i in columns))
-    return np.array([_features(sheet, header, row, columns, mark) for row in rows])
+def read_delimited(file: TextFile, request: Request) -> RawTable:
+    path, options, head = file.path, request.options, file.head()
+    whole = head.count("\n") + 1 >= file.lines
+    sheet = read_sheet(path, head, options.delimiter, whole=whole)
+    header = find_header(sheet, request)
+    if not header.is_in_file and options.label is None and not request.trained:
+        raise line_error(
+            path,
+            header.line,
+            "these are values, not a header. Give the label's position, such as --label -1 for "
+            "the last column or --label 0 for the first. If it is a header, add --header.",
+        )
+
+    def sample(index: int) -> list[str]:
+        cells = (row.cells[index] for row in header.rows[:50] if index < len(row.cells))
+        return [cell for cell in cells if not is_missing(cell)]
+
+    hint = "" if header.is_in_file else " (taken for values; if it is a header, add --header)"
+    selection = select(request, f"{path}, line {header.line}{hint}", header.names, sample)
+    check_dense_size(path, file.lines, len(selection.features))
+    used = selection.used
+    seen = (row.cells[i] for row in header.rows for i in used if i < len(row.cells))
+    mark = options.decimal or decimal_mark(seen, sheet.delimiter)[0]
+    text = [i for i in range(len(header.names)) if not all(map(is_number, sample(i)[:5]))]
+    text += {
+        i for row in header.rows for i, cell in enumerate(row.cells) if _ODD_INTEGER.match(cell)
+    }
+    body = _Body(file, sheet.delimiter, header, not any(map(is_number, sample(0))))
+    frame = body.frame(mark, text)
+    check_dense_size(path, len(frame), len(selection.features))
+    if mark is None:
+        words = (c for i in used if frame[i].dtype.kind == "O" for c in frame[i].unique())
+        mark, doubtful = decimal_mark((c.strip() for c in words if type(c) is str), sheet.delimiter)
+        if doubtful:
+            line = next(row.line for row in body.rows() if doubtful.cell in row.cells)
+            raise line_error(path, line, doubtful.cause)
+    raw = to_raw_table(request, frame, selection, body.place, mark or "point")
+    raw.positional = () if header.is_in_file else tuple(header.names)
+    raw.guesses += [*_layout(header, sheet.above + sheet.rows, mark, request), *body.guesses()]
+    return raw
 
 
-def _counts_rows(column: int, name: str) -> bool:
-    """pandas and R leave such a column without a name, and pandas then makes one up."""
-    return (column == 0 and not name) or re.fullmatch(r"Unnamed: 0(\.\d+)*", name) is not None
+def _layout(header: Header, rows: list[Row], mark: str | None, request: Request) -> Iterator[str]:
+    if request.options.header is None and not request.trained:
+        if not header.is_in_file:
+            yield "The file has no header, so its columns count from 0. If it has, add --header."
+        elif any(map(is_number, header.names)) or request.options.label not in (
+            None,
+            *header.names,
+        ):
+            yield f"Line {header.line} is the header. If it holds values, add --no-header."
+    if any(row.line < header.line and not row.is_comment for row in rows):
+        yield f"The text above line {header.line} is skipped as a title."
+    if mark == "comma" and not request.options.decimal:
+        yield "The numbers have a decimal comma."
 
 
-def _from_header(sheet: Sheet, label: str | None) -> list[Row]:
-    """Skip any title that is as wide as the table: the header is what names the label."""
-    wanted = LABEL_NAMES if label is None else (fold(label),)
-    for index, row in enumerate(sheet.rows):
-        if any(fold(cell) in wanted for cell in row.cells):
-            return sheet.rows[index:]
-        if sum(map(is_number, row.cells)) > len(row.cells) / 2:
-            break
-    first = sheet.rows[0]
-    if sum(map(is_number, first.cells)) > len(first.cells) / 2:
-        raise sheet.error(first.line, "these are values. Add a header that names the columns.")
-    return sheet.rows
+class _Body:
+    """The rows below the header. Comments and all above turn into blank lines."""
 
+    def __init__(self, file: TextFile, delimiter: str, header: Header, text_first: bool) -> None:
+        self._file, self._delimiter, self._header = file, delimiter, header
+        self._width, self._text_first = len(header.names), text_first
+        self._commented_out: dict[str, None] = {}
 
-def _column(sheet: Sheet, header: Row, name: str | None) -> int:
-    wanted = LABEL_NAMES if name is None else (fold(name),)
-    found = [i for i, cell in enumerate(header.cells) if fold(cell) in wanted]
-    exact = [i for i in found if header.cells[i] == name]
-    if len(exact or found) == 1:
-        return (exact or found)[0]
-    listed = ", ".join(map(repr, header.cells[:30])) + (", ..." if len(header.cells) > 30 else "")
-    if name is None:
-        cause = "it is not clear which column is the label. Name it with --label."
-    else:
-        cause = f"{len(found) or 'no'} columns are called {name!r}."
-    raise sheet.error(header.line, f"{cause} The columns are {listed}.")
-
-
-def _features(
-    sheet: Sheet, header: Row, row: Row, columns: list[int], mark: DecimalMark
-) -> Sequence[float] | np.ndarray:
-    cells = [row.cells[i] for i in columns]
-    if mark == "point" and "_" not in "".join(cells):  # float() would take 1_000.
+    def frame(self, mark: DecimalMark | None, text: list[int]) -> pd.DataFrame:
+        # pandas can overlook a row that is too long, but not a cell in a spare column.
+        count = max([self._width + 1, *(row.width for row in self._header.rows)])
+        settings: dict[str, Any] = _EXACT | {
+            "sep": r"\s+" if self._delimiter == " " else self._delimiter,
+            "engine": "c",
+            "header": None,
+            "dtype": dict.fromkeys(text, object),
+            # While the mark is unknown, numbers that have one stay text.
+            "decimal": {"point": ".", "comma": ",", None: "\x01"}[mark],
+            "na_values": _MISSING,
+            "keep_default_na": False,
+            # Only where needed, since it nearly doubles pandas' time.
+            "skipinitialspace": self._file.has_space_after(f"{self._delimiter}\n"),
+        }
         try:
-            if np.isfinite(numbers := np.array(cells, dtype=float)).all():
-                return numbers
-        except ValueError:
-            pass
-    parsed = [_TRUTH.get(cell.casefold(), parse(cell, mark)) for cell in cells]
-    for column, cell, number in zip(columns, cells, parsed, strict=True):
-        if number is None:
-            raise _not_a_number(sheet, row.line, header.cells[column], cell, mark)
-    return np.array(parsed)
+            frame = self._parse(count, settings)
+        except pd.errors.ParserError:
+            count = max(count, *(row.width for row in self.rows(every=True)))
+            try:
+                frame = self._parse(count, settings)
+            except pd.errors.ParserError as error:
+                last = deque(self.rows(every=True), maxlen=1)[0]
+                raise line_error(self._file.path, last.line, "a quote is never closed.") from error
+        if self._file.quotes % 2 or frame.iloc[:, self._width :].notna().any(axis=None):
+            deque(self.rows(), maxlen=0)
+        blank = np.ones(len(frame), bool)
+        for index in range(self._width):
+            if blank.any():
+                blank &= frame[index].isna().to_numpy()
+        return frame[~blank] if blank.any() else frame
+
+    def rows(self, every: bool = False) -> Iterator[Row]:
+        """The frame's rows again, slowly but with their lines. Raises at one that is faulty."""
+        path = self._file.path
+        lines = (line for block in self._blocks() for line in block.removesuffix("\n").split("\n"))
+        for row in split_rows(path, lines, self._delimiter, self._file.quotes % 2 == 1):
+            if len(row.cells) > self._width:
+                raise line_error(
+                    path,
+                    row.line,
+                    f"it has {len(row.cells)} cells, but line {self._header.line} has "
+                    f"{self._width}. Quote any cell that contains {self._delimiter!r}, or state "
+                    "another --delimiter.",
+                )
+            if every or not set(row.cells) <= set(_MISSING):
+                yield row
+
+    def place(self, index: int) -> str:
+        found = next(islice(self.rows(), index, None), None)
+        return f"line {found.line}" if found else f"row {index + 1}"
+
+    def guesses(self) -> Iterator[str]:
+        if self._commented_out:
+            yield Doubt(
+                f"{len(self._commented_out):,} different row(s) that begin with # are skipped as "
+                f"comments, such as {next(iter(self._commented_out))[:40]!r}. To keep such a row, "
+                "put its first cell in quotes."
+            )
+
+    def _parse(self, count: int, settings: dict[str, Any]) -> pd.DataFrame:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            stream: Any = _Stream(self._blocks())
+            return pd.read_csv(stream, names=range(count), **settings)
+
+    def _blocks(self) -> Iterator[str]:
+        header = self._header
+        skipped = header.line - 1
+        if header.is_in_file:  # A name may span lines.
+            skipped += 1 + sum(name.count("\n") for name in header.names)
+        for block in self._file.blocks():
+            if skipped:
+                *above, block = block.split("\n", skipped)
+                skipped -= len(above)
+                block = "\n" * len(above) + ("" if skipped else block)
+            yield COMMENT.sub(self._uncomment, block) if "#" in block or "%" in block else block
+
+    def _uncomment(self, comment: re.Match[str]) -> str:
+        line = comment[0]
+        row = next(split_rows(self._file.path, [line], self._delimiter))
+        is_row = row.width >= self._width >= len(row.cells) and line.lstrip()[0] == "#"
+        if is_row and self._text_first and _HASH_VALUE.match(line):
+            return line
+        if line.count('"') % 2 and re.search(rf'"({re.escape(self._delimiter)}|$)', line):
+            return line  # It ends a quoted cell of several lines.
+        if is_row and (self._delimiter != " " or any(map(is_number, row.cells))):
+            self._commented_out[line] = None
+        return ""
 
 
-def _not_a_number(sheet: Sheet, line: int, name: str, cell: str, mark: str) -> UsageError:
-    if is_missing(cell):
-        cause = "has a missing value. Fill it in, remove the row,"
-    elif is_number(cell):
-        cause = f"has {cell!r}, but the other numbers have a decimal {mark}. Correct it,"
-    else:
-        cause = f"has {cell!r}, which is not a finite number. Encode it as numbers,"
-    return sheet.error(line, f"column {name!r} {cause} or leave the column out with --ignore.")
+class _Stream(io.TextIOBase):
+    """Hands pandas one block for each call."""
+
+    def __init__(self, blocks: Iterator[str]) -> None:
+        self._blocks = filter(None, blocks)
+
+    def read(self, size: int | None = -1) -> str:
+        return next(self._blocks, "")

@@ -13,7 +13,6 @@ from decentorch.data import datasets
 from decentorch.data.datasets import DatasetName
 from decentorch.data.examples import Data
 from decentorch.data.options import ReadOptions
-from decentorch.data.tables import load_table
 from decentorch.errors import UsageError
 
 
@@ -31,6 +30,8 @@ def load_data(
     if path is not None and path.expanduser().is_file():
         if dataset or image_size:
             raise UsageError(f"{path} is a file, so --dataset and --image-size do not apply.")
+        from decentorch.data.table_files import load_table  # pandas is slow to import.
+
         return replace(load_table(path.expanduser(), options, test), name=str(path))
     # The encoding and the decimal mark may be meant for a graph's file.
     for name, value in vars(replace(options, encoding=None, decimal=None)).items():

@@ -1,77 +1,129 @@
 """Examples in NumPy's npz archives. Nothing in them is unpickled."""
 
 import math
+import re
 import zipfile
 import zlib
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
-from decentorch.data.delimited import LABEL_NAMES
-from decentorch.data.raw_table import MAX_DENSE_NUMBERS, RawTable, check_dense_size
+from decentorch.data.raw_table import (
+    LABEL_NAMES,
+    MAX_DENSE_NUMBERS,
+    RawTable,
+    Request,
+    check_dense_size,
+    parsed,
+)
 from decentorch.errors import UsageError
+from decentorch.files.wording import listed
 
-_FEATURE_NAMES = "x", "features", "data", "inputs", "images"
+_FEATURE_NAMES = "x", "features", "data", "inputs", "images", "image", "imgs"
+_PART = re.compile(r"^(train|test|val)(?:ing|id|idation)?_?|_?(train|test|val)(?:ing|id|idation)?$")
 
 
-def read_npz(path: Path, label: str | None) -> RawTable:
+def read_npz(request: Request) -> RawTable:
+    path, trained = request.path, request.trained
+    if request.options.ignore or request.options.categorical:
+        raise UsageError(f"{path} has no named columns. Drop --ignore and --categorical.")
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(path) as archive, np.load(path, allow_pickle=False) as arrays:
             if sum(member.file_size for member in archive.infolist()) > 8 * MAX_DENSE_NUMBERS:
                 raise UsageError(
                     f"{path} unpacks to over {8 * MAX_DENSE_NUMBERS:,} bytes, the limit."
                 )
-        with np.load(path, allow_pickle=False) as arrays:
-            split = any(name.lower().endswith("_test") for name in arrays)
-            parts = [
-                _pair(path, arrays, label, s) for s in (["_train", "_test"] if split else [""])
-            ]
+            pairs = _pairs(request, list(arrays))
+            shapes = [_shape(request, archive, source) for source, _ in pairs]
+            if shapes[0][1:] != shapes[-1][1:]:
+                raise UsageError(f"The training and test examples in {path} differ in shape.")
+            width = math.prod(shapes[0][1:])
+            check_dense_size(path, sum(shape[0] for shape in shapes), width)
+            if trained and (width,) != trained.inputs.shape:
+                raise UsageError(
+                    f"{path} has {width} features, but the model needs {trained.inputs.shape[0]}."
+                )
+            features = np.concatenate([arrays[x].reshape(-1, width) for x, _ in pairs], dtype=float)
+            labels = [arrays[target] for _, target in pairs if target]
     except UsageError:
         raise
-    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        OSError,
+        ValueError,
+        EOFError,
+        KeyError,
+        MemoryError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise UsageError(
             f"Cannot read {path}: {error}. Save arrays of numbers or strings with numpy.savez."
         ) from error
-    if parts[0][0].shape[1:] != parts[-1][0].shape[1:]:
-        raise UsageError(f"The training and test examples in {path} differ in shape.")
-    features = np.concatenate([inputs.reshape(len(inputs), -1) for inputs, _ in parts], dtype=float)
-    if not (finite := np.isfinite(features).all(1)).all():
-        raise UsageError(f"{path}, example {finite.argmin()}: a value is missing or infinite.")
-    labels = [
-        each.decode(errors="backslashreplace") if isinstance(each, bytes) else str(each)
-        for _, targets in parts
-        for each in targets.tolist()
-    ]
-    return RawTable(features, [], labels, test_rows=len(parts[1][1]) if split else 0)
+    for (source, target), (count, *_), each in zip(pairs, shapes, labels, strict=False):
+        if each.shape not in ((count,), (count, 1)):
+            raise UsageError(
+                f"{path}: {target!r} has the shape {each.shape}, but it needs one label for each "
+                f"of the {count} examples in {source!r}."
+            )
+    cells = parsed(np.concatenate([each.ravel() for each in labels])) if labels else None
+    guesses = [f"The features are in {' and '.join(repr(source) for source, _ in pairs)}."]
+    raw = RawTable(path, "npz", features, cells, pairs[0][1], guesses=guesses)
+    raw.test_rows = shapes[1][0] if len(shapes) > 1 else 0
+    if (infinite := np.isinf(features).any(1)).any():
+        raise raw.error(int(infinite.argmax()), "a value is infinite.")
+    return raw
 
 
-def _pair(
-    path: Path, arrays: Mapping[str, np.ndarray], label: str | None, suffix: str
-) -> tuple[np.ndarray, np.ndarray]:
-    target = _find(path, arrays, LABEL_NAMES if label is None else [label.lower()], suffix)
-    others = [name for name in arrays if name != target]
-    source = others[0] if len(others) == 1 else _find(path, arrays, _FEATURE_NAMES, suffix)
-    inputs, targets = arrays[source], arrays[target]
-    if inputs.dtype.kind not in "biuf" or inputs.ndim == 0:
-        raise UsageError(f"{path}: {source!r} must be an array of real numbers.")
-    check_dense_size(path, len(inputs), math.prod(inputs.shape[1:]))
-    if targets.shape not in ((len(inputs),), (len(inputs), 1)):
-        raise UsageError(
-            f"{path}: {target!r} has the shape {targets.shape}, but it needs one label for each of "
-            f"the {len(inputs)} examples in {source!r}."
+def _part_and_role(name: str) -> tuple[str, str]:
+    """Such as ("train", "x"), for X_train, train_x and trainX."""
+    found = _PART.search(name.lower())
+    return (found[1] or found[2], _PART.sub("", name.lower(), 1)) if found else ("", name.lower())
+
+
+def _pairs(request: Request, names: list[str]) -> list[tuple[str, str | None]]:
+    """The names of the features and the labels, and then those of the file's test part."""
+    label = request.trained.label if request.trained else request.options.label
+    if isinstance(label, int):
+        raise UsageError(f"{request.path} has arrays, so name the label's: {listed(names)}.")
+    if names == ["arr_0", "arr_1"] and label in (None, "arr_1"):  # As numpy.savez(x, y) has them.
+        return [("arr_0", "arr_1" if request.labelled else None)]
+    roles = {name: _part_and_role(name) for name in names}
+    label_roles = LABEL_NAMES if label is None else [_part_and_role(label)[1]]
+
+    def find(wanted: Sequence[str], parts: Sequence[str]) -> str:
+        found = [name for name, (part, role) in roles.items() if part in parts and role in wanted]
+        if len(found) != 1:
+            part = f" for the {parts[0]} part" if parts[0] else ""
+            raise UsageError(
+                f"{request.path} needs one array called {' or '.join(wanted)}{part}, and has "
+                f"{listed(names) or 'none'}. --label can name the array of labels."
+            )
+        return found[0]
+
+    def pair(*parts: str) -> tuple[str, str | None]:
+        target = None
+        if request.labelled:
+            target = label if label in names and len(names) == 2 else find(label_roles, parts)
+        others = [name for name in names if name != target and roles[name][1] not in label_roles]
+        return others[0] if len(others) == 1 else find(_FEATURE_NAMES, parts), target
+
+    present = {part for part, role in roles.values() if role in (*_FEATURE_NAMES, *label_roles)}
+    tests = [part for part in ("test", "val") if part in present]
+    if request.trained:
+        return [pair(tests[0]) if tests else pair("", "train")]
+    is_split = "train" in present or any(name.lower().endswith("_test") for name in names)
+    return [pair("", "train"), *(pair(part) for part in tests[:is_split])]
+
+
+def _shape(request: Request, archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
+    """From the array's header, so that a table above the limit is never loaded."""
+    with archive.open(f"{name}.npy") as member:
+        is_first = np.lib.format.read_magic(member) == (1, 0)
+        read = (
+            np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
         )
-    return inputs, targets.ravel()
-
-
-def _find(path: Path, arrays: Mapping[str, np.ndarray], names: Sequence[str], suffix: str) -> str:
-    wanted = [
-        name + each for name in names for each in ([suffix, ""] if suffix == "_train" else [suffix])
-    ]
-    found = [name for name in arrays if name.lower() in wanted]
-    if len(found) != 1:
-        raise UsageError(
-            f"{path} needs one array called {' or '.join(wanted)}, and has "
-            f"{', '.join(map(repr, arrays)) or 'none'}. --label can name the array of labels."
-        )
-    return found[0]
+        shape, _, dtype = read(member)
+    if dtype.kind not in "biuf" or not shape:
+        raise UsageError(f"{request.path}: {name!r} must be an array of real numbers.")
+    check_dense_size(request.path, shape[0], math.prod(shape[1:]))
+    return shape

@@ -1,34 +1,117 @@
-"""What the readers of tables return, before the labels have a meaning."""
+"""What the readers of tables are asked for, and what they return."""
 
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from decentorch.data.options import ReadOptions
+from decentorch.data.preprocessing import Kind, Preprocessing
 from decentorch.errors import UsageError
-from decentorch.files.numbers import DecimalMark
+from decentorch.files.numbers import DecimalMark, is_missing, parse
 
 # 8 GiB in float64.
 MAX_DENSE_NUMBERS = 2**30
+LABEL_NAMES = "label", "labels", "target", "targets", "class", "y"
+# A column is an array of numbers, or a Categorical if it has any words. NaN is a missing value.
+Cells = Any
 
 
-class RawTable(NamedTuple):
-    features: np.ndarray
-    columns: list[str]
-    labels: list[str]
-    # Each row's line, if the file has lines.
-    lines: list[int] | None = None
-    mark: DecimalMark = "point"
+class Request(NamedTuple):
+    """A file to train on; or, after `trained`, one to test on or (not `labelled`) to predict."""
+
+    path: Path
+    options: ReadOptions
+    trained: Preprocessing | None = None
+    labelled: bool = True
+
+
+@dataclass
+class RawTable:
+    """`features` is a list of columns, which have `names`, or else a matrix."""
+
+    path: Path
+    kind: Kind
+    features: list[Cells] | np.ndarray
+    labels: Cells | None
+    label: str | None = None
+    names: list[str] = field(default_factory=list)
+    guesses: list[str] = field(default_factory=list)
+    place: Callable[[int], str] = "example {}".format
     # How many of the last rows the file itself sets aside for testing.
     test_rows: int = 0
-    label: str | None = None
+    positional: tuple[str, ...] = ()
+    first_index: int = 1
+    categorical: set[int] = field(default_factory=set)
+
+    def error(self, row: int, cause: str) -> UsageError:
+        return UsageError(f"{self.path}, {self.place(row)}: {cause}")
+
+
+def has_words(cells: Cells) -> bool:
+    return isinstance(cells, pd.Categorical)
+
+
+def distinct(cells: Cells) -> list[Any]:
+    """The values that are not missing, in the order in which they first appear."""
+    return pd.Series(cells.unique() if has_words(cells) else pd.unique(cells)).dropna().tolist()
+
+
+def convert(cells: Cells, function: Callable[[Any], float]) -> np.ndarray:
+    """Call `function` once for each different value. Missing values stay NaN."""
+    codes, values = (cells.codes, cells.categories) if has_words(cells) else pd.factorize(cells)
+    return np.array([*map(function, values.tolist()), np.nan], float)[codes]
+
+
+def parsed(cells: np.ndarray, mark: DecimalMark = "point") -> Cells:
+    """A column as a `RawTable` has it, from one whose text may hold numbers and missing values."""
+
+    def value(cell: Any) -> float | str:
+        if isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < 1e308:
+            return float(cell)
+        text = (
+            cell.decode(errors="backslashreplace") if type(cell) is bytes else str(cell)
+        ).strip()
+        number = parse(text, mark)
+        return number if number is not None else np.nan if is_missing(text) else text
+
+    if cells.dtype.kind in "iu" or (cells.dtype.kind == "f" and not np.isinf(cells).any()):
+        return cells
+    codes, spellings = pd.factorize(cells.astype(object, copy=False))
+    values = np.array([*map(value, spellings.tolist()), np.nan], object)
+    if not any(isinstance(each, str) for each in values):
+        return values.astype(float)[codes]
+    places, categories = pd.factorize(values)
+    return pd.Categorical.from_codes(places[codes], pd.Index(categories))
 
 
 def check_dense_size(path: Path, rows: int, columns: int) -> None:
     if rows == 0 or columns == 0:
-        raise UsageError(f"{path} has {rows} examples with {columns} features. It needs both.")
-    if rows * columns > MAX_DENSE_NUMBERS:
+        lacking = "0 examples" if columns else "no features beside the label"
+        raise UsageError(f"{path} has {lacking}. It needs examples with features and a label.")
+    # Reading and splitting each hold the table twice for a moment.
+    most = min(MAX_DENSE_NUMBERS, _memory() // 16)
+    if rows * columns > most:
+        cause = "" if most == MAX_DENSE_NUMBERS else " that this process has memory for"
         raise UsageError(
             f"{path} has {rows:,} examples with {columns:,} features. As a dense table that is "
-            f"above the limit of {MAX_DENSE_NUMBERS:,} numbers. Select features or examples first."
+            f"above the limit of {most:,} numbers{cause}. Select features or examples first."
         )
+
+
+def _memory() -> int:
+    """The bytes that the machine, its container and ulimit allow, as far as the system tells."""
+    limits = [2**62]
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with suppress(ImportError, OSError, ValueError):
+        import resource  # Windows has none.
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min(limit for limit in limits if limit > 0)

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from decentorch.data.options import ReadOptions
 from decentorch.data.preprocessing import Preprocessing
-from decentorch.data.tables import read_new_rows
 from decentorch.errors import UsageError
 
 
@@ -46,6 +45,8 @@ def read_unlabelled(
     if form is None:
         if path.is_dir():
             raise UsageError(f"{path} is a folder, but the model was trained on a file of rows.")
+        from decentorch.data.table_files import read_new_rows  # pandas is slow to import.
+
         rows, guesses = read_new_rows(path, preprocessing, options or ReadOptions())
         numbers = [str(number + 1) for number in range(len(rows))]
         return Unlabelled(numbers, guesses, lambda part: scale(rows[part]))

@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterable
-from typing import Literal
+from pathlib import Path
+from typing import Literal, NamedTuple
 
-from decentorch.files.rows import Sheet
+from decentorch.files.rows import line_error
 
 DecimalMark = Literal["point", "comma"]
 
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "?", "#n/a", "<na>"}
+_MISSING = {"", "na", "n/a", "nan", "null", "?", "#n/a", "<na>"}
 _SPACES = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _NUMBER = {
     mark: re.compile(
@@ -38,21 +39,38 @@ def is_number(cell: str) -> bool:
     return parse(cell, "point") is not None or parse(cell, "comma") is not None
 
 
-def decimal_mark(sheet: Sheet, cells: Iterable[tuple[int, str]]) -> DecimalMark:
-    """The mark that the first telling cell has. Each cell comes with its line."""
-    doubtful = None
-    for line, cell in cells:
+class Doubtful(NamedTuple):
+    cell: str
+    cause: str
+
+
+def decimal_mark(
+    cells: Iterable[str], delimiter: str
+) -> tuple[DecimalMark | None, Doubtful | None]:
+    """The mark that the first telling cell has; or none, and any cell that could have either."""
+    doubtful, has_point = None, False
+    for cell in cells:
         if "." in cell or "," in cell:
             by_point, by_comma = parse(cell, "point"), parse(cell, "comma")
             if (by_point is None) != (by_comma is None):
-                return "comma" if by_point is None else "point"
+                return "comma" if by_point is None else "point", None
+            has_point = has_point or by_point is not None
             # Semicolons are what programs write where the comma is the decimal mark.
-            if by_point is not None and ("," in cell or sheet.delimiter == ";"):
-                doubtful = doubtful or (line, cell)
+            if by_point is not None and ("," in cell or delimiter == ";"):
+                doubtful = doubtful or cell
+    if doubtful is None:
+        return "point" if has_point else None, None
+    return None, Doubtful(
+        doubtful,
+        f"{doubtful!r} could have a decimal mark or a thousands separator. Say which mark the file "
+        "has, with --decimal point or --decimal comma.",
+    )
+
+
+def mark_of(path: Path, cells: list[tuple[int, str]], delimiter: str) -> DecimalMark:
+    """The mark of all a file's numbers, each of which comes with its line."""
+    mark, doubtful = decimal_mark((cell for _, cell in cells), delimiter)
     if doubtful:
-        raise sheet.error(
-            doubtful[0],
-            f"{doubtful[1]!r} could have a decimal mark or a thousands separator. Say which mark "
-            "the file has, with --decimal point or --decimal comma.",
-        )
-    return "point"
+        line = next(line for line, cell in cells if cell == doubtful.cell)
+        raise line_error(path, line, doubtful.cause)
+    return mark or "point"

@@ -1,11 +1,10 @@
-"""The rows of a delimited file, without its blank lines, comments and title."""
+"""The delimiter of some text, and its rows as Python's csv module splits them."""
 
 import csv
-import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -15,23 +14,30 @@ from decentorch.errors import UsageError
 # Where several fit equally well the first wins, because decimal commas line up too.
 _DELIMITERS = "\t", ";", "|", ",", " "
 _SAMPLED_ROWS = 200
+# A spreadsheet's #N/A and #DIV/0! are values.
+COMMENT = re.compile(r"^[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%+(?!\S)).*", re.MULTILINE)
 
 
 class Row(NamedTuple):
+    """`cells` ends in the last filled one, and `width` counts the empty ones after that too."""
+
     line: int
     cells: list[str]
+    width: int
+    is_comment: bool
 
 
 class Sheet(NamedTuple):
-    """Rows that end in their last filled cell. `width` is that of most, with any empty ones."""
+    """`rows` has no comments. `above` has the titles and comments before the first of them."""
 
     path: Path
     delimiter: str
-    width: int
+    above: list[Row]
     rows: list[Row]
 
-    def error(self, line: int, cause: str) -> UsageError:
-        return UsageError(f"{self.path}, line {line}: {cause}")
+
+def line_error(path: Path, line: int, cause: str) -> UsageError:
+    return UsageError(f"{path}, line {line}: {cause}")
 
 
 def fold(name: str) -> str:
@@ -39,77 +45,70 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def read_sheet(path: Path, text: str) -> Sheet:
+def read_sheet(path: Path, text: str, delimiter: str | None = None, *, whole: bool) -> Sheet:
+    """`text` is the `whole` file or its start, which may end within quotes."""
     if stated := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # As Excel writes it.
-        delimiter, text = stated[1], text[stated.end() - 1 :]
-    else:
-        delimiter = max(_DELIMITERS, key=lambda each: _fit(text, each))
-    try:
-        rows = list(_rows(text, delimiter))
-    except _BadQuoteError as error:
-        raise UsageError(f"{path}, line {error}: a quote is misplaced or never closed.") from error
-    if not rows:
+        delimiter, text = delimiter or stated[1], text[stated.end() - 1 :]
+    lines = text.split("\n")
+    delimiter = delimiter or find_delimiter(lines)
+    found = list(split_rows(path, lines, delimiter, whole and text.count('"') % 2 == 1))
+    rows = [row for row in found if not row.is_comment]
+    if not found:
         raise UsageError(f"{path} is empty.")
-    width = _usual_width(rows)[0]
+    width = usual(len(row.cells) for row in rows or found)
     # A title has one cell, or a few if it happens to contain the delimiter.
-    first = next(i for i, row in enumerate(rows) if len(row.cells) >= width or _has_numbers(row))
-    # R's write.table numbers the rows, and leaves that column out of the header.
-    above = rows[first - 1] if first else None
-    if (
-        above
-        and len(above.cells) == width - 1 > 1
-        and rows[first].cells[0] == "1"
-        and '"1"' in text
-    ):
-        return Sheet(path, delimiter, width, [Row(above.line, ["", *above.cells]), *rows[first:]])
-    return Sheet(path, delimiter, width, rows[first:])
+    first = next(row for row in rows or found if len(row.cells) >= width or _has_numbers(row))
+    above = [row for row in found if row.line < first.line]
+    return Sheet(path, delimiter, above, [row for row in rows or found if row.line >= first.line])
 
 
-class _BadQuoteError(Exception):
-    pass
+def split_rows(
+    path: Path, lines: Iterable[str], delimiter: str, odd_quotes: bool = False
+) -> Iterator[Row]:
+    """The rows that are not blank. In a file with `odd_quotes`, none may span lines."""
+    taken: list[str] = []
 
+    def take(line: str) -> str:
+        taken.append(line)
+        return (line.replace("\t", " ") if delimiter == " " else line) + "\n"
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    if delimiter == " ":
-        text = text.replace("\t", " ")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line, started = 1, False
+    line = 1
     try:
-        for raw in reader:
+        for raw in csv.reader(map(take, lines), delimiter=delimiter, skipinitialspace=True):
+            if odd_quotes and len(taken) > 1:
+                raise csv.Error
             cells = [cell.strip() for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
-            if reader.line_num > line and text.count('"') % 2:
-                raise _BadQuoteError(line)
-            comment = (
-                re.match(r"#(?!N/A|[A-Z/0]+[!?]$)|%\s" if started else r"[#%]+(\s+|$)", cells[0])
-                if cells
-                else None
-            )
-            if comment and not started:  # NumPy writes its header as a comment.
-                cells[0] = cells[0][comment.end() :]
-            if any(cells) and not (comment and started):
-                started = started or not comment
-                yield Row(line, cells)
-            line = reader.line_num + 1
+            if cells:
+                yield Row(line, cells, len(raw), COMMENT.match(taken[0]) is not None)
+            line += len(taken)
+            taken.clear()
     except csv.Error as error:
-        raise _BadQuoteError(line) from error
+        raise line_error(path, line, "a quote is misplaced or never closed.") from error
 
 
-def _fit(text: str, delimiter: str) -> float:
-    """The share of the first rows that this delimiter cuts into equally many cells."""
+def find_delimiter(lines: list[str]) -> str:
+    return max(_DELIMITERS, key=lambda each: _fit(lines, each))
+
+
+def usual(widths: Iterable[int]) -> int:
+    return max(Counter(widths).items(), key=lambda each: (each[1], each[0]))[0]
+
+
+def _fit(lines: list[str], delimiter: str) -> tuple[float, bool]:
+    """The share of the first rows that are cut into equally many cells, and whether all are."""
     try:
-        rows = list(islice(_rows(text, delimiter), _SAMPLED_ROWS))
-    except _BadQuoteError:
-        return 0.01 if delimiter in text else 0
-    width, count = _usual_width(rows) if rows else (0, 0)
+        found = list(islice(split_rows(Path(), lines, delimiter), _SAMPLED_ROWS))
+    except UsageError:
+        return 0.01 * any(delimiter in line for line in lines), False
+    rows = [row for row in found if not row.is_comment] or found
+    if not rows or max(len(row.cells) for row in rows) < 2:
+        return 0, False
+    filled, written = [len(row.cells) for row in rows], [row.width for row in rows]
+    share = max(each.count(usual(each)) * (usual(each) > 1) for each in (filled, written))
     # A row or two that fit by chance, such as a title, must not tip it.
-    return 0 if width < 2 else min(count / len(rows), 0.6)
-
-
-def _usual_width(rows: list[Row]) -> tuple[int, int]:
-    counts = Counter(len(row.cells) for row in rows)
-    return max(counts.items(), key=lambda each: (each[1], each[0]))
+    return min(share / len(rows), 0.6), share == len(rows) and delimiter != " "
 
 
 def _has_numbers(row: Row) -> bool:

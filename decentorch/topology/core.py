@@ -286,7 +286,8 @@ class Topology:
             joint = "" if self.periodic and self.phases == 1 else "jointly "
             raise TopologyError(
                 f"The topology is not {joint}strongly connected: nothing from node {pair[0]} "
-                f"ever reaches node {pair[1]}. Add edges until every node can reach every other."
+                f"ever reaches node {pair[1]}. Add edges until every node can reach every other. "
+                "If they are from a file and go both ways, add --undirected."
             )
         for round in self.probed_rounds:
             self.mixing(round, kind)

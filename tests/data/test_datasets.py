@@ -189,3 +189,43 @@ def test_parts_are_never_taken_for_classes_nor_a_class_for_a_part(tmp_path):
         write_images(tmp_path / "pets" / part, {"cat": 0, "dog": 1})
     with pytest.raises(dt.UsageError, match="unclear which level holds the classes"):
         load(None, tmp_path / "pets")
+
+
+@pytest.mark.parametrize(
+    ("pixels", "name", "expected"),
+    [
+        (np.array([[[0, 0, 0, 0], [0, 0, 0, 255]]] * 2, np.uint8), "4.PNG", [255, 0]),
+        (np.array([[[255, 255, 255, 0], [255] * 4]] * 2, np.uint8), "4.PNG", [0, 255]),
+        (np.array([[0.2, 1]] * 2, np.float32), "4.tif", [51, 255]),
+        (np.array([[20, 200]] * 2, np.float32), "4.tif", [20, 200]),
+        (np.array([[20, 200]] * 2, np.uint8), "4.gif", [20, 200]),
+    ],
+)
+def test_transparent_and_float_images_keep_their_picture(tmp_path, pixels, name, expected):
+    write_images(tmp_path, {"a": 0, "b": 1})
+    (tmp_path / "a/4.PNG").unlink()
+    Image.fromarray(pixels).save(tmp_path / "a" / name)
+    (tmp_path / "a/photo.raw").write_text("unknown")
+    data = load(None, tmp_path, 2)
+    assert everything(data.test)[0][0, 0, 0].tolist() == expected
+    assert "Skipped 1 file(s)" in data.guesses[-1]
+
+
+def test_unreadable_images_are_replaced_and_keep_the_fingerprint(tmp_path):
+    write_images(tmp_path, {"a": 10, "b": 200})
+    noise = np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)
+    Image.fromarray(noise).save(tmp_path / "b/3.PNG")
+    intact = load(None, tmp_path).fingerprint()
+    (tmp_path / "a/0.PNG").write_bytes(b"")
+    (tmp_path / "b/3.PNG").write_bytes((tmp_path / "b/3.PNG").read_bytes()[:2000])
+    with pytest.warns(UserWarning, match=r"Cannot read the image .*b/3\.PNG"):
+        data = load(None, tmp_path)
+    images, labels = everything(data.train)
+    assert images.mean((1, 2, 3)).tolist() == [10] * 4 + [200] * 4
+    assert (labels, data.fingerprint()) == ([0] * 4 + [1] * 4, intact)
+    assert "a/0.PNG" in data.guesses[-1]
+    for path in tmp_path.glob("*/[12].PNG"):
+        path.write_bytes(b"")
+    (tmp_path / "b/0.PNG").write_bytes(b"")
+    with pytest.raises(dt.UsageError, match="6 of 8 images are unreadable"):
+        load(None, tmp_path)

@@ -1,10 +1,13 @@
 import json
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import decentorch as dt
 from decentorch.data.loading import load_data
+from decentorch.data.options import ReadOptions
 from decentorch.data.preprocessing import Preprocessing
 from decentorch.data.unlabelled import read_unlabelled
 from tests.data.test_datasets import write_images
@@ -59,3 +62,48 @@ def test_new_images_are_read_as_the_training_images_were(tmp_path):
     expected = data.preprocessing.inputs(data.train.images(torch.arange(10)))
     torch.testing.assert_close(inputs_of(tmp_path / "pets", data), expected)
     torch.testing.assert_close(inputs_of(tmp_path / "pets/dog/0.PNG", data), expected[5:6])
+
+
+def test_gaps_and_categories_go_by_the_training_part(write, tmp_path):
+    colors, sizes = ["red", "blue"] * 4 + ["green", "red"], [0, 1, 2, 3, 4, 5, 6, "", 1000, ""]
+    rows = "".join(f"{c},{s},{k % 2}\n" for k, (c, s) in enumerate(zip(colors, sizes, strict=True)))
+    data = load_data(write("train.csv", "color,size,label\n" + rows))
+    assert data.columns == ["color=blue", "color=red", "size"]
+    assert data.test.images(torch.arange(2)).tolist() == [[0, 0, 1000], [0, 1, 3]]
+    new = pd.DataFrame({"label": [None, None], "size": [1000, None], "color": ["pink", "RED"]})
+    new.to_csv(tmp_path / "new.csv")
+    new.to_parquet(tmp_path / "new.parquet")
+    expected = data.preprocessing.inputs(data.test.images(torch.arange(2)))
+    for name in "new.csv", "new.parquet":
+        torch.testing.assert_close(inputs_of(tmp_path / name, data), expected)
+    assert "become zeros" in read_unlabelled(tmp_path / name, data.preprocessing).guesses[-1]
+    with pytest.raises(dt.UsageError, match="line 2: column 'size' has 'big'"):
+        inputs_of(write("new.csv", "color,size\nred,big\n"), data)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "line", "new"),
+    [
+        ("csv", "{y},{k},7\n", "3,7\n"),
+        ("csv", "{y},{k},7\n", "1,3,7\n"),
+        ("libsvm", "{y} 1:{k} 2:7\n", "1:3 2:7 9:1\n"),
+        ("libsvm", "{y} 0:7 1:{k} 2:0\n", "0 0:7 1:3\n"),
+    ],
+)
+def test_new_rows_without_names_may_have_a_label_or_not(write, suffix, line, new):
+    content = "".join(line.format(k=k, y=k % 2) for k in range(10))
+    data = load_data(write(f"train.{suffix}", content), ReadOptions(label=0))
+    expected = data.preprocessing.inputs(data.train.images(torch.tensor([3])))
+    torch.testing.assert_close(inputs_of(write(f"new.{suffix}", new), data), expected)
+
+
+def test_new_arrays_must_have_the_training_arrays_width(write, tmp_path):
+    np.savez(tmp_path / "train.npz", x=np.arange(20).reshape(10, 2), y=np.arange(10) % 2)
+    data = load_data(tmp_path / "train.npz")
+    np.savez(tmp_path / "new.npz", [[7, np.nan]])
+    assert inputs_of(tmp_path / "new.npz", data).tolist() == [[0, 0]]
+    np.savez(tmp_path / "new.npz", [[1, 2, 3]])
+    with pytest.raises(dt.UsageError, match="3 features, but the model needs 2"):
+        inputs_of(tmp_path / "new.npz", data)
+    with pytest.raises(dt.UsageError, match="trained on an npz file"):
+        inputs_of(write("new.csv", TRAIN), data)

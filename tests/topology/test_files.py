@@ -19,6 +19,13 @@ SAVED = {
     "counted from 1": "1 2 0.5\n2 3 0.25 2\n3 1 0.125\n",
     "names": "host10 Host1 0.125\nhost1 host2 0.5\nhost2 host10 0.25 2\n",
     "networkx": "\n".join(nx.generate_edgelist(GRAPH)),
+    "gml": "\n".join(nx.generate_gml(GRAPH)),
+    "numpy's numbers": "\n".join(
+        " ".join(f"{cell:.18e}" for cell in row)
+        for row in [(8, 9, 0.5, 0), (9, 10, 0.25, 2), (10, 8, 0.125, 0)]
+    ),
+    "a first line with spaces": "0 1 0.5\n1\t2\t0.25\t2\n2\t0\t0.125\t0\n",
+    "names with a hash": "R #1,R #2,0.5 # fast\nR #2,R #3,0.25,2\nR #3,R #1,0.125 #1\n",
     "graphml": "\n".join(nx.generate_graphml(GRAPH)),
     "graphml in utf-16": "\n".join(nx.generate_graphml(GRAPH)).encode("utf-16"),
 }
@@ -59,12 +66,49 @@ def test_links_go_both_ways_if_the_caller_or_the_file_says_so(read):
         (CLEAN + "0,1,0.4,0\n", "line 5: the link 0 -> 1 is there already"),
         (CLEAN.replace("1,2,", "1,,"), "line 3: a link needs"),
         ("left,right\n0,1\n1,0\n", "line 1: a header must name"),
+        ("left,right\na,b\nb,c\n", "line 1: a header must name"),
+        ("0 1 {'weight': 1}\n2\n", "line 2: expected two nodes"),
+        ("0.5 x 0.5\n0 0.5 0.5\n0.5 0.5 0\n", "line 1: the matrix has 'x'"),
         ("0 1 1 1 1\n", "line 1: it has 5 cells"),
     ],
 )
 def test_a_fault_is_named_with_its_file_and_line(read, content, message):
     with pytest.raises(dt.UsageError, match=rf"links\.txt, {message}"):
         read(content)
+
+
+def test_nodes_may_be_called_like_a_header(read):
+    assert read("node0 node1\nnode1 node2\nnode2 node0\n").graph().number_of_edges() == 3
+    assert read("node1 node2\na b\nb a\n").size == 2
+
+
+@pytest.mark.parametrize("size", [3, 4, 5])
+@pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph])
+@pytest.mark.parametrize("names", ["none", "above", "around"])
+def test_an_adjacency_matrix(read, size, kind, names):
+    ring = nx.cycle_graph(size, kind)
+    frame = nx.to_pandas_adjacency(nx.relabel_nodes(ring, "host{}".format), dtype=int)
+    topology = read(frame.to_csv(header=names != "none", index=names == "around"))
+    np.testing.assert_array_equal(topology.matrix(), dt.Topology(ring).matrix())
+
+
+def test_a_mixing_matrix_is_read_as_it_stands(read):
+    matrix = [[0.5, 0.5, 0], [0, 0.75, 0.25], [0.125, 0, 0.875]]
+    assert read("\n".join(" ".join(map(str, row)) for row in matrix)).matrix().tolist() == matrix
+    assert read("0 1 0.5\n1 2 0.5\n2 0 0.5\n").graph().has_edge(2, 0)
+
+
+def test_graphml_follows_its_declared_encoding_and_refuses_a_latency(read):
+    body = "\n".join(nx.generate_graphml(nx.Graph([("A", "B")]))).replace('"A"', '"东"')
+    declared = f'<?xml version="1.0" encoding="GBK"?>{body}'.encode("gbk")
+    assert read(declared, "links.graphml").size == 2
+    with pytest.raises(dt.UsageError, match="call attribute 'latency' weight, or delay"):
+        read("\n".join(nx.generate_graphml(nx.Graph([(0, 1, {"latency": 3})]))), "links.graphml")
+
+
+def test_one_way_links_that_do_not_connect_suggest_undirected(read):
+    with pytest.raises(dt.TopologyError, match="--undirected"):
+        read("0 1\n1 2\n").require(3, "row")
 
 
 def test_broken_graphml_is_named(read):

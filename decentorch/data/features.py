@@ -1,0 +1,212 @@
+"""From a table's cells to a matrix of numbers: text is encoded one-hot, and gaps are filled."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from decentorch.data.labels import SURELY_CLASSES, amount_among, places_in, sorted_names
+from decentorch.data.options import Missing
+from decentorch.data.preprocessing import Column
+from decentorch.data.raw_table import (
+    Cells,
+    RawTable,
+    Request,
+    check_dense_size,
+    convert,
+    distinct,
+    has_words,
+)
+from decentorch.errors import UsageError
+from decentorch.files.numbers import is_number
+from decentorch.files.wording import Doubt, listed
+
+MAX_CATEGORIES = 1000
+# Among numbers, None is Python's missing value. Among words, it is a word.
+_NUMBER_OF = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "none": np.nan}
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}[-/]\d\d?$|\d\d?:\d\d|\w+ \d\d?,? \d{4}")
+# Columns are turned into rows this many numbers at a time, which the processor's cache holds.
+_COPIED_NUMBERS = 2**17
+
+
+def settle_columns(raw: RawTable, request: Request) -> None:
+    """Leave each column as numbers or among `raw.categorical`, or name all that are neither."""
+    trained = request.trained
+    faults: list[tuple[str, str]] = []
+    if trained:
+        raw.categorical = {i for i, column in enumerate(trained.columns) if column.categories}
+    for index, name in enumerate(raw.names):
+        cells = raw.features[index]
+        if not has_words(cells) or index in raw.categorical:
+            continue
+        values = distinct(cells)
+        words = [c for c in values if isinstance(c, str) and c.casefold() not in _NUMBER_OF]
+        if not words:
+            raw.features[index] = convert(cells, _number)
+        elif fault := (words[0], "is not a number") if trained else _fault(cells, values, words):
+            # Finding a line takes a pass over the file.
+            place = f"{raw.place(int(np.argmax(cells == fault[0])))}: " if len(faults) < 10 else ""
+            faults.append(
+                (name, f"{place}column {name!r} has {fault[0][:40]!r}, which {fault[1]}.")
+            )
+        else:
+            raw.categorical.add(index)
+    if faults:
+        names = " ".join(name if name.isidentifier() else repr(name) for name, _ in faults)
+        advice = (
+            f"Correct that, leave out with --ignore {names}, or encode one-hot with --categorical."
+        )
+        causes = [cause for _, cause in faults] + ([] if trained else [advice])
+        raise UsageError(f"{raw.path}, " + "\n  ".join(causes))
+
+
+def _number(cell: Any) -> float:
+    return _NUMBER_OF[cell.casefold()] if isinstance(cell, str) else cell
+
+
+def _has_digit(word: str) -> bool:
+    return any(map(str.isdigit, word[:4]))
+
+
+def _fault(cells: Cells, values: list[Any], words: list[str]) -> tuple[str, str] | None:
+    """A word that shows why the column is not one of categories, and the reason."""
+    numbers = [value for value in values if not isinstance(value, str)]
+    is_word = convert(cells, lambda cell: isinstance(cell, str))
+    filled, worded = int((is_word >= 0).sum()), int((is_word == 1).sum())
+    # Such as 1, 2, 3 and "more", where the word is too frequent to be a slip.
+    are_levels = len(numbers) <= SURELY_CLASSES and not any(number % 1 for number in numbers)
+    are_levels = are_levels and worded > max(len(words), filled / 50)
+    if numbers and not are_levels and (worded <= filled / 2 or len(numbers) > len(words)):
+        if is_number(words[0]):
+            return words[0], "has a decimal comma or point unlike the other numbers"
+        return words[0], "is not a finite number"
+    if (amount := amount_among(words)) and 2 * sum(map(_has_digit, words)) > len(words):
+        return amount, "is a number with a unit"
+    many = len(values) > SURELY_CLASSES
+    is_unique = len(values) == filled > 4
+    if (many or is_unique) and all(map(_DATE.match, words[:5])):
+        return words[0], "is a date or a time"
+    if is_unique or (many and len(values) > min(filled / 2, MAX_CATEGORIES)):
+        return words[0], f"is one of {len(values):,} different values, like a name or an id"
+    return None
+
+
+def settle_missing(raw: RawTable, missing: Missing, none_is_class: bool) -> None:
+    """Drop the rows that have a gap, or refuse them. With "fill", refuse a missing label only."""
+    labels = raw.labels
+    assert labels is not None
+    if has_words(labels) and not none_is_class:
+        values = distinct(labels)
+        words = {value.casefold() for value in values if isinstance(value, str)}
+        if words == {"none"}:
+            raw.labels = labels = convert(labels, _number)
+    gaps: dict[str, np.ndarray] = {"the label": np.asarray(pd.isna(labels))}
+    if missing != "fill" and isinstance(raw.features, np.ndarray):
+        gaps["a feature"] = np.isnan(raw.features).any(1)
+    elif missing != "fill":
+        for name, cells in zip(raw.names, raw.features, strict=True):
+            gaps[f"column {name!r}"] = pd.isna(cells) | gaps.get(f"column {name!r}", False)
+    if not (gaps := {what: gap for what, gap in gaps.items() if gap.any()}):
+        return
+    if missing != "drop":
+        (what, gap), *others = gaps.items()
+        also = f" So have {', '.join(name for name, _ in others)}." if others else ""
+        cause = f"{what} has a missing value.{also} Fill it in, or add --missing drop."
+        raise raw.error(int(gap.argmax()), cause)
+    kept, place = np.flatnonzero(~np.any(list(gaps.values()), axis=0)), raw.place
+    if len(kept) == 0:
+        raise UsageError(f"Every row of {raw.path} has a missing value, in {', '.join(gaps)}.")
+    raw.guesses.append(f"{len(labels) - len(kept):,} row(s) with a missing value are left out.")
+    raw.test_rows = int((kept >= len(labels) - raw.test_rows).sum())
+    raw.labels = labels[kept]
+    raw.place = lambda row: place(int(kept[row]))
+    features = raw.features
+    raw.features = (
+        features[kept] if isinstance(features, np.ndarray) else [c[kept] for c in features]
+    )
+
+
+def fit_columns(raw: RawTable, train: np.ndarray | slice, keep_case: bool) -> tuple[Column, ...]:
+    """The categories and fill values, from the rows `train`."""
+    columns = []
+    for index, name in enumerate(raw.names):
+        cells = raw.features[index]
+        if index in raw.categorical:
+            values = distinct(cells[train]) or distinct(cells)
+            columns.append(Column(name, tuple(sorted_names(values, keep_case))))
+        else:
+            columns.append(Column(name, fill=mean_of(cells[train])))
+            if (
+                float(cells[-1]) - float(cells[0]) == len(cells) - 1 > 9
+                and (np.diff(cells) == 1).all()
+            ):
+                raw.guesses.append(
+                    f"Column {name!r} is a feature, although it counts up like an id."
+                )
+    if encoded := [column.name for column in columns if column.categories]:
+        raw.guesses.append(f"These columns are encoded one-hot: {listed(encoded)}.")
+    return tuple(columns)
+
+
+def mean_of(cells: np.ndarray) -> float:
+    """Of the numbers that are there, or 0."""
+    known = cells[~np.isnan(cells)] if np.isnan(cells.sum()) else cells
+    return float(known.mean(dtype=float)) if len(known) else 0.0
+
+
+def encode(raw: RawTable, columns: Sequence[Column]) -> np.ndarray:
+    """The matrix for a table's columns, in float64."""
+    count = len(raw.features[0])
+    starts = np.cumsum([0, *(len(column.categories) or 1 for column in columns)]).tolist()
+    check_dense_size(raw.path, count, starts[-1])
+    sources = [
+        places_in(column.categories, cells) if column.categories else cells
+        for column, cells in zip(columns, raw.features, strict=True)
+    ]
+    matrix = np.empty((count, starts[-1]))
+    step = max(_COPIED_NUMBERS // starts[-1], 256)
+    for first in range(0, count, step):
+        rows = slice(first, first + step)
+        turned = [
+            cells[rows] == np.arange(len(column.categories))[:, None]
+            if column.categories
+            else cells[None, rows]
+            for column, cells in zip(columns, sources, strict=True)
+        ]
+        matrix[rows] = np.concatenate(turned, dtype=float).T
+    gaps, unseen = {}, []
+    for start, column, cells in zip(starts, columns, sources, strict=False):
+        if cells.dtype.kind == "f" and len(missing := np.flatnonzero(np.isnan(cells))):
+            matrix[missing, start] = column.fill
+            gaps[column.name] = len(missing)
+        if column.categories and (cells < 0).any():
+            unseen.append(column.name)
+    if gaps:
+        raw.guesses.append(_filled(sum(gaps.values()), f" in {listed(gaps, 10)}"))
+    if unseen:
+        raw.guesses.append(
+            f"Categories that the training part lacks become zeros, in {listed(unseen, 10)}."
+        )
+    return matrix
+
+
+def fill_matrix(
+    raw: RawTable, train: np.ndarray | slice, means: Sequence[float] = ()
+) -> np.ndarray:
+    """The matrix of a file without columns, filled with `means` or those of the rows `train`."""
+    matrix = raw.features
+    assert isinstance(matrix, np.ndarray)
+    if raw.kind == "npz" and (gaps := np.isnan(matrix)).any():
+        for index in np.flatnonzero(gaps.any(0)).tolist():
+            matrix[gaps[:, index], index] = means[index] if means else mean_of(matrix[train, index])
+        raw.guesses.append(_filled(int(gaps.sum()), ""))
+    return matrix
+
+
+def _filled(count: int, where: str) -> str:
+    return Doubt(
+        f"{count:,} missing value(s){where} are filled in: a number with the training part's "
+        "mean, and a category with zeros."
+    )

@@ -1,0 +1,166 @@
+"""Whether a delimited file has a header, judged by its first rows."""
+
+import re
+from typing import NamedTuple
+
+from decentorch.data.columns import name_key
+from decentorch.data.raw_table import LABEL_NAMES, Request
+from decentorch.files.numbers import is_missing, is_number
+from decentorch.files.rows import Row, Sheet, line_error, usual
+
+_COMPARED_ROWS = 50
+
+
+class Header(NamedTuple):
+    """`names` are made up if the file has none. `line` is the header's, or else the first row's."""
+
+    names: list[str]
+    line: int
+    is_in_file: bool
+    rows: list[Row]
+
+
+def find_header(sheet: Sheet, request: Request) -> Header:
+    stated, trained = request.options.header, request.trained
+    if trained and stated is None:
+        stated = None if trained.positional else True
+    header = None if stated is False else _named(sheet, request) or _by_looks(sheet, request)
+    if header := header or (sheet.rows[0] if stated else None):
+        rows = [row for row in sheet.rows if row.line > header.line]
+        first = re.sub(r"^#+(\s+(?!of\b)|$)|^%+$", "", header.cells[0])  # As NumPy writes it.
+        names = [first, *header.cells[1:]]
+        if sheet.delimiter == " " and not first:
+            names = names[1:]
+        if _lacks_row_names(header, names, rows):
+            names = ["", *names]
+        return Header(names, header.line, True, rows)
+
+    width = usual(row.width for row in sheet.rows)
+    # Without a header, a first row that ends in empty cells is no title.
+    rows = [row for row in sheet.above if row.width == width and len(row.cells) > 1] + sheet.rows
+    rows = [row for row in rows if not row.is_comment] or rows
+    width = min(width, max(len(row.cells) for row in rows))
+    if not (trained and trained.positional):
+        return Header([f"column {index}" for index in range(width)], rows[0].line, False, rows)
+    everything = list(trained.positional)
+    features = [name for name in everything if name != trained.label]
+    fitting = [everything] if request.labelled else [features, everything]
+    for count in usual(row.width for row in rows), width:
+        for names in fitting:
+            if len(names) == count:
+                return Header(names, rows[0].line, False, rows)
+    expected = " or ".join(str(len(names)) for names in fitting)
+    raise line_error(
+        sheet.path, rows[0].line, f"it has {width} cells, but the model needs {expected}."
+    )
+
+
+def _named(sheet: Sheet, request: Request) -> Row | None:
+    """The row that has the names asked for. Any above it are titles."""
+    label, trained = request.options.label, request.trained
+    names = LABEL_NAMES if label is None else [label, *request.options.ignore]
+    names = [column.name for column in trained.columns] if trained else names
+    wanted = {name_key(name) for name in names if isinstance(name, str)}
+    leading = []
+    for row in sheet.rows[:_COMPARED_ROWS]:
+        leading.append(row)
+        if sum(map(is_number, row.cells)) > len(row.cells) / 2:
+            break
+    wide = [row for row in sheet.above if len(row.cells) >= len(sheet.rows[0].cells) - 1]
+    numeric = [row for row in leading if any(map(is_number, row.cells))]
+    for row in *(row for row in leading if row not in numeric), *reversed(wide), *numeric:
+        found = [i for i, cell in enumerate(row.cells) if name_key(cell) in wanted]
+        if trained:
+            is_header = len(found) > len(wanted) / 2
+        else:
+            # A value can look like a name: the label y, or a number that is also a position.
+            is_name = (not (_recurs(row, i, sheet.rows) or _is_position(row, i)) for i in found)
+            is_header = bool(found) and (
+                (any(is_name) and row not in numeric[1:])
+                or _tops_numbers(row, _below(sheet, row))
+                or _counts_up(row.cells)
+            )
+        if is_header:
+            return row
+    return None
+
+
+def _by_looks(sheet: Sheet, request: Request) -> Row | None:
+    first, below = sheet.rows[0], _below(sheet, sheet.rows[0])
+    words = [i for i, cell in enumerate(first.cells) if not is_number(cell)]
+    # A row of values with one faulty number still has the other rows' words and numbers.
+    is_value = len(words) < len(first.cells) and any(_recurs(first, i, below) for i in words)
+    if _tops_numbers(first, below) and not is_value:
+        return first
+    if request.trained and request.trained.positional:
+        return None
+    years = [cell for cell in first.cells if re.fullmatch(r"(19|20)\d\d", cell)]
+    numbers = [cell for cell in first.cells if cell.isdecimal()]
+    if len(years) > 2 and _counts_up(years):
+        return first
+    if len(numbers) > 3 and _counts_up(first.cells) and numbers == sorted(numbers, key=int):
+        return first
+    for row in sheet.above[-1:]:
+        width = len(first.cells) + (row.cells[0] in ("#", "%") and sheet.delimiter == " ")
+        fits = (
+            len(row.cells) == width
+            if row.is_comment
+            else _lacks_row_names(row, row.cells, sheet.rows)
+        )
+        if fits and not any(map(is_number, row.cells)):
+            return row
+    is_new = not any(_recurs(first, index, sheet.rows) for index in words)
+    return first if is_new and len(words) == len(first.cells) else None
+
+
+def _below(sheet: Sheet, header: Row) -> list[Row]:
+    return [row for row in sheet.rows if row.line > header.line][:_COMPARED_ROWS]
+
+
+def _is_position(row: Row, index: int) -> bool:
+    cell = row.cells[index]
+    return re.fullmatch(r"-?\d+", cell) is not None and abs(int(cell)) <= row.width
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Whether their numbers are years in a row, or 0, 1, 2, ... as pandas names columns."""
+    numbers = [cell for cell in map(name_key, cells) if is_number(cell)]
+    if not numbers or not all(map(str.isdecimal, numbers)):
+        return False
+    first = min(map(int, numbers))
+    is_run = sorted(map(int, numbers)) == list(range(first, first + len(numbers)))
+    return is_run and (first > 1900 or (first <= 1 and len(numbers) > 1))
+
+
+def _recurs(row: Row, index: int, rows: list[Row]) -> bool:
+    cell = row.cells[index : index + 1]
+    others = (other for other in rows if other.cells != row.cells)
+    return cell != [""] and any(other.cells[index : index + 1] == cell for other in others)
+
+
+def _tops_numbers(header: Row, below: list[Row]) -> bool:
+    """Whether it has a word above a column of numbers."""
+    for index, name in enumerate(header.cells):
+        if not (_is_numeric(name) or is_missing(name) or name.casefold() in ("none", "inf")):
+            cells = [row.cells[index] for row in below if index < len(row.cells)]
+            cells = [cell for cell in cells if not is_missing(cell)]
+            if name not in cells and sum(map(_is_numeric, cells)) > 0.8 * len(cells):
+                return True
+    return False
+
+
+def _is_numeric(cell: str) -> bool:
+    return is_number(cell) or cell.casefold() in ("true", "false")
+
+
+def _lacks_row_names(header: Row, names: list[str], rows: list[Row]) -> bool:
+    """R's write.table names or numbers the rows, and leaves that column out of the header."""
+    firsts = [row.cells[0] for row in rows]
+    return (
+        len(names) > 1
+        and header.width == len(header.cells)
+        and len(set(firsts)) == len(firsts) > 0
+        and all(row.width > len(names) for row in rows)
+        and usual(len(row.cells) for row in rows) == len(names) + 1
+        and (firsts[0] == "1" or not is_number(firsts[0]))
+    )
