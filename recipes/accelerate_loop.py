@@ -13,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import decentorch as dt
+from decentorch.integrations.accelerate import prepare
 
 
 def main(epochs: int = 10) -> dt.DecentralizedOptimizer:
@@ -25,10 +26,9 @@ def main(epochs: int = 10) -> dt.DecentralizedOptimizer:
     examples = TensorDataset(pixels[~held_out], labels[~held_out])
 
     model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
-    # This moves the model and sets up mixed precision. prepare(model) would add DDP too.
-    model = accelerator.prepare_model(model, evaluation_mode=True)
-    decentralized = dt.DTGO(torch.optim.AdamW(model.parameters(), lr=0.01))
-    opt, loader = accelerator.prepare(decentralized, DataLoader(examples, 16, shuffle=True))
+    plain = torch.optim.AdamW(model.parameters(), lr=0.01)
+    loader = DataLoader(examples, 16, shuffle=True)
+    model, opt, loader = prepare(accelerator, model, plain, loader, wrap=dt.DTGO)
 
     for _ in range(epochs):
         for x, y in loader:  # The prepared loader moves each batch to the device.
@@ -37,10 +37,11 @@ def main(epochs: int = 10) -> dt.DecentralizedOptimizer:
                 opt.step()
                 opt.zero_grad()
 
-    with decentralized.averaged(model), torch.no_grad():
+    wrapper = opt.optimizer
+    with wrapper.averaged(model), torch.no_grad():
         correct = model(pixels[held_out].to(accelerator.device)).argmax(1).cpu() == labels[held_out]
     accelerator.print(f"The mean model's test accuracy: {correct.float().mean():.1%}")
-    return decentralized
+    return wrapper
 
 
 if __name__ == "__main__":

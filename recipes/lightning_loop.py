@@ -4,49 +4,32 @@ torchrun --standalone --nproc-per-node 4 recipes/lightning_loop.py
 """
 
 import os
-from contextlib import ExitStack
 
 import lightning
 import torch
 import torch.nn.functional as F
-from lightning.pytorch.strategies import DDPStrategy
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import decentorch as dt
-
-
-class Decentralized(DDPStrategy):
-    """Lightning still starts the ranks and splits the data, but leaves the model unwrapped."""
-
-    def configure_ddp(self) -> None:
-        pass
+from decentorch.integrations.lightning import DecentralizedStrategy
 
 
 class Classifier(lightning.LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.layers = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10))
-        self.mean_model = ExitStack()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return dt.DTGO(torch.optim.AdamW(self.parameters(), lr=0.01))
+        return torch.optim.AdamW(self.parameters(), lr=0.01)
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         return F.cross_entropy(self.layers(batch[0]), batch[1])
 
-    def on_validation_start(self) -> None:
-        for opt in self.trainer.optimizers:  # There is none outside of fit.
-            assert isinstance(opt, dt.DecentralizedOptimizer)
-            self.mean_model.enter_context(opt.averaged(self))
-
     def validation_step(self, batch: list[Tensor]) -> None:
         correct = self.layers(batch[0]).argmax(1) == batch[1]
         self.log("accuracy", correct.float().mean(), sync_dist=True)
-
-    def on_validation_end(self) -> None:
-        self.mean_model.close()
 
 
 def main(epochs: int = 10) -> lightning.Trainer:
@@ -58,7 +41,7 @@ def main(epochs: int = 10) -> lightning.Trainer:
     trainer = lightning.Trainer(
         # Lightning gives each rank the GPU of its LOCAL_RANK.
         accelerator="cuda" if torch.cuda.device_count() >= per_host else "cpu",
-        strategy=Decentralized(),
+        strategy=DecentralizedStrategy(wrap=dt.DTGO),
         devices=per_host,
         num_nodes=ranks // per_host,
         max_epochs=epochs,

@@ -23,6 +23,7 @@ def test_each_floor_is_pinned_for_the_oldest_run():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = project["optional-dependencies"]
     floors = project["dependencies"] + extras["lightning"] + extras["accelerate"]
+    floors += extras["transformers"]
     lines = (ROOT / ".ci/oldest.txt").read_text("utf-8").splitlines()
     assert versions_in(floors) == versions_in(line for line in lines if line[0] != "#")
 

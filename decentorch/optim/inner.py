@@ -108,8 +108,10 @@ def check_not_in_ddp(optimizer: Optimizer, communicator: Communicator) -> None:
         if is_ddp and communicator.shares_peers(each.process_group) and own & {*each.parameters()}:
             raise UsageError(
                 "The model is wrapped in DistributedDataParallel, which would all-reduce every "
-                "gradient on top of the gossip. Train the plain model. Lightning and Accelerate "
-                "add DDP by themselves: the manual's recipes show how to prevent that."
+                "gradient on top of the gossip. Train the plain model. Frameworks add DDP by "
+                "themselves, so give them the plain optimizer, and pass wrap=dt.DTGO to "
+                "decentorch.integrations.transformers.Trainer, .lightning.DecentralizedStrategy "
+                "or .accelerate.prepare."
             )
 
 

@@ -1,0 +1,152 @@
+"""The changes to an `Accelerator`, which Hugging Face's `Trainer` is built on too."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from accelerate import Accelerator
+from accelerate.optimizer import AcceleratedOptimizer
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from decentorch.errors import UsageError
+from decentorch.integrations import _rank_files
+from decentorch.integrations._node import Node, Wrap, clip_next_step
+from decentorch.optim.checkpoints import KEY
+from decentorch.optim.inner import parameters_of
+
+RANK_FOLDER = "decentorch"
+_REPLACED = "prepare_model", "prepare_optimizer", "clip_grad_norm_", "free_memory"
+
+
+def refuse(name: str) -> UsageError:
+    return UsageError(
+        f"{name} cannot be combined with this integration, which needs a whole model of its own "
+        "on each rank. Launch the ranks as for plain DDP."
+    )
+
+
+class Adapter:
+    """Replaces methods on one accelerator: others have made it, so no subclass can stand in.
+
+    Args:
+        find_model: For a caller that may prepare an optimizer without its model.
+
+    Attributes:
+        node: What has been prepared since the last `free_memory`.
+    """
+
+    def __init__(
+        self,
+        accelerator: Accelerator,
+        wrap: Wrap,
+        find_model: Callable[[], nn.Module] | None = None,
+    ) -> None:
+        kind = accelerator.distributed_type.value
+        if kind != "NO" and not kind.startswith("MULTI_"):
+            raise refuse(kind)
+        splitting = getattr(accelerator, "parallelism_config", None)
+        if splitting and splitting.total_size != splitting.dp_replicate_size:
+            raise refuse("parallelism_config")
+        self._accelerator, self.wrap, self._find_model = accelerator, wrap, find_model
+        self._start_afresh()
+        self._original = {name: getattr(accelerator, name) for name in _REPLACED}
+        for name in _REPLACED:
+            setattr(accelerator, name, getattr(self, name))
+
+    def prepare_model(
+        self, model: nn.Module, device_placement: bool | None = None, evaluation_mode: bool = False
+    ) -> nn.Module:
+        """In evaluation mode, Accelerate does everything but add DDP."""
+        prepared = self._original["prepare_model"](model, device_placement, evaluation_mode=True)
+        plain = self._accelerator.unwrap_model(model, keep_torch_compile=False)
+        if not evaluation_mode and plain not in self.node.models:
+            self.node.add_model(plain)
+        return prepared
+
+    def prepare_optimizer(
+        self, optimizer: Optimizer, device_placement: bool | None = None
+    ) -> Optimizer:
+        if isinstance(optimizer, AcceleratedOptimizer):
+            if optimizer.optimizer in self.node.wrappers:
+                return optimizer
+            # It is left from an earlier training, whose exchange is over.
+            optimizer = getattr(optimizer.optimizer, "optimizer", optimizer.optimizer)
+        if self._find_model and not self.node.models:
+            self.node.add_model(self._find_model())
+        known = {parameter for model in self.node.models for parameter in model.parameters()}
+        if known.isdisjoint(parameters_of(optimizer)):
+            raise UsageError(
+                f"{type(optimizer).__name__} has no parameter of a prepared model, so the model "
+                "would never mix. Prepare the two together, and use no layer-wise optimizer."
+            )
+        wrapper = self.node.add_optimizer(optimizer, self.wrap)
+        return self._original["prepare_optimizer"](wrapper, device_placement)
+
+    def clip_grad_norm_(
+        self, parameters: Tensor | Iterable[Tensor], max_norm: float, norm_type: float = 2
+    ) -> Tensor:
+        """If these are one optimizer's gradients, its step clips. The norm is the rank's own."""
+        parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)
+        trained = {each for each in parameters if each.requires_grad}
+        for wrapper in self.node.wrappers if norm_type == 2 and 0 < max_norm < math.inf else []:
+            if trained == {each for each in parameters_of(wrapper) if each.requires_grad}:
+                clip_next_step(wrapper, max_norm)
+                max_norm = math.inf
+                break
+        return self._original["clip_grad_norm_"](parameters, max_norm, norm_type)
+
+    def free_memory(self, *objects: object) -> Any:
+        self._start_afresh()
+        return self._original["free_memory"](*objects)
+
+    def save_ranks(self, checkpoint: str | os.PathLike[str]) -> None:
+        state = self.node.state_dict(self._accelerator.scaler)
+        _rank_files.write(str(Path(checkpoint, RANK_FOLDER)), state, self.node.world)
+
+    def require(self, file: Path, advice: str) -> None:
+        """Or else some ranks would fail in the framework's code, and the others wait for them."""
+        with self.node.world.agreement("looking for the checkpoint"):
+            if not file.exists():
+                raise UsageError(
+                    f"Rank {self.node.world.rank} finds no {file}. If the hosts do not share a "
+                    f"disk, copy the checkpoint to all of them, or save it with {advice}."
+                )
+
+    @contextmanager
+    def loading_ranks(self, checkpoint: str | os.PathLike[str]) -> Iterator[bool]:
+        """Inside, the framework loads rank 0's state. Yields whether each rank gets its own."""
+        folder = str(Path(checkpoint, RANK_FOLDER))
+        if (state := _rank_files.read(folder, self.node.world)) is None:
+            yield False
+            return
+        if len(state["optimizers"]) != len(self.node.wrappers):
+            raise UsageError(
+                f"{folder} has {len(state['optimizers'])} optimizer(s), and this run has "
+                f"{len(self.node.wrappers)}. Prepare the same ones before loading."
+            )
+        with ExitStack() as stack:
+            for wrapper, own in zip(self.node.wrappers, state["optimizers"], strict=True):
+                hook = partial(_in_place_of_rank_0s, own, folder)
+                stack.enter_context(wrapper.register_load_state_dict_pre_hook(hook))
+            yield True
+        self.node.load_model_and_scaler(state, self._accelerator.scaler)
+
+    def _start_afresh(self) -> None:
+        ranks, device = self._accelerator.num_processes, self._accelerator.device
+        self.node = Node(ranks, device)
+
+
+def _in_place_of_rank_0s(
+    own: dict[str, Any], folder: str, _: Optimizer, rank_0s: dict[str, Any]
+) -> dict[str, Any]:
+    if rank_0s.get(KEY, {}).get("round") != own[KEY]["round"]:
+        raise UsageError(
+            f"{folder} is from another step than the rest of its checkpoint, as after a save that "
+            "was cut short. Resume from another checkpoint, or remove that folder."
+        )
+    return own

@@ -1,0 +1,184 @@
+"""What every integration does with a rank's models and optimizers, whatever the framework."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeAlias
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.amp import GradScaler
+from torch.optim import Optimizer
+
+from decentorch.comm import ProcessGroup
+from decentorch.errors import UsageError
+from decentorch.optim import DecentralizedOptimizer
+from decentorch.optim.closures import is_writable
+from decentorch.optim.inner import parameters_of
+from decentorch.optim.layout import differing
+from decentorch.optim.parameters import describe_layout
+
+Wrap: TypeAlias = Callable[[Optimizer], DecentralizedOptimizer]
+
+
+def check_wrap(wrap: object) -> None:
+    if not callable(wrap):
+        raise UsageError(
+            f"wrap must be a function from an optimizer to a wrapper, not {type(wrap).__name__}. "
+            'Write wrap=dt.DTGO, or wrap=lambda optimizer: dt.DTGO(optimizer, "ring").'
+        )
+
+
+class Node:
+    """This rank's part of one training. Its methods are collectives, unless they say otherwise.
+
+    Args:
+        ranks: The number of ranks that the framework splits the data over.
+
+    Attributes:
+        world: All ranks, whichever way the wrappers group them.
+    """
+
+    def __init__(self, ranks: int, device: torch.device) -> None:
+        self.world = ProcessGroup(device=device)
+        if self.world.size != ranks:
+            raise UsageError(
+                f"{self.world.size} ranks were started, but the framework counts {ranks}, so it "
+                "would not split the data. Without GPUs, Accelerate needs Accelerator(cpu=True), "
+                "and transformers needs TrainingArguments(use_cpu=True)."
+            )
+        self.models: list[nn.Module] = []
+        self.wrappers: list[DecentralizedOptimizer] = []
+        self.is_averaged = False
+
+    def add_model(self, model: nn.Module) -> None:
+        """As under DDP, it starts from rank 0's frozen parameters and buffers."""
+        self.models.append(model)
+        constant = [each for each in _tensors_of([model]).values() if not each.requires_grad]
+        self._copy_from_rank_0(constant)
+
+    def add_optimizer(self, optimizer: Optimizer, wrap: Wrap) -> DecentralizedOptimizer:
+        wrapper = wrap(optimizer)
+        if not isinstance(wrapper, DecentralizedOptimizer):
+            raise UsageError(
+                f"wrap returned {type(wrapper).__name__}, so the ranks would never mix. It must "
+                "return a wrapper, as in wrap=lambda optimizer: dt.DTGO(optimizer)."
+            )
+        if obstacle := self._obstacle(wrapper):
+            wrapper.close()
+            raise UsageError(f"{obstacle} Drop it from wrap, or write your own loop.")
+        self.wrappers.append(wrapper)
+        if wrapper.max_grad_norm is None:
+            wrapper.register_step_post_hook(_stop_clipping)
+        if self.world.size > 1 and "nccl" in dist.get_backend_config():
+            wrapper.register_step_post_hook(_drain)
+        # The wrapper has seen to its own. Another optimizer may come for the rest, or none.
+        wrapped = self._wrapped_parameters()
+        rest = (each for each in _tensors_of(self.models).values() if each not in wrapped)
+        self._copy_from_rank_0([each for each in rest if each.requires_grad])
+        return wrapper
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """The mean model is inside. Nested, or without wrappers, this is no collective."""
+        with ExitStack() as stack:
+            if self.wrappers and not self.is_averaged:
+                for model in self.models:
+                    stack.enter_context(self.wrappers[0].averaged(model))
+                self.is_averaged = True
+                stack.callback(setattr, self, "is_averaged", False)
+            yield
+
+    def state_dict(self, scaler: GradScaler | None) -> dict[str, Any]:
+        """What this rank needs beside the mean model, and so no frozen base model."""
+        optimizers = [each.state_dict() for each in self.wrappers]
+        return {
+            "model": {name: _cpu_copy(each) for name, each in self._own_tensors().items()},
+            "optimizers": optimizers,
+            "scaler": scaler.state_dict() if scaler else {},
+        }
+
+    def load_model_and_scaler(self, state: dict[str, Any], scaler: GradScaler | None) -> None:
+        """The optimizers are left to the caller, since some frameworks load them by themselves."""
+        tensors = _tensors_of(self.models)
+        with self.world.agreement("loading a checkpoint"):
+            for name, saved in state["model"].items():
+                if name not in tensors or tensors[name].shape != saved.shape:
+                    raise UsageError(
+                        f"The checkpoint is for another model: this one has no "
+                        f"{name.partition('.')[2]} of shape {tuple(saved.shape)}."
+                    )
+                tensors[name].detach().copy_(saved)
+        if scaler and state["scaler"]:
+            scaler.load_state_dict(state["scaler"])
+
+    def finish(self, from_rank_0: bool = False) -> None:
+        """Leave the mean model on all ranks for good, or else rank 0's, and close the wrappers."""
+        own = list(self._own_tensors().values())
+        if from_rank_0:
+            self._copy_from_rank_0(own)
+        else:
+            with self.averaged():
+                mean = list(map(_cpu_copy, own))
+            for tensor, value in zip(own, mean, strict=True):
+                tensor.detach().copy_(value)
+        while self.wrappers:
+            self.wrappers.pop().close()
+
+    def _obstacle(self, wrapper: DecentralizedOptimizer) -> str:
+        network, in_step = wrapper.communicator, "the framework keeps a fixed set of ranks in step."
+        if network.stacked:
+            return "A Simulator cannot be used here: the framework runs one model on each rank."
+        if network.is_open:
+            return f"An OpenNetwork cannot be used here: {in_step}"
+        if wrapper.is_asynchronous:
+            return f"asynchronous=True cannot be used here: {in_step}"
+        if len(network.gather_texts({}, "counting the ranks")) != self.world.size:
+            return "A sub-group cannot be used here: the framework saves one model for all ranks."
+        return ""
+
+    def _wrapped_parameters(self) -> set[Tensor]:
+        return {parameter for each in self.wrappers for parameter in parameters_of(each)}
+
+    def _own_tensors(self) -> dict[str, Tensor]:
+        """Those that are trained, and any other that differs between the ranks."""
+        tensors = _tensors_of(self.models)
+        unequal = set(self._differing([t for t in tensors.values() if not t.requires_grad]))
+        return {name: t for name, t in tensors.items() if t.requires_grad or t in unequal}
+
+    def _differing(self, tensors: list[Tensor]) -> list[Tensor]:
+        with self.world.agreement("comparing the models") as setup:
+            setup["model"] = describe_layout(tensors)
+        return differing(tensors, self.world)
+
+    def _copy_from_rank_0(self, tensors: list[Tensor]) -> None:
+        for tensor in self._differing(tensors):
+            row = tensor.detach().reshape(1, -1).clone()
+            self.world.broadcast(row.view(torch.uint8))
+            tensor.detach().copy_(row.view(tensor.shape))
+
+
+def clip_next_step(wrapper: DecentralizedOptimizer, max_norm: float) -> None:
+    """Only the wrapper can clip the network's gradient. Its own `max_grad_norm` comes first."""
+    if wrapper.max_grad_norm is None:
+        wrapper.max_grad_norm = max_norm
+
+
+def _stop_clipping(wrapper: Any, *_: object) -> None:
+    wrapper.max_grad_norm = None
+
+
+def _drain(wrapper: Any, *_: object) -> None:
+    """The framework's own collectives could deadlock with messages in transit on another group."""
+    wrapper.drain()
+
+
+def _tensors_of(models: list[nn.Module]) -> dict[str, Tensor]:
+    """Each parameter and buffer once, under its model's number and its name there."""
+    together = nn.ModuleList(models)
+    named = [*together.named_parameters(), *together.named_buffers()]
+    return {name: each for name, each in named if is_writable(each) and each.numel()}
+
+
+def _cpu_copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", copy=True)

@@ -1,0 +1,136 @@
+"""Decentralized training with Hugging Face's `Trainer`."""
+
+import os
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, cast
+
+import transformers
+from torch import nn
+from transformers.trainer import TRAINER_STATE_NAME
+from transformers.trainer_utils import get_last_checkpoint
+
+from decentorch.errors import UsageError
+from decentorch.integrations._accelerator import Adapter, refuse
+from decentorch.integrations._node import Wrap, check_wrap
+from decentorch.optim import DTGO, DecentralizedOptimizer
+
+__all__ = ["Trainer"]
+
+_REFUSED = {
+    "auto_find_batch_size": "a rank that runs out of memory would start again alone",
+    "enable_jit_checkpoint": "the ranks could save at different steps",
+}
+
+
+class Trainer(transformers.Trainer):
+    """`transformers.Trainer`, with a wrapped optimizer in place of DDP.
+
+    Evaluation and saving use the mean model, and a checkpoint resumes every rank. When `train`
+    returns, all ranks hold the mean model, or the best one under `load_best_model_at_end`.
+
+    Args:
+        wrap: A function from an optimizer to a wrapper, such as `dt.DTGO`.
+
+    The other arguments are those of `transformers.Trainer`.
+    """
+
+    def __init__(self, *args: Any, wrap: Wrap = DTGO, **kwargs: Any) -> None:
+        check_wrap(wrap)
+        self._wrap, self._has_own_scaler = wrap, False
+        super().__init__(*args, **kwargs)
+        # First, so that the other callbacks see the final model.
+        self.callback_handler.callbacks.insert(0, _Finish(self._adapter))
+
+    @property
+    def wrapper(self) -> DecentralizedOptimizer | None:
+        """What `wrap` returned for the latest training, with its `stats`."""
+        wrapper = getattr(self.optimizer, "optimizer", None)
+        return wrapper if isinstance(wrapper, DecentralizedOptimizer) else None
+
+    def create_accelerator_and_postprocess(self) -> None:
+        _check_arguments(self.args)
+        super().create_accelerator_and_postprocess()
+        self._adapter = Adapter(self.accelerator, self._wrap, lambda: cast(nn.Module, self.model))
+
+    def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if getattr(self, "is_distributed_loading_by_transformers", False):
+            raise refuse("A model that was sharded while loading")
+        if resume_from_checkpoint:
+            resume_from_checkpoint = self._agreed_checkpoint(resume_from_checkpoint)
+        return super().train(resume_from_checkpoint, *args, **kwargs)
+
+    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+        with self._evaluating():
+            return super().evaluate(*args, **kwargs)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        with self._evaluating():
+            return super().predict(*args, **kwargs)
+
+    def save_model(self, *args: Any, **kwargs: Any) -> None:
+        with self._adapter.node.averaged():
+            super().save_model(*args, **kwargs)
+
+    def _evaluating(self) -> AbstractContextManager[None]:
+        # A schedule-free optimizer rewrites the weights in eval(), which must outlast the mean.
+        if self._adapter.node.wrappers and self.wrapper and hasattr(self.wrapper, "eval"):
+            self.wrapper.eval()
+        return self._adapter.node.averaged()
+
+    def _agreed_checkpoint(self, given: Any) -> str:
+        """Rank 0 picks the latest, since the others may not share its disk."""
+        if given is True:
+            folder = str(self.args.output_dir)
+            latest = get_last_checkpoint(folder) if os.path.isdir(folder) else None
+            own = {"name": Path(latest).name if latest else ""}
+            name = self._adapter.node.world.gather_texts(own, "finding a checkpoint")[0]["name"]
+            if not name:
+                raise UsageError(f"{folder} has no checkpoint to resume from.")
+            given = Path(folder, name)
+        self._adapter.require(Path(given, TRAINER_STATE_NAME), "save_on_each_node=True")
+        return str(given)
+
+    def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
+        super()._save_optimizer_and_scheduler(output_dir)
+        self._adapter.save_ranks(output_dir)
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        self._has_own_scaler = False
+        if checkpoint is not None:
+            with self._adapter.loading_ranks(checkpoint) as self._has_own_scaler:
+                super()._load_optimizer_and_scheduler(checkpoint)
+
+    def _load_scaler(self, checkpoint: str | None) -> None:
+        if not self._has_own_scaler:
+            super()._load_scaler(checkpoint)
+
+
+class _Finish(transformers.TrainerCallback):
+    def __init__(self, adapter: Adapter) -> None:
+        self._adapter = adapter
+
+    def on_train_end(
+        self, args: Any, state: Any, control: Any, *, optimizer: Any = None, **_: Any
+    ) -> None:
+        """Only rank 0 is sure to have found the best checkpoint on its disk."""
+        node = self._adapter.node
+        has_best = args.load_best_model_at_end and state.best_model_checkpoint is not None
+        everyone = node.world.gather_texts({"best": "loaded"} if has_best else {}, "finishing")
+        if not everyone[0]:  # A schedule-free optimizer has its result only in this mode.
+            optimizer.eval()
+        node.finish(from_rank_0=bool(everyone[0]))
+
+
+def _check_arguments(args: transformers.TrainingArguments) -> None:
+    for name in ("deepspeed", "fsdp"):
+        if getattr(args, name):
+            raise refuse(f"TrainingArguments({name}=...)")
+    for name, reason in _REFUSED.items():
+        if getattr(args, name, False):
+            raise UsageError(f"{name} cannot be used with decentorch: {reason}.")
+    if "lomo" in args.optim:
+        raise UsageError(
+            "LOMO updates the model during the backward pass and never calls step(), so the ranks "
+            "would never mix. Choose another optim."
+        )

@@ -1,0 +1,213 @@
+"""`prepare`, against Accelerate's own DDP and against runs that were never stopped."""
+
+import shutil
+from functools import partial
+from unittest import mock
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.utils.data import DataLoader
+
+import decentorch as dt
+from tests.integrations import support
+from tests.integrations.support import COMPLETE, WRAPS, distance, errors_on, on, weights
+
+pytestmark = pytest.mark.slow
+
+
+def _prepared(wrap, inner="Adam", stateful=False, precision="no", project=None):
+    from accelerate import Accelerator
+    from accelerate.utils import ProjectConfiguration
+
+    from decentorch.integrations.accelerate import prepare
+
+    support.reset_accelerate()
+    accelerator = Accelerator(
+        cpu=True,
+        gradient_accumulation_steps=2,
+        mixed_precision="bf16" if precision == "bf16" else "no",
+        project_config=project and ProjectConfiguration(project, None, True, total_limit=1),
+    )
+    if precision == "fp16":
+        support.use_a_scaler(accelerator)
+    model = support.network(stateful)
+    settings = {"lr": 0.01} if inner == "Adam" else {"lr": 0.05, "momentum": 0.9}
+    optimizer = getattr(torch.optim, inner)(model.parameters(), **settings)
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.98)
+    objects = optimizer, DataLoader(support.examples(), 4), model, schedule
+    if wrap is None:
+        return accelerator, *accelerator.prepare(*objects)
+    return accelerator, *prepare(accelerator, *objects, wrap=wrap)
+
+
+def _train(run, epochs, clip=0.5):
+    accelerator, optimizer, loader, model, schedule = run
+    for _ in range(epochs):
+        for x, y in loader:
+            with accelerator.accumulate(model):
+                accelerator.backward(F.mse_loss(model(x), y))
+                if clip and accelerator.sync_gradients:
+                    accelerator.clip_grad_norm_(model.parameters(), clip)
+                optimizer.step()
+                schedule.step()
+                optimizer.zero_grad()
+    return weights(accelerator.unwrap_model(model))
+
+
+def _beside_ddp(wrap, inner, precision, clip):
+    runs = (wrap, 0), (wrap, 2), (None, 2)
+    return [_train(_prepared(each, inner, False, precision), n, clip) for each, n in runs]
+
+
+@pytest.mark.parametrize(
+    ("wrap", "inner", "precision", "clip", "rounding"),
+    [
+        (COMPLETE, "SGD", "no", 0, 1e-5),
+        (dt.AllReduce, "Adam", "no", 0.5, 1e-5),
+        (dt.AllReduce, "SGD", "bf16", 0.5, 1e-3),
+        (dt.AllReduce, "SGD", "fp16", 0.5, 1e-3),
+    ],
+)
+def test_it_follows_ddp(ranks, wrap, inner, precision, clip, rounding):
+    for start, ours, ddp in on(ranks, _beside_ddp, wrap, inner, precision, clip):
+        assert distance(ours, ddp) < rounding < distance(start, ddp) / 20
+
+
+def _stop_and_resume(wrap, folder, automatic):
+    def prepared():
+        run = _prepared(wrap, "Adam", True, "fp16", str(folder) if automatic else None)
+        support.overflow_once(run[3], lambda: run[1].optimizer.round == 1)
+        return run
+
+    unbroken, first = _train(prepared(), 3), prepared()
+    stopped = _train(first, 1)
+    checkpoint = first[0].save_state(None if automatic else folder)
+    went_on, second = _train(first, 2), prepared()
+    second[0].load_state(None if automatic else folder)
+    scale = second[0].scaler.get_scale()
+    return checkpoint, stopped, scale, [unbroken, went_on, _train(second, 2)]
+
+
+@pytest.mark.parametrize("name", WRAPS)
+def test_a_resumed_run_equals_an_unbroken_one(ranks, name, tmp_path):
+    from safetensors.torch import load_file
+
+    results = on(ranks, _stop_and_resume, WRAPS[name], tmp_path, name == "FROST")
+    checkpoints, stopped, scales, ends = zip(*results, strict=True)
+    assert distance(stopped[0], stopped[1]) > 1e-3
+    assert scales[1] < scales[0]
+    saved = load_file(checkpoints[0] / "model.safetensors")
+    assert distance(saved, support.mean_of(stopped)) < 1e-6
+    for unbroken, went_on, resumed in ends:
+        assert distance(unbroken, went_on) == distance(unbroken, resumed) == 0
+
+
+def _save(wrap, folder, epochs=1):
+    _train(run := _prepared(wrap), epochs)
+    run[0].save_state(folder)
+
+
+def _load(folders):
+    run = _prepared(dt.DTGO)
+    run[0].load_state(folders[support.rank()])
+    return weights(run[3]), _train(run, 1)
+
+
+def _load_with_a_warning(folder):
+    with pytest.warns(UserWarning, match="starts afresh"):
+        return _load([folder] * 2)
+
+
+def test_a_checkpoint_that_cannot_resume_every_rank_is_named(ranks, tmp_path):
+    from safetensors.torch import load_file
+
+    saved, copy = tmp_path / "saved", tmp_path / "copy"
+    on(ranks, _save, dt.DTGO, saved)
+
+    def fails(folders, text):
+        assert all(text in each for each in errors_on(ranks, _load, folders, n=len(folders)))
+
+    fails([saved] * 2, "saved by 3 rank(s), and this run has 2")
+    fails([saved, saved, copy], "Rank 2 finds no")
+    shutil.copytree(saved, copy, ignore=shutil.ignore_patterns("decentorch"))
+    fails([saved, saved, copy], "has no rank2.pt")
+    for start, _ in on(ranks, _load_with_a_warning, copy, n=2):
+        assert distance(load_file(saved / "model.safetensors"), start) == 0
+    on(ranks, _save, None, saved, 2)
+    fails([saved] * 3, "from another step")
+    (saved / "decentorch/rank1.pt").write_bytes(b"cut short")
+    fails([saved] * 3, "rank1.pt cannot be read")
+
+
+def _alone(folder):
+    _train(first := _prepared(dt.DTGO), 1)
+    first[0].save_state(folder)
+    (second := _prepared(dt.DTGO))[0].load_state(folder)
+    return distance(_train(second, 1), _train(_prepared(None), 2))
+
+
+def test_one_process_trains_as_without_a_wrapper(ranks, tmp_path):
+    assert on(ranks, _alone, tmp_path, n=1)[0] < 1e-5
+
+
+def _unwrapped(optimizer):
+    return optimizer
+
+
+def _in_a_sub_group(optimizer):
+    group, _ = torch.distributed.new_subgroups(1)
+    return dt.DTGO(optimizer, communicator=dt.ProcessGroup(group))
+
+
+@pytest.mark.parametrize(
+    ("wrap", "text"),
+    [
+        (partial(dt.DTGO, asynchronous=True), "asynchronous=True cannot be used"),
+        (_unwrapped, "wrap returned Adam"),
+        (_in_a_sub_group, "A sub-group cannot be used"),
+        ("DTGO", "wrap must be a function"),
+    ],
+)
+def test_a_wrap_that_cannot_work_is_refused(ranks, wrap, text):
+    assert all(text in each for each in errors_on(ranks, _prepared, wrap))
+
+
+def _misuse(folder):
+    from accelerate import Accelerator, DistributedType
+
+    from decentorch.integrations.accelerate import prepare
+
+    accelerator, optimizer, _, model, _ = _prepared(dt.DTGO)
+    with optimizer.optimizer.averaged(model), pytest.raises(dt.UsageError, match="outside of"):
+        accelerator.save_state(folder)
+    other = support.network()
+    plain = torch.optim.SGD(other.parameters())
+    with pytest.raises(dt.UsageError, match="model and its optimizer"):
+        prepare(accelerator, other)
+    with pytest.raises(dt.UsageError, match="no parameter of a prepared model"):
+        prepare(accelerator, plain)
+    for name, value, text in [
+        ("distributed_type", DistributedType.DEEPSPEED, "DEEPSPEED cannot be combined"),
+        ("num_processes", 1, "cpu=True"),
+    ]:
+        accelerator = Accelerator(cpu=True)
+        with mock.patch.object(Accelerator, name, value), pytest.raises(dt.UsageError, match=text):
+            prepare(accelerator, other, plain)
+
+
+def test_setups_that_would_train_a_wrong_model_are_refused(ranks, tmp_path):
+    on(ranks, _misuse, tmp_path)
+
+
+def _drains(backends):
+    with mock.patch("decentorch.integrations._node.dist", get_backend_config=lambda: backends):
+        run = _prepared(WRAPS["DTGO"])
+    with mock.patch.object(run[1].optimizer, "drain", wraps=run[1].optimizer.drain) as drain:
+        _train(run, 1)
+    return drain.call_count, run[1].optimizer.round
+
+
+def test_under_nccl_nothing_is_in_transit_between_steps(ranks):
+    assert on(ranks, _drains, "cuda:nccl") == [(3, 3)] * 3
+    assert on(ranks, _drains, "cpu:gloo,cuda:gloo") == [(0, 3)] * 3
