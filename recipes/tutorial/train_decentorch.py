@@ -35,7 +35,8 @@ for epoch in range(epochs):
         loss = nn.functional.cross_entropy(model(x), y)
         loss.backward()
         opt.step()
-        monitor.log(loss=loss)
+        if opt.round % 10 == 0:
+            monitor.log(loss=loss)
     scheduler.step()
 
     with opt.averaged(model), torch.no_grad():
