@@ -2,6 +2,7 @@
 
 import re
 import sys
+from importlib import import_module
 
 import pytest
 
@@ -49,7 +50,9 @@ def reference(site):
 
 
 def test_the_reference_has_every_exported_name(reference):
-    modules = dt, dt.topology, dt.problems
+    frameworks = "accelerate", "lightning", "transformers"
+    integrations = [import_module(f"decentorch.integrations.{name}") for name in frameworks]
+    modules = dt, dt.topology, dt.problems, *integrations
     names = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     names -= {module.__name__ for module in modules} | {"decentorch.topology.Topology"}
     assert names - set(reference) == set()
