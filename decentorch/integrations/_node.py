@@ -17,6 +17,7 @@ from decentorch.optim.closures import is_writable
 from decentorch.optim.inner import parameters_of
 from decentorch.optim.layout import differing
 from decentorch.optim.parameters import describe_layout
+from decentorch.optim.sharding import is_sharded
 
 Wrap: TypeAlias = Callable[[Optimizer], DecentralizedOptimizer]
 
@@ -53,6 +54,11 @@ class Node:
 
     def add_model(self, model: nn.Module) -> None:
         """As under DDP, it starts from rank 0's frozen parameters and buffers."""
+        if any(map(is_sharded, model.parameters())):
+            raise UsageError(
+                "A sharded model cannot be used here: the framework saves one whole model for all "
+                "ranks. For fully_shard, wrap the optimizer in your own loop."
+            )
         self.models.append(model)
         constant = [each for each in _tensors_of([model]).values() if not each.requires_grad]
         self._copy_from_rank_0(constant)

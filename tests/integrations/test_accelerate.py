@@ -175,6 +175,8 @@ def test_a_wrap_that_cannot_work_is_refused(ranks, wrap, text):
 
 def _misuse(folder):
     from accelerate import Accelerator, DistributedType
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
 
     from decentorch.integrations.accelerate import prepare
 
@@ -187,6 +189,9 @@ def _misuse(folder):
         prepare(accelerator, other)
     with pytest.raises(dt.UsageError, match="no parameter of a prepared model"):
         prepare(accelerator, plain)
+    sharded = fully_shard(support.network()[-1], mesh=init_device_mesh("cpu", (support.RANKS,)))
+    with pytest.raises(dt.UsageError, match="A sharded model cannot be used"):
+        prepare(accelerator, sharded, torch.optim.SGD(sharded.parameters()))
     for name, value, text in [
         ("distributed_type", DistributedType.DEEPSPEED, "DEEPSPEED cannot be combined"),
         ("num_processes", 1, "cpu=True"),
