@@ -72,6 +72,11 @@ def test_the_reference_has_every_released_member(reference):
     assert missing == []
 
 
+def test_no_entry_of_the_reference_is_empty(reference):
+    entries = [part for html in reference.values() for part in html.split("<h4 ")]
+    assert [entry[:80] for entry in entries if "<p>" not in entry] == []
+
+
 def test_no_docstring_example_is_taken_for_a_quotation(reference):
     assert [name for name, html in reference.items() if "<blockquote>" in html] == []
 

@@ -39,6 +39,7 @@ class Communicator(ABC):
     """
 
     size: int
+    """The number of nodes."""
     nodes: range
     # Whether users' tensors have a leading axis of nodes.
     stacked: bool

@@ -51,6 +51,7 @@ class Simulator(Communicator):
                 check_number("A pace", pace, zero_allowed=False, most=1)
             self.paces = np.array(paces, dtype=np.float64)
         self.size = n
+        """The number of nodes."""
         self.nodes = range(n)
 
     def __repr__(self) -> str:

@@ -64,6 +64,7 @@ class TwoLevel(ProcessGroup):
 
     @property
     def leads(self) -> bool:
+        """Whether this is the first rank of the first host."""
         return self._world.leads
 
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:

@@ -60,6 +60,10 @@ class DecentralizedOptimizer(OptimizerWrapper):
     Attributes:
         communicator: The network of nodes, with its `rank` and `size`.
         topology: The links in use.
+        optimizer: The inner optimizer.
+        param_groups: The inner optimizer's parameter groups.
+        state: The inner optimizer's state.
+        defaults: The inner optimizer's defaults.
         stats: The traffic and the waiting so far.
         is_averaged: Whether the parameters hold the mean model just now.
     """
@@ -153,6 +157,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     @property
     def is_asynchronous(self) -> bool:
+        """Whether each rank steps at its own pace."""
         return self._runtime.is_asynchronous
 
     @property

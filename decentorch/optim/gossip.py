@@ -137,7 +137,8 @@ class PushSum(DecentralizedOptimizer):
         True
     """
 
-    gamma = property(lambda self: self._runtime.gamma, doc="The consensus step in use.")
+    gamma = property(lambda self: self._runtime.gamma)
+    """The consensus step in use."""
 
     def __init__(
         self,

@@ -51,7 +51,8 @@ class DiCSSVRG(DecentralizedOptimizer):
         True
     """
 
-    gamma = property(lambda self: self._runtime.gamma, doc="The consensus step in use.")
+    gamma = property(lambda self: self._runtime.gamma)
+    """The consensus step in use."""
 
     def __init__(
         self,
@@ -96,7 +97,8 @@ class DDGD(DecentralizedOptimizer):
         True
     """
 
-    gamma = property(lambda self: self._runtime.gamma, doc="The consensus step in use.")
+    gamma = property(lambda self: self._runtime.gamma)
+    """The consensus step in use."""
 
     def __init__(
         self,

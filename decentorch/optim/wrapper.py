@@ -77,6 +77,7 @@ class OptimizerWrapper(Optimizer, ABC):
     def _step(self, closure: Callable[[], Any] | None = None) -> Any: ...
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        """Reset the gradients, as the inner optimizer does."""
         self.optimizer.zero_grad(set_to_none)
 
     def state_dict(self) -> dict[str, Any]:

@@ -144,6 +144,7 @@ class Problem(ABC):
 
     @property
     def minimum(self) -> float:
+        """The objective at `optimum`."""
         return float(self.objective(self.optimum))
 
     def solve(self, node_weights: ArrayLike | None = None) -> Tensor:

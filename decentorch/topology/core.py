@@ -79,6 +79,7 @@ class Topology:
         self.churn, self._source = schedule.churn, schedule
         self._open_caches()
         self.size = self._links(0).size
+        """The number of nodes."""
         for round in self.probed_rounds:
             self._check_size(round, self._links(round))
         self.max_delay = schedule.max_delay or 0

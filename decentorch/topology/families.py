@@ -56,7 +56,7 @@ def exponential(n: int) -> Topology:
 
 
 def one_peer_exponential(n: int) -> Topology:
-    """Node i sends to i + 1, then to i + 2, then to i + 4, ..., one peer a round.
+    """Node i sends to i + 1, then to i + 2, then to i + 4, ..., one neighbor in each round.
 
     If n is a power of two, log2(n) rounds give the exact mean.
     """

@@ -28,6 +28,7 @@ _FAMILIES: dict[str, Callable[[int, int], Topology]] = {
     "dtgo-fig1": lambda _, __: families.dtgo_fig1(),
 }
 NAMES = tuple(_FAMILIES)
+"""The names that `named` and the wrappers accept."""
 
 
 def named(name: str, n: int, *, seed: int = 0) -> Topology:

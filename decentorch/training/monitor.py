@@ -115,11 +115,13 @@ class Monitor:
         self._restart_clock()
 
     def flush(self) -> None:
+        """Write out what is pending."""
         for writer in (*self._writers, self._mean):
             if writer is not None:
                 writer.flush()
 
     def close(self) -> None:
+        """Write out what is pending, and end the runs."""
         for writer in (*self._writers, self._mean):
             if writer is not None:
                 writer.close()

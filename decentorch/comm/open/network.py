@@ -34,12 +34,12 @@ class OpenNetwork(Communicator):
     """Real processes that may leave, stall and join while the others train on.
 
     It reads torchrun's variables, and serves one wrapper. Wrapping waits for the WORLD_SIZE
-    initial ranks, or else joins the run that they have begun and takes a peer's state. With
+    initial ranks, or else joins the run that they have begun and takes their state. With
     DECENTORCH_SECRET or DECENTORCH_SECRET_FILE set, it hears only those with the same secret.
 
     Args:
-        peer_timeout: The seconds of silence, or of keeping others waiting, after which a peer is
-            left out. A peer whose process has ended is noticed at once.
+        peer_timeout: The seconds of silence, or of keeping others waiting, after which a rank is
+            left out. A rank whose process has ended is noticed at once.
         timeout: The seconds to wait for the initial ranks, and for any one message.
         run: A name that all processes of the run share. By default DECENTORCH_RUN, or
             torchrun's --rdzv-id. Without a name, WORLD_SIZE must match instead.
@@ -47,7 +47,7 @@ class OpenNetwork(Communicator):
     Attributes:
         size: WORLD_SIZE, the number of initial ranks. One that joins may have a higher `rank`.
         live: The ranks present, as this process last learned.
-        age: The rounds that this process's buffers have had since it last took a peer's state.
+        age: The rounds that this process's buffers have had since it last took another's state.
     """
 
     stacked, is_open = False, True
@@ -85,6 +85,7 @@ class OpenNetwork(Communicator):
 
     @property
     def leads(self) -> bool:
+        """Whether this is the lowest live rank."""
         return self.rank == min(self.live, default=0)
 
     def identify_run(self) -> str:
