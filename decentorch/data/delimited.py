@@ -116,12 +116,12 @@ class _Body:
         try:
             frame = self._parse(count, settings)
         except pd.errors.ParserError:
-            count = max(count, *(row.width for row in self.rows(every=True)))
+            count = max([count, *(row.width for row in self.rows(every=True))])
             try:
                 frame = self._parse(count, settings)
             except pd.errors.ParserError as error:
-                last = deque(self.rows(every=True), maxlen=1)[0]
-                raise line_error(self._file.path, last.line, "a quote is never closed.") from error
+                line = max((row.line for row in self.rows(every=True)), default=self._file.lines)
+                raise line_error(self._file.path, line, "a quote is never closed.") from error
         if self._file.quotes % 2 or frame.iloc[:, self._width :].notna().any(axis=None):
             deque(self.rows(), maxlen=0)
         blank = np.ones(len(frame), bool)

@@ -18,6 +18,7 @@ from decentorch.data.raw_table import (
     convert,
     distinct,
     has_words,
+    parsed,
 )
 from decentorch.errors import UsageError
 from decentorch.files.numbers import is_number
@@ -43,6 +44,8 @@ def settle_columns(raw: RawTable, request: Request) -> None:
             continue
         values = distinct(cells)
         words = [c for c in values if isinstance(c, str) and c.casefold() not in _NUMBER_OF]
+        if not trained and any(not isinstance(c, str) and c not in (0, 1) for c in values):
+            words += [c for c in values if isinstance(c, str) and c.casefold() in ("yes", "no")]
         if not words:
             raw.features[index] = convert(cells, _number)
         elif fault := (words[0], "is not a number") if trained else _fault(cells, values, words):
@@ -120,7 +123,7 @@ def settle_missing(raw: RawTable, missing: Missing, none_is_class: bool) -> None
         raise UsageError(f"Every row of {raw.path} has a missing value, in {', '.join(gaps)}.")
     raw.guesses.append(f"{len(labels) - len(kept):,} row(s) with a missing value are left out.")
     raw.test_rows = int((kept >= len(labels) - raw.test_rows).sum())
-    raw.labels = labels[kept]
+    raw.labels = parsed(np.asarray(labels[kept]))  # All its words may be gone.
     raw.place = lambda row: place(int(kept[row]))
     features = raw.features
     raw.features = (

@@ -33,7 +33,7 @@ def read_npz(request: Request) -> RawTable:
                 raise UsageError(
                     f"{path} unpacks to over {8 * MAX_DENSE_NUMBERS:,} bytes, the limit."
                 )
-            pairs = _pairs(request, list(arrays))
+            pairs = _pairs(request, names := list(arrays))
             shapes = [_shape(request, archive, source) for source, _ in pairs]
             if shapes[0][1:] != shapes[-1][1:]:
                 raise UsageError(f"The training and test examples in {path} differ in shape.")
@@ -67,6 +67,8 @@ def read_npz(request: Request) -> RawTable:
             )
     cells = parsed(np.concatenate([each.ravel() for each in labels])) if labels else None
     guesses = [f"The features are in {' and '.join(repr(source) for source, _ in pairs)}."]
+    if trained and len(names) <= 2:  # There was nothing to choose from.
+        guesses = []
     raw = RawTable(path, "npz", features, cells, pairs[0][1], guesses=guesses)
     raw.test_rows = shapes[1][0] if len(shapes) > 1 else 0
     if (infinite := np.isinf(features).any(1)).any():

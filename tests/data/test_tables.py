@@ -112,6 +112,8 @@ def test_the_label_the_task_and_the_columns_can_be_chosen(read):
         ('a,b,y\n"two\nlines",1,0\n\nx,2,1\nx,3,\n', "line 6: the label has a missing"),
         ("# tags\n1,2 1:0.5 3:1\n0,2 2:1 3:2\n", "line 2: the label is a list"),
         ("x,y\n", "0 examples"),
+        ('x,y\n"', "line 2: a quote is never closed"),
+        (CLEAN.replace("3e2", "yes"), "line 3: .*'yes', which is not a finite number"),
         ("\n\n", "is empty"),
         (LIBSVM.replace("2:3e2", "2:nan"), "line 2: a value is missing"),
         (LIBSVM + "\n+1 2:1 1:1\n", "line 5: expected a label"),
@@ -231,6 +233,11 @@ def test_a_missing_feature_is_filled_dropped_or_refused(read, gap):
     assert read(content, missing="drop").features[:, 1].tolist() == [-2, 0, 5]
     with pytest.raises(dt.UsageError, match="line 3: column 'weight' has a missing value"):
         read(content, missing="error")
+
+
+def test_a_note_below_the_rows_can_be_dropped(read):
+    table = read("x,y\n1,0.5\n2,1.5\n,estimated\n", missing="drop")
+    assert (table.targets.tolist(), table.classes) == ([0.5, 1.5], [])
 
 
 def test_rows_that_begin_with_a_hash_are_kept_or_reported(read):
