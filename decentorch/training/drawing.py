@@ -73,9 +73,10 @@ def _arrows(axes: Axes, links: Links, points: Floats) -> None:
     for paired, heads in (False, "-|>"), (True, "-"):
         edges = [edge for edge in delays if is_paired[edge] == paired]
         colors = [_DELAYED if delays[edge] else _PROMPT for edge in edges]
-        nx.draw_networkx_edges(
-            graph, places, edges, edge_color=colors, arrowstyle=heads, connectionstyle=bend, **style
-        )
+        # Straight lines are drawn far quicker than arrows.
+        is_straight = paired and not is_bent
+        shape = {"arrows": False} if is_straight else {"arrowstyle": heads, "connectionstyle": bend}
+        nx.draw_networkx_edges(graph, places, edges, edge_color=colors, **shape, **style)
     labels = {edge: f"+{delay}" for edge, delay in delays.items() if delay}
     if 0 < len(labels) <= 24:
         nx.draw_networkx_edge_labels(

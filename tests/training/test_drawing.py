@@ -1,7 +1,6 @@
 import networkx as nx
 import numpy as np
 import pytest
-from matplotlib.patches import ArrowStyle
 
 import decentorch as dt
 from decentorch.training.drawing import draw
@@ -34,8 +33,9 @@ def test_names_and_directions_are_drawn():
     figure.draw_without_rendering()
     (axes,) = figure.axes
     assert [text.get_text() for text in axes.texts] == [*"0123", "Oslo", "$a_$"]
-    plain = [type(link.get_arrowstyle()) is ArrowStyle.Curve for link in axes.patches]
-    assert sorted(plain) == [False, False, False, True]
+    nodes, lines = axes.collections
+    assert len(axes.patches) == 3
+    np.testing.assert_allclose(lines.get_segments(), [nodes.get_offsets()[:2]])
 
 
 def test_a_dense_graph_is_drawn_as_a_matrix():
