@@ -79,10 +79,8 @@ class TrainedModel:
 
     def read(self, source: Any, **options: Any) -> tuple[Sequence[str], Iterator[Tensor]]:
         """The images' paths, if the source has any, and batches for the model."""
-        if hasattr(source, "to_csv"):  # A DataFrame gets the judgement that a file gets.
-            with tempfile.TemporaryDirectory() as folder:
-                source.to_csv(file := Path(folder, "DataFrame.csv"), index=False)
-                return self.read(file, header=True, delimiter=",", decimal="point")
+        if hasattr(source, "to_csv"):
+            return [], self._batches_of_frame(source)
         if not isinstance(source, str | os.PathLike):
             return [], self._batches_of(source)
         path = Path(source).expanduser()
@@ -128,6 +126,25 @@ class TrainedModel:
                 "Only a classifier that was trained with cross-entropy gives probabilities; "
                 "regression, text and --model linear do not."
             )
+
+    def _batches_of_frame(self, frame: Any) -> Iterator[Tensor]:
+        """By way of a file, so that its cells are read as those of the training data were."""
+        if self._preprocessing.kind != "table":
+            return self._batches_of(frame.to_numpy())
+        is_named = not self._preprocessing.positional
+        with tempfile.TemporaryDirectory() as folder:
+            file = Path(folder, "DataFrame")
+            # With a number in front, no row is taken for an empty line or a comment.
+            frame.reset_index(drop=True).to_csv(
+                file, header=is_named, index=is_named, index_label="row of the DataFrame"
+            )
+            try:
+                batches = list(self.read(file, header=is_named, delimiter=",", decimal="point")[1])
+            except UsageError as error:
+                raise UsageError(str(error).replace(str(file), "The DataFrame")) from error
+        if sum(map(len, batches)) != len(frame):
+            raise UsageError("The DataFrame has rows that are empty or begin with #. Drop them.")
+        return iter(batches)
 
     def _stored_shape(self) -> tuple[int, ...]:
         """Of one example, before it is resized for the model."""

@@ -79,6 +79,16 @@ def test_a_file_a_data_frame_and_an_array_give_the_same_answers(runs):
         torch.testing.assert_close(run.probabilities(source), expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*missing value")
+def test_every_row_of_a_data_frame_gets_an_answer(runs):
+    run, frame = dt.load_run(runs / "price"), NEW[:3].assign(kind="#1").iloc[:, ::-1].copy()
+    frame.iloc[1] = None
+    expected = [NEW.price[0], houses(200, 0).price.mean(), NEW.price[2]]
+    assert run.predict(frame) == pytest.approx(expected, rel=1e-3)
+    with pytest.raises(dt.UsageError, match=r"^The DataFrame.*'age'"):
+        run.predict(frame.drop(columns="age"))
+
+
 def test_tensorboard_sorts_the_loss_and_the_accuracy_first(runs):
     curves = events.read(runs / "kind/rank0")[0]
     first = [f"{part}_{name}" for part in ("test", "train") for name in ("accuracy", "loss")]
