@@ -13,7 +13,12 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint import state_dict as full
-from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecisionPolicy, fully_shard
+from torch.distributed.fsdp import (
+    CPUOffloadPolicy,
+    FullyShardedDataParallel,
+    MixedPrecisionPolicy,
+    fully_shard,
+)
 from torch.distributed.tensor import DTensor, Shard
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -42,6 +47,13 @@ DIRECTED = nx.DiGraph([(0, 1), (1, 2), (2, 0), (0, 2)])
 # These nodes drift apart, since they do not exchange before the hundredth step.
 DRIFTING = partial(dt.DTGO, local_steps=100)
 slow = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _fresh_workers_afterwards(ranks):
+    """DTensor's caches keep the last test's process groups open."""
+    yield
+    ranks.stop()
 
 
 def _complete_graph(_):
@@ -103,7 +115,7 @@ def _one_case(_, name):
     saved = through_a_file([run.model.state_dict(), run.opt.state_dict()])
     end = _closure_steps(run, 3)
     resumed, *_ = _case(mesh, "sharded", name)
-    assert torch.equal(_closure_steps(_resumed(resumed, *saved), 3), end)
+    assert torch.equal(_resumed(resumed, *saved, 3), end)
 
     is_lossy = {"compressor", "wire", "budget"} & set(case.options)
     if not is_lossy and case.dtype == torch.float64:
@@ -128,12 +140,13 @@ def _assert_each_shard_is_compressed_like_a_model(mesh, name, wrap, inner):
     assert run.opt.stats.bytes_sent == opt.stats.bytes_sent
 
 
-def _resumed(run, model_state, optimizer_state):
-    run.model.load_state_dict(model_state)
-    warnings.filterwarnings("error", "The (state dict|parameters)")
-    run.opt.load_state_dict(optimizer_state)
-    run.step = run.opt.round
-    return run
+def _resumed(run, model_state, optimizer_state, steps):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The (state dict|parameters)")
+        run.model.load_state_dict(model_state)
+        run.opt.load_state_dict(optimizer_state)
+        run.step = run.opt.round
+        return _closure_steps(run, steps)
 
 
 # One for each way in which messages travel or gradients are taken.
@@ -314,7 +327,7 @@ def _resuming(_):
     run, resumed = (Training(mesh, "sharded", wrap, adamw) for _ in range(2))
     run.steps(2)
     saved = through_a_file([run.model.state_dict(), run.opt.state_dict()])
-    assert torch.equal(run.steps(2), _resumed(resumed, *saved).steps(2))
+    assert torch.equal(run.steps(2), _resumed(resumed, *saved, 2))
 
     # One shard cannot go on, so none may.
     if dist.get_rank() == 3:
@@ -460,6 +473,10 @@ def _other_fsdp_options(_):
     run = Training(mesh, "sharded", dt.FROST, fused, reshard_after_forward=False)
     run.model.set_reshard_after_backward(False)
     assert_equal(run.steps(3), expected)
+    offload = CPUOffloadPolicy(pin_memory=False)
+    assert_equal(
+        Training(mesh, "sharded", dt.FROST, adamw, offload_policy=offload).steps(3), expected
+    )
 
 
 def _monitoring(_, folder):
