@@ -15,7 +15,7 @@ from decentorch.optim.parameters import FlatParameters, trained
 
 def of(flat: FlatParameters) -> list[Tensor]:
     """This rank's part of the gradients that there are."""
-    return [local(each.grad) for each in flat.parameters if each.grad is not None]
+    return [local(gradient) for each in flat.parameters if (gradient := each.grad) is not None]
 
 
 def identity(flat: FlatParameters) -> tuple[list[int], list[int]]:
@@ -27,10 +27,10 @@ def identity(flat: FlatParameters) -> tuple[list[int], list[int]]:
 def gather(flat: FlatParameters, out: Flat) -> Flat:
     """A missing gradient counts as zero."""
     for parameter, slot in zip(flat.parameters, flat.views(out), strict=True):
-        if parameter.grad is None:
+        if (gradient := parameter.grad) is None:
             slot.zero_()
         else:
-            slot.copy_(local(parameter.grad).to_dense())
+            slot.copy_(local(gradient).to_dense())
     return out
 
 
@@ -76,6 +76,6 @@ def clip(flat: FlatParameters, max_norm: float | None, shards: Communicator | No
 def _show(flat: FlatParameters, shown: Flat, is_alone: bool) -> None:
     # A parameter that this rank did not use may have been used by another.
     expected = set() if is_alone else set(trained(flat.parameters))
-    for parameter, slot in zip(flat.parameters, flat.views(shown), strict=True):
+    for parameter, slot in zip(flat.parameters, flat.as_gradients(shown), strict=True):
         if parameter.grad is not None or parameter in expected:
-            parameter.grad = _torch.as_shard_of(parameter, slot)
+            parameter.grad = slot

@@ -60,6 +60,7 @@ class FlatParameters:
         self._spans = [spans for _, spans, _ in laid_out]
         self.values = Flat(local(group[0]).new_zeros(rows, width) for group, _, width in laid_out)
         self._frozen, self._resharders = set(frozen), _torch.resharders(parameters)
+        self._has_shards = any(map(is_sharded, parameters))
         self._watched = [_watched(group, spans, self._frozen) for group, spans, _ in laid_out]
         self._views: weakref.WeakKeyDictionary[Flat, list[Tensor]] = weakref.WeakKeyDictionary()
         inside = previous.hand_on(set(parameters) - self._frozen) if previous else set()
@@ -74,6 +75,11 @@ class FlatParameters:
                 for piece, (shape, strides) in zip(self._pieces(flat), self._shapes, strict=True)
             ]
         return self._views[flat]
+
+    def as_gradients(self, flat: Flat) -> list[Tensor]:
+        """The `views` in a form that each parameter's `grad` takes."""
+        views = self.views(flat)
+        return list(map(_torch.as_shard_of, self.parameters, views)) if self._has_shards else views
 
     def read(self) -> Flat:
         """Bring `values` up to date with the parameters."""
