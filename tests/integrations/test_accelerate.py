@@ -2,6 +2,7 @@
 
 import shutil
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -14,6 +15,7 @@ from tests.integrations import support
 from tests.integrations.support import COMPLETE, WRAPS, distance, errors_on, on, weights
 
 pytestmark = pytest.mark.slow
+LASTING = sorted(Path(__file__).parents[1].glob("saved/format*/accelerate"))
 
 
 def _prepared(wrap, inner="Adam", stateful=False, precision="no", project=None):
@@ -112,6 +114,21 @@ def _load(folders):
     run = _prepared(dt.DTGO)
     run[0].load_state(folders[support.rank()])
     return weights(run[3]), _train(run, 1)
+
+
+def write_lasting_checkpoint(ranks, folder):
+    """For tests/saved, with the weights that the ranks reach from it."""
+    on(ranks, _save, dt.DTGO, folder)
+    for pickled in folder.glob("random_states_*"):  # They would tie it to one version of NumPy.
+        pickled.unlink()
+    torch.save(on(ranks, _load, [folder] * support.RANKS), folder / "expected.pt")
+
+
+@pytest.mark.parametrize("folder", LASTING, ids=lambda folder: folder.parent.name)
+def test_the_rank_files_of_every_release_resume(ranks, folder):
+    expected = torch.load(folder / "expected.pt")
+    assert distance(expected[0][0], expected[1][0]) > 1e-3
+    torch.testing.assert_close(on(ranks, _load, [folder] * 3), expected, rtol=0, atol=1e-4)
 
 
 def _load_with_a_warning(folder):

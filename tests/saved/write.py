@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torch
 
+from tests.integrations.test_accelerate import write_lasting_checkpoint
 from tests.optim.test_state_dicts import interrupted
 from tests.saved import modules
 from tests.support.cases import CASES
@@ -47,6 +48,8 @@ def main(folder):
     write_states(pool, folder / "optimizers.pt.xz", every_case, N)
     write_states(pool, folder / "modules.pt.xz", modules.record, modules.NODES)
     write_trainer(pool, folder / "trainer")
+    if not (folder / "accelerate").exists():
+        write_lasting_checkpoint(pool, folder.absolute() / "accelerate")
     pool.stop()
 
 
