@@ -60,7 +60,8 @@ def read_delimited(file: TextFile, request: Request) -> RawTable:
     text += {
         i for row in header.rows for i, cell in enumerate(row.cells) if _ODD_INTEGER.match(cell)
     }
-    body = _Body(file, sheet.delimiter, header, not any(map(is_number, sample(0))))
+    text_first = not any(map(is_number, sample(0)))
+    body = _Body(file, sheet.delimiter, header, text_first, keep_empty=not request.labelled)
     frame = body.frame(mark, text)
     check_dense_size(path, len(frame), len(selection.features))
     if mark is None:
@@ -91,11 +92,16 @@ def _layout(header: Header, rows: list[Row], mark: str | None, request: Request)
 
 
 class _Body:
-    """The rows below the header. Comments and all above turn into blank lines."""
+    """The rows below the header. Comments and all above turn into blank lines.
 
-    def __init__(self, file: TextFile, delimiter: str, header: Header, text_first: bool) -> None:
+    With `keep_empty`, a row without any value stays, so that predictions line up with the rows.
+    """
+
+    def __init__(
+        self, file: TextFile, delimiter: str, header: Header, text_first: bool, *, keep_empty: bool
+    ) -> None:
         self._file, self._delimiter, self._header = file, delimiter, header
-        self._width, self._text_first = len(header.names), text_first
+        self._width, self._text_first, self._keep_empty = len(header.names), text_first, keep_empty
         self._commented_out: dict[str, None] = {}
 
     def frame(self, mark: DecimalMark | None, text: list[int]) -> pd.DataFrame:
@@ -124,7 +130,7 @@ class _Body:
                 raise line_error(self._file.path, line, "a quote is never closed.") from error
         if self._file.quotes % 2 or frame.iloc[:, self._width :].notna().any(axis=None):
             deque(self.rows(), maxlen=0)
-        blank = np.ones(len(frame), bool)
+        blank = np.full(len(frame), not self._keep_empty)
         for index in range(self._width):
             if blank.any():
                 blank &= frame[index].isna().to_numpy()
@@ -143,7 +149,7 @@ class _Body:
                     f"{self._width}. Quote any cell that contains {self._delimiter!r}, or state "
                     "another --delimiter.",
                 )
-            if every or not set(row.cells) <= set(_MISSING):
+            if every or self._keep_empty or not set(row.cells) <= set(_MISSING):
                 yield row
 
     def place(self, index: int) -> str:
@@ -153,9 +159,9 @@ class _Body:
     def guesses(self) -> Iterator[str]:
         if self._commented_out:
             yield Doubt(
-                f"{len(self._commented_out):,} different row(s) that begin with # are skipped as "
-                f"comments, such as {next(iter(self._commented_out))[:40]!r}. To keep such a row, "
-                "put its first cell in quotes."
+                f"{len(self._commented_out):,} different row(s) that begin with # or % are skipped "
+                f"as comments, such as {next(iter(self._commented_out))[:40]!r}. To keep such a "
+                "row, put its first cell in quotes."
             )
 
     def _parse(self, count: int, settings: dict[str, Any]) -> pd.DataFrame:
@@ -169,17 +175,30 @@ class _Body:
         skipped = header.line - 1
         if header.is_in_file:  # A name may span lines.
             skipped += 1 + sum(name.count("\n") for name in header.names)
-        for block in self._file.blocks():
+        # Without a header, what seems to stand above the table may be its first rows.
+        keep_above = self._keep_empty and not header.is_in_file
+        for block in self._marked_blocks() if self._keep_empty else self._file.blocks():
             if skipped:
                 *above, block = block.split("\n", skipped)
                 skipped -= len(above)
-                block = "\n" * len(above) + ("" if skipped else block)
+                kept = (s if keep_above and (s == "NA" or COMMENT.match(s)) else "" for s in above)
+                block = "\n".join([*kept, "" if skipped else block])
             yield COMMENT.sub(self._uncomment, block) if "#" in block or "%" in block else block
+
+    def _marked_blocks(self) -> Iterator[str]:
+        """With NA for each row of empty cells. Amid a single column, an empty line is one."""
+        marks = re.escape(self._delimiter.strip(" "))
+        empty, blocks = rf'(?:[ {marks}]|"")*$', self._file.blocks()
+        if self._width == 1:
+            blocks = iter([self._file.read().rstrip()])
+        else:
+            empty = rf'(?=.*["{marks}]){empty}'
+        return (re.sub(f"(?m)^{empty}", "NA", block) for block in blocks)
 
     def _uncomment(self, comment: re.Match[str]) -> str:
         line = comment[0]
         row = next(split_rows(self._file.path, [line], self._delimiter))
-        is_row = row.width >= self._width >= len(row.cells) and line.lstrip()[0] == "#"
+        is_row = row.width >= self._width >= len(row.cells)
         if is_row and self._text_first and _HASH_VALUE.match(line):
             return line
         if line.count('"') % 2 and re.search(rf'"({re.escape(self._delimiter)}|$)', line):

@@ -9,11 +9,10 @@ import pandas as pd
 
 from decentorch.data.labels import SURELY_CLASSES, amount_among, places_in, sorted_names
 from decentorch.data.options import Missing
-from decentorch.data.preprocessing import Column
+from decentorch.data.preprocessing import Column, Preprocessing
 from decentorch.data.raw_table import (
     Cells,
     RawTable,
-    Request,
     check_dense_size,
     convert,
     distinct,
@@ -32,9 +31,8 @@ _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}[-/]\d\d?$|\d\d?:\d\d|\w+
 _COPIED_NUMBERS = 2**17
 
 
-def settle_columns(raw: RawTable, request: Request) -> None:
+def settle_columns(raw: RawTable, trained: Preprocessing | None) -> None:
     """Leave each column as numbers or among `raw.categorical`, or name all that are neither."""
-    trained = request.trained
     faults: list[tuple[str, str]] = []
     if trained:
         raw.categorical = {i for i, column in enumerate(trained.columns) if column.categories}

@@ -1,6 +1,7 @@
 """Finding image files, and reading them as pixels."""
 
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -48,10 +49,10 @@ class UnreadableImageError(UsageError):
 _FAULTS = OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError
 
 
-def read_image(path: Path, form: ImageFormat) -> Tensor:
+def read_image(path: Path | Image.Image, form: ImageFormat) -> Tensor:
     """Scaled and cropped to `form`: uint8, of shape (channels, height, width)."""
     try:
-        with Image.open(path) as stored:
+        with nullcontext(path) if isinstance(path, Image.Image) else Image.open(path) as stored:
             image = _opaque(_in_8_bits(ImageOps.exif_transpose(stored) or stored))
             pixels = np.array(ImageOps.fit(image.convert(form.mode), (form.width, form.height)))
     except _FAULTS as error:

@@ -93,7 +93,7 @@ def parsed(cells: np.ndarray, mark: DecimalMark = "point") -> Cells:
 def check_dense_size(path: Path, rows: int, columns: int) -> None:
     if rows == 0 or columns == 0:
         lacking = "0 examples" if columns else "no features beside the label"
-        raise UsageError(f"{path} has {lacking}. It needs examples with features and a label.")
+        raise UsageError(f"{path} has {lacking}.")
     # Reading and splitting each hold the table twice for a moment.
     most = min(MAX_DENSE_NUMBERS, _memory() // 16)
     if rows * columns > most:

@@ -1,6 +1,7 @@
 """The steps from a table's file to examples. Importing this imports pandas."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from decentorch.data import features, labels
 from decentorch.data.delimited import read_delimited
 from decentorch.data.examples import Data, Rows, hold_out
+from decentorch.data.frames import read_frame
 from decentorch.data.libsvm import looks_like_libsvm, read_libsvm
 from decentorch.data.npz import read_npz
 from decentorch.data.options import ReadOptions
@@ -62,9 +64,14 @@ def load_table(path: Path, options: ReadOptions, test: Path | None) -> Data:
 
 
 def read_new_rows(
-    path: Path, preprocessing: Preprocessing, options: ReadOptions
+    source: Any, preprocessing: Preprocessing, options: ReadOptions
 ) -> tuple[Tensor, list[str]]:
-    raw = _read(Request(path, options, preprocessing, labelled=False))
+    """From a file's `Path`, or from what `read_frame` takes."""
+    if isinstance(source, Path):
+        raw = _read(Request(source, options, preprocessing, labelled=False))
+    else:
+        raw = read_frame(source, preprocessing, options)
+        features.settle_columns(raw, preprocessing)
     return _encode(raw, preprocessing), raw.guesses
 
 
@@ -129,5 +136,5 @@ def _read(request: Request) -> RawTable:
         raw = read_parquet(request)
     else:
         raw = read_npz(request)
-    features.settle_columns(raw, request)
+    features.settle_columns(raw, trained)
     return raw

@@ -10,6 +10,7 @@ file, or all those in a folder at any depth. Input that does not fit raises `Usa
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,26 +37,31 @@ class Unlabelled:
 
 
 def read_unlabelled(
-    path: Path, preprocessing: Preprocessing, options: ReadOptions | None = None
+    source: Any, preprocessing: Preprocessing, options: ReadOptions | None = None
 ) -> Unlabelled:
-    """Of the `options`, only `header`, `delimiter`, `encoding` and `decimal` apply."""
-    path, form, scale = path.expanduser(), preprocessing.image, preprocessing.inputs
-    if not path.exists():
-        raise UsageError(f"Cannot read {path}: there is no such file or folder.")
+    """`source` is a `Path`, a table in memory, or a list of image paths and PIL images.
+
+    Of the `options`, only `header`, `delimiter`, `encoding` and `decimal` apply.
+    """
+    form, scale = preprocessing.image, preprocessing.inputs
+    if isinstance(source, Path) and not source.exists():
+        raise UsageError(f"Cannot read {source}: there is no such file or folder.")
+    is_folder = isinstance(source, Path) and source.is_dir()
     if form is None:
-        if path.is_dir():
-            raise UsageError(f"{path} is a folder, but the model was trained on a file of rows.")
+        if is_folder:
+            raise UsageError(f"{source} is a folder, but the model was trained on a file of rows.")
         from decentorch.data.table_files import read_new_rows  # pandas is slow to import.
 
-        rows, guesses = read_new_rows(path, preprocessing, options or ReadOptions())
+        rows, guesses = read_new_rows(source, preprocessing, options or ReadOptions())
         numbers = [str(number + 1) for number in range(len(rows))]
         return Unlabelled(numbers, guesses, lambda part: scale(rows[part]))
 
     from decentorch.data import images  # Pillow waits until it is needed.
 
-    paths, others = images.find_images(path) if path.is_dir() else ([path], [])
+    given = source if isinstance(source, list) else [source]
+    paths, others = images.find_images(source) if is_folder else (given, [])
     if not paths:
-        raise UsageError(" ".join([f"Found no image in {path}.", *images.skipped(others)]))
+        raise UsageError(" ".join([f"Found no image in {source}.", *images.skipped(others)]))
 
     def read(part: slice) -> Tensor:
         return scale(torch.stack([images.read_image(each, form) for each in paths[part]]))

@@ -2,9 +2,8 @@
 
 import json
 import os
-import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +26,10 @@ from decentorch.training.sampling import SAMPLE_BYTES, continuation
 from decentorch.training.user_code import failure_reported
 
 _BATCH = 256
+_OTHER_SOURCES = {
+    "table": "a table's path, a DataFrame, a dict or a list of dicts",
+    "images": "the path of an image or a folder, a PIL image, or a list of images or their paths",
+}
 
 
 class TrainedModel:
@@ -34,9 +37,11 @@ class TrainedModel:
 
     The methods take a `source` of new input, in the units of the training data:
 
-    - The path of a table, an image or a folder of images; or a pandas DataFrame. Columns are
-      matched by name. For a table's file, `options` are `header`, `delimiter`, `encoding` and
-      `decimal`, as for `read_table`.
+    - The path of a table, an image or a folder of images. Columns are matched by name. For a
+      table's file, `options` are `header`, `delimiter`, `encoding` and `decimal`, as for
+      `read_table`.
+    - A pandas DataFrame, a dict of columns, a list of records, or one row as a dict or a Series.
+    - A PIL image, or a list of such images or of their paths.
     - A tensor, an array or an `.npy` file, with one example in each row. Images have the shape
       (examples, channels, height, width).
 
@@ -79,22 +84,24 @@ class TrainedModel:
 
     def read(self, source: Any, **options: Any) -> tuple[Sequence[str], Iterator[Tensor]]:
         """The images' paths, if the source has any, and batches for the model."""
-        if hasattr(source, "to_csv"):
-            return [], self._batches_of_frame(source)
-        if not isinstance(source, str | os.PathLike):
+        kind, source = self._preprocessing.kind, _expanded(source)
+        items = [*map(_expanded, source)] if isinstance(source, list | tuple) else [source]
+        if isinstance(source, Path):
+            if source.suffix.lower() == ".npy":
+                return [], self._batches_of(_read_npy(source))
+            if kind in ("text", "tensors", "tokens"):
+                raise UsageError(
+                    f"This run cannot read {source}: it takes arrays of shape "
+                    f"{self._stored_shape()}, as it did in training. Stack them into one "
+                    "array, and save that as .npy."
+                )
+        elif kind == "images" and all(map(_is_image, items)):
+            source = items
+        elif kind != "table" or not all(map(_has_columns, items)):
             return [], self._batches_of(source)
-        path = Path(source).expanduser()
-        if path.suffix.lower() == ".npy":
-            return [], self._batches_of(_read_npy(path))
-        if self._preprocessing.kind in ("text", "tensors", "tokens"):
-            raise UsageError(
-                f"This run cannot read {path}: it takes arrays of shape "
-                f"{self._stored_shape()}, as it did in training. Stack them into one "
-                "array, and save that as .npy."
-            )
-        new = read_unlabelled(path, self._preprocessing, ReadOptions(**options))
+        new = read_unlabelled(source, self._preprocessing, ReadOptions(**options))
         if not len(new):
-            raise UsageError(f"{path} has no rows.")
+            raise UsageError(f"{source} has no rows.")
         for guess in new.guesses:
             warnings.warn(guess, stacklevel=3)
         return new.names if self._preprocessing.image else [], new.batches(_BATCH)
@@ -127,25 +134,6 @@ class TrainedModel:
                 "regression, text and --model linear do not."
             )
 
-    def _batches_of_frame(self, frame: Any) -> Iterator[Tensor]:
-        """By way of a file, so that its cells are read as those of the training data were."""
-        if self._preprocessing.kind != "table":
-            return self._batches_of(frame.to_numpy())
-        is_named = not self._preprocessing.positional
-        with tempfile.TemporaryDirectory() as folder:
-            file = Path(folder, "DataFrame")
-            # With a number in front, no row is taken for an empty line or a comment.
-            frame.reset_index(drop=True).to_csv(
-                file, header=is_named, index=is_named, index_label="row of the DataFrame"
-            )
-            try:
-                batches = list(self.read(file, header=is_named, delimiter=",", decimal="point")[1])
-            except UsageError as error:
-                raise UsageError(str(error).replace(str(file), "The DataFrame")) from error
-        if sum(map(len, batches)) != len(frame):
-            raise UsageError("The DataFrame has rows that are empty or begin with #. Drop them.")
-        return iter(batches)
-
     def _stored_shape(self) -> tuple[int, ...]:
         """Of one example, before it is resized for the model."""
         if form := self._preprocessing.image:
@@ -156,7 +144,11 @@ class TrainedModel:
         try:
             stored = array.cpu() if isinstance(array, Tensor) else torch.tensor(np.asarray(array))
         except (TypeError, ValueError) as error:
-            raise UsageError(f"The input is not an array of numbers: {error}") from error
+            others = _OTHER_SOURCES.get(self._preprocessing.kind, "the path of a file")
+            raise UsageError(
+                f"This run cannot use the {type(array).__name__} that it was given. It takes an "
+                f"array that holds only numbers, or {others}."
+            ) from error
         form, shape = self._preprocessing.image, self._stored_shape()
         if form is not None and stored.ndim == 3 and shape[0] == 1:
             stored = stored[:, None]
@@ -214,6 +206,19 @@ def load_run(folder: str | os.PathLike[str], *, model: str | None = None) -> Tra
             module = build_model(options, preprocessing.inputs, outputs, resizable=False)[0]
     _load_weights(module, run / MODEL_FILE, options.model)
     return TrainedModel(module.cpu().eval(), preprocessing, summary)
+
+
+def _expanded(source: Any) -> Any:
+    return Path(source).expanduser() if isinstance(source, str | os.PathLike) else source
+
+
+# These two go by attributes, because pandas and Pillow are slow to import.
+def _is_image(source: Any) -> bool:
+    return isinstance(source, Path) or hasattr(source, "getbands")
+
+
+def _has_columns(source: Any) -> bool:
+    return isinstance(source, Mapping) or hasattr(source, "iloc")
 
 
 def _check_finished(run: Path) -> None:

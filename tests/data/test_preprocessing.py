@@ -13,6 +13,7 @@ from decentorch.data.unlabelled import read_unlabelled
 from tests.data.test_datasets import write_images
 
 TRAIN = "a,b,label\n" + "".join(f"{k},{10 * k},{'xy'[k % 2]}\n" for k in range(10))
+ONE_COLUMN = "a,label\n" + "".join(f"{k},{'xy'[k % 2]}\n" for k in range(10))
 
 
 @pytest.fixture
@@ -95,6 +96,40 @@ def test_new_rows_without_names_may_have_a_label_or_not(write, suffix, line, new
     data = load_data(write(f"train.{suffix}", content), ReadOptions(label=0))
     expected = data.preprocessing.inputs(data.train.images(torch.tensor([3])))
     torch.testing.assert_close(inputs_of(write(f"new.{suffix}", new), data), expected)
+
+
+@pytest.mark.parametrize(
+    ("train", "new", "expected"),
+    [
+        (TRAIN, "a,b\n,\n1,1\n\nNA,NA\n2,2\n,\n", [3.5, 1, 3.5, 2, 3.5]),
+        (TRAIN, 'a\tb\n1\t1\n\t\n""\t""\n2\t2', [1, 3.5, 3.5, 2]),
+        (TRAIN.partition("\n")[2], ",\n1,1\n,\n2,2\n", [3.5, 1, 3.5, 2]),
+        (ONE_COLUMN, 'a\n\n1\n\n""\n2\n\n', [3.5, 1, 3.5, 3.5, 2]),
+        (ONE_COLUMN, pd.DataFrame({"a": [1, None, 2]}), [1, 3.5, 2]),
+        (TRAIN, pd.DataFrame({"note": ["% x", "# 2 Main St"], "a": [1, 2], "b": 0}), [1, 2]),
+        (TRAIN.partition("\n")[2], pd.DataFrame([[None, None], [2, 20]]), [3.5, 2]),
+        (TRAIN.partition("\n")[2], pd.DataFrame([[1, 10, "x"]])[[2, 0, 1]], [1]),
+    ],
+)
+def test_no_new_row_is_dropped(write, train, new, expected):
+    data = load_data(write("train.csv", train), ReadOptions(label=-1))
+    inputs = inputs_of(write("new.csv", new) if isinstance(new, str) else new, data)
+    assert (inputs[:, 0] * 6**0.5 + 3.5).tolist() == pytest.approx(expected)
+
+
+def test_an_error_below_an_empty_row_names_its_line(write):
+    data = load_data(write("train.csv", TRAIN))
+    with pytest.raises(dt.UsageError, match="line 5: column 'a'"):
+        inputs_of(write("new.csv", "a,b\n,\n\nNA,NA\nbig,1\n2,2\n"), data)
+
+
+@pytest.mark.parametrize("mark", "#%")
+def test_a_comment_that_looks_like_a_row_is_named(write, mark):
+    data = load_data(write("train.csv", f"{TRAIN}{mark} 1,2,x\n"))
+    assert any(f"{mark} 1,2,x" in guess for guess in data.guesses)
+    data = load_data(write("train.csv", TRAIN.partition("\n")[2]), ReadOptions(label=-1))
+    new = read_unlabelled(write("new.csv", f"{mark} 1,2\n3,4\n"), data.preprocessing)
+    assert f"{mark} 1,2" in new.guesses[0]
 
 
 def test_new_arrays_must_have_the_training_arrays_width(write, tmp_path):

@@ -89,6 +89,23 @@ def test_every_row_of_a_data_frame_gets_an_answer(runs):
         run.predict(frame.drop(columns="age"))
 
 
+def test_records_and_single_rows_and_what_is_no_table(runs):
+    run = dt.load_run(runs / "price")
+    for source in NEW.to_dict("records"), NEW.to_dict("list"), NEW.convert_dtypes():
+        assert run.predict(source) == pytest.approx(list(NEW.price), rel=1e-3)
+    for source in NEW.iloc[3], NEW.iloc[3].to_dict():
+        assert run.predict(source) == pytest.approx([NEW.price[3]], rel=1e-3)
+    for source, message in [
+        (NEW[:0], r"^The DataFrame has 0 examples\.$"),
+        (NEW.to_numpy(), "only numbers, or a table's path, a DataFrame"),
+        ({"size": [1, "big"], "age": 0}, "row 2: column 'size' has 'big'"),
+        ({"size": [[1]], "age": 0}, "hold lists"),
+        ({"size": [1], "age": [1, 2]}, "not a table"),
+    ]:
+        with pytest.raises(dt.UsageError, match=message):
+            run.predict(source)
+
+
 def test_tensorboard_sorts_the_loss_and_the_accuracy_first(runs):
     curves = events.read(runs / "kind/rank0")[0]
     first = [f"{part}_{name}" for part in ("test", "train") for name in ("accuracy", "loss")]
@@ -128,6 +145,9 @@ def test_images(scratch, capsys):
     assert len(rows) == 20
     assert all(row["file"].split(os.sep)[1] == row["prediction"] for row in rows)
     assert predicted(capsys, "run", rows[3]["file"]) == [rows[3]]
+    with Image.open("photos/green/0.png") as image:
+        assert dt.load_run("run").predict(image) == ["green"]
+        assert dt.load_run("run").predict(["photos/red/0.png", image]) == ["red", "green"]
     green = torch.tensor([50.0, 200, 50]).view(1, 3, 1, 1).expand(1, 3, 8, 8)
     assert dt.load_run("run").predict(green) == ["green"]
     with pytest.raises(dt.UsageError, match="Multiply them by 255"):

@@ -1,0 +1,60 @@
+"""New rows in a pandas DataFrame, or in what pandas makes one of. Every row is kept."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from decentorch.data.columns import select, to_raw_table
+from decentorch.data.options import ReadOptions
+from decentorch.data.preprocessing import Preprocessing
+from decentorch.data.raw_table import RawTable, Request, check_dense_size
+from decentorch.errors import UsageError
+from decentorch.files.numbers import decimal_mark
+
+# Stands where a message has the name of a file.
+_NAME = Path("The DataFrame")
+
+
+def read_frame(source: Any, trained: Preprocessing, options: ReadOptions) -> RawTable:
+    """`source` is a DataFrame, a dict of columns, a list of records, or one record or Series."""
+    request = Request(_NAME, options, trained, labelled=False)
+    frame = _as_frame(source)
+    check_dense_size(_NAME, len(frame), len(trained.columns))
+    selection = select(request, str(_NAME), _names(frame, trained), lambda _: [])
+    frame = frame.iloc[:, selection.used].set_axis(selection.used, axis=1)
+    try:
+        cells = (c for i in frame if frame[i].dtype.kind == "O" for c in frame[i].unique())
+        mark, doubtful = decimal_mark([c.strip() for c in cells if isinstance(c, str)], ",")
+    except (TypeError, NotImplementedError) as error:
+        raise UsageError(f"{_NAME} has cells that hold lists or records.") from error
+    mark = options.decimal or mark
+    if doubtful and not mark:
+        raise UsageError(f"{_NAME}: {doubtful.cause}")
+    return to_raw_table(request, frame, selection, lambda row: f"row {row + 1}", mark or "point")
+
+
+def _as_frame(source: Any) -> pd.DataFrame:
+    is_record = isinstance(source, Mapping) and all(map(pd.api.types.is_scalar, source.values()))
+    try:
+        return pd.DataFrame([source] if is_record or isinstance(source, pd.Series) else source)
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"The input is not a table: {error}") from error
+
+
+def _names(frame: pd.DataFrame, trained: Preprocessing) -> list[str]:
+    """After training without a header, the columns go by position, with or without the label."""
+    names = [str(name) for name in frame.columns]
+    if not trained.positional or set(names) & set(trained.positional):
+        return names
+    features = [name for name in trained.positional if name != trained.label]
+    fitting = features if len(names) == len(features) else list(trained.positional)
+    if len(names) != len(fitting):
+        raise UsageError(
+            f"{_NAME} has {len(names)} columns, but the model needs {len(features)} or "
+            f"{len(fitting)}."
+        )
+    if all(map(str.isdecimal, names)):  # As pandas numbers them, but perhaps in another order.
+        return [fitting[place] for place in frame.columns.astype(int).argsort().argsort()]
+    return fitting
