@@ -30,15 +30,14 @@ def whereabouts(function: UserFunction) -> dict[str, str | None]:
 
 def rebuild_own_model(spec: str, run: Path, code: dict[str, str] | None) -> nn.Module:
     """From the file that was trained; or if that has changed or gone, from the run's copy of it."""
+    folder, copy = Path(code["folder"]) if code else None, None
     if code and code["file"]:
-        file, copy = Path(code["file"]), run / SOURCE_FILE
-        if copy.is_file() and _content(file) != _content(copy):
-            file = copy
+        file, saved = Path(code["file"]), run / SOURCE_FILE
+        if saved.is_file() and _content(file) != _content(saved):
+            copy = saved
         spec = f"{file}:{spec.rpartition(':')[2]}"
     try:
-        return build_own_model(
-            UserFunction("--model", spec, Path(code["folder"]) if code else None)
-        )
+        return build_own_model(UserFunction("--model", spec, folder, copy))
     except UsageError as error:
         if code is None:
             raise

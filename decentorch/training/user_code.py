@@ -22,14 +22,16 @@ class UserFunction:
     """Making one imports its module.
 
     A file can import the files in its folder, and a module is also looked for in the current one.
-    `folder` takes the place of either.
+    `folder` takes the place of either. A `copy` is run in the file's stead, with its `__file__`.
 
     Attributes:
         file: The module's file, if it was named as one.
         source: What that file held when it was imported.
     """
 
-    def __init__(self, flag: str, spec: str, folder: Path | None = None) -> None:
+    def __init__(
+        self, flag: str, spec: str, folder: Path | None = None, copy: Path | None = None
+    ) -> None:
         place, _, self.name = spec.rpartition(":")
         self.title, self.source = f"{flag} {spec}", b""
         if not place or not self.name.isidentifier():
@@ -40,14 +42,14 @@ class UserFunction:
         self.folder = folder or (self.file.parent if self.file else Path.cwd())
         if self.file:
             try:
-                self.source = self.file.read_bytes()
+                self.source = (copy or self.file).read_bytes()
             except OSError as error:
                 raise UsageError(f"{self.title}: cannot read {place}: {error.strerror}.") from error
         if str(self.folder) not in sys.path:
             sys.path.insert(0, str(self.folder))
         importlib.invalidate_caches()
         with failure_reported(f"{self.title}: importing {place}"):
-            module = self._import(self.file) if self.file else importlib.import_module(place)
+            module = self._import(self.file, copy) if self.file else importlib.import_module(place)
         self._function: Any = getattr(module, self.name, None)
         if not callable(self._function):
             own = [
@@ -64,12 +66,12 @@ class UserFunction:
         with failure_reported(f"{self.title}: calling {self.name}() without arguments"):
             return self._function()
 
-    def _import(self, file: Path) -> ModuleType:
+    def _import(self, file: Path, copy: Path | None) -> ModuleType:
         """Under the file's own name if that is free, so that its neighbors get the same module."""
         name = file.stem
         # A notebook that has edited the file since it was imported must get the new code.
         was_edited = getattr(sys.modules.get(name), _SOURCE, self.source) != self.source
-        if was_edited or not _is_module_at(name, file):
+        if copy or was_edited or not _is_module_at(name, file):
             name = f"_user_{hashlib.sha256(bytes(file) + self.source).hexdigest()[:16]}"
         if name not in sys.modules:
             spec = importlib.util.spec_from_file_location(name, file)
@@ -77,7 +79,7 @@ class UserFunction:
             module = sys.modules[name] = importlib.util.module_from_spec(spec)
             setattr(module, _SOURCE, self.source)
             try:
-                exec(compile(self.source, file, "exec"), vars(module))
+                exec(compile(self.source, copy or file, "exec"), vars(module))
             except BaseException:
                 del sys.modules[name]
                 raise

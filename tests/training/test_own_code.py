@@ -12,6 +12,7 @@ import decentorch as dt
 from decentorch.cli import main
 from decentorch.cli.app import parse
 from decentorch.training.own_dataset import load_own_dataset
+from decentorch.training.own_model import rebuild_own_model
 from tests.support import commands
 from tests.test_docs import blocks
 from tests.training import test_resuming
@@ -151,6 +152,21 @@ def test_a_run_keeps_its_model_when_the_code_changes_or_goes(scratch, net, monke
     for flags in [], ["--model", "moved:build"]:
         assert main(["predict", "../run", "points.npy", *flags]) == 0
         assert capsys.readouterr().out == "prediction\n0\n1\n2\n"
+
+
+def test_the_copy_of_a_model_finds_the_files_beside_the_original(scratch):
+    source = (
+        "import pathlib, torch\n"
+        "def build():\n"
+        "    return torch.nn.Linear(1, int(pathlib.Path(__file__).with_name('n.txt').read_text()))"
+    )
+    (scratch / "n.txt").write_text("7")
+    (scratch / "sized.py").write_text(source.replace("(1,", "(2,"))
+    (scratch / "run").mkdir()
+    (scratch / "run/model_source.py").write_text(source)
+    code = {"file": str(scratch / "sized.py"), "folder": str(scratch)}
+    assert rebuild_own_model("sized.py:build", scratch / "run", code).weight.shape == (7, 1)
+    assert "sized" not in sys.modules  # An import of the user's must get the edited file.
 
 
 def test_a_module_is_found_in_the_current_folder_and_regression_is_recognized(scratch):
