@@ -67,10 +67,13 @@ def read_delimited(file: TextFile, request: Request) -> RawTable:
     if mark is None:
         words = (c for i in used if frame[i].dtype.kind == "O" for c in frame[i].unique())
         mark, doubtful = decimal_mark((c.strip() for c in words if type(c) is str), sheet.delimiter)
-        if doubtful:
+        if doubtful and request.trained:
+            mark = request.trained.decimal
+        if doubtful and not mark:
             line = next(row.line for row in body.rows() if doubtful.cell in row.cells)
             raise line_error(path, line, doubtful.cause)
     raw = to_raw_table(request, frame, selection, body.place, mark or "point")
+    raw.decimal = mark
     raw.positional = () if header.is_in_file else tuple(header.names)
     raw.guesses += [*_layout(header, sheet.above + sheet.rows, mark, request), *body.guesses()]
     return raw

@@ -26,6 +26,7 @@ from decentorch.files.wording import Doubt, listed
 MAX_CATEGORIES = 1000
 # Among numbers, None is Python's missing value. Among words, it is a word.
 _NUMBER_OF = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "none": np.nan}
+_NO_NUMBER = "is neither a number nor yes, no, true or false, as all were in training"
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}[-/]\d\d?$|\d\d?:\d\d|\w+ \d\d?,? \d{4}")
 # Columns are turned into rows this many numbers at a time, which the processor's cache holds.
 _COPIED_NUMBERS = 2**17
@@ -46,7 +47,7 @@ def settle_columns(raw: RawTable, trained: Preprocessing | None) -> None:
             words += [c for c in values if isinstance(c, str) and c.casefold() in ("yes", "no")]
         if not words:
             raw.features[index] = convert(cells, _number)
-        elif fault := (words[0], "is not a number") if trained else _fault(cells, values, words):
+        elif fault := (words[0], _NO_NUMBER) if trained else _fault(cells, values, words):
             # Finding a line takes a pass over the file.
             place = f"{raw.place(int(np.argmax(cells == fault[0])))}: " if len(faults) < 10 else ""
             faults.append(
@@ -178,17 +179,18 @@ def encode(raw: RawTable, columns: Sequence[Column]) -> np.ndarray:
         ]
         matrix[rows] = np.concatenate(turned, dtype=float).T
     gaps, unseen = {}, []
-    for start, column, cells in zip(starts, columns, sources, strict=False):
+    for start, column, cells, given in zip(starts, columns, sources, raw.features, strict=False):
         if cells.dtype.kind == "f" and len(missing := np.flatnonzero(np.isnan(cells))):
             matrix[missing, start] = column.fill
             gaps[column.name] = len(missing)
-        if column.categories and (cells < 0).any():
-            unseen.append(column.name)
+        if column.categories and (is_new := cells < 0).any():
+            values = listed(sorted_names(distinct(given[is_new]), keep_case=False), 5)
+            unseen.append(f"{values} in {is_new.sum():,} row(s) of {column.name!r}")
     if gaps:
         raw.guesses.append(_filled(sum(gaps.values()), f" in {listed(gaps, 10)}"))
     if unseen:
         raw.guesses.append(
-            f"Categories that the training part lacks become zeros, in {listed(unseen, 10)}."
+            f"Categories that the training part lacks become zeros: {'; '.join(unseen)}."
         )
     return matrix
 

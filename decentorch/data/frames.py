@@ -29,7 +29,7 @@ def read_frame(source: Any, trained: Preprocessing, options: ReadOptions) -> Raw
         mark, doubtful = decimal_mark([c.strip() for c in cells if isinstance(c, str)], ",")
     except (TypeError, NotImplementedError) as error:
         raise UsageError(f"{_NAME} has cells that hold lists or records.") from error
-    mark = options.decimal or mark
+    mark = options.decimal or (trained.decimal if doubtful else mark)
     if doubtful and not mark:
         raise UsageError(f"{_NAME}: {doubtful.cause}")
     return to_raw_table(request, frame, selection, lambda row: f"row {row + 1}", mark or "point")

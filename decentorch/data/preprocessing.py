@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from decentorch.errors import UsageError
+from decentorch.files.numbers import DecimalMark
 
 # A "table" has columns: it is a CSV, TSV or Parquet file. The last two are a user's Dataset.
 Kind = Literal["table", "libsvm", "npz", "images", "text", "tensors", "tokens"]
@@ -93,6 +94,7 @@ class Preprocessing:
         positional: For a table without a header, the names given to all its columns.
         first_index: Whether a LIBSVM file counted its features from 0 or from 1.
         image: For images, how they are read.
+        decimal: The decimal mark that a table's file had, if it showed one.
     """
 
     kind: Kind
@@ -103,6 +105,7 @@ class Preprocessing:
     positional: tuple[str, ...] = ()
     first_index: int = 1
     image: ImageFormat | None = None
+    decimal: DecimalMark | None = None
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self, dict_factory=lambda items: {k: _listed(v) for k, v in items})

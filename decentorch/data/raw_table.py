@@ -48,6 +48,7 @@ class RawTable:
     positional: tuple[str, ...] = ()
     first_index: int = 1
     categorical: set[int] = field(default_factory=set)
+    decimal: DecimalMark | None = None
 
     def error(self, row: int, cause: str) -> UsageError:
         return UsageError(f"{self.path}, {self.place(row)}: {cause}")

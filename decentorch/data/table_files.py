@@ -49,6 +49,7 @@ def load_table(path: Path, options: ReadOptions, test: Path | None) -> Data:
         columns,
         raw.positional,
         raw.first_index,
+        decimal=raw.decimal,
     )
     if test is None:
         tested = Rows(matrix[parts[1]], targets[parts[1]])

@@ -77,7 +77,8 @@ def test_gaps_and_categories_go_by_the_training_part(write, tmp_path):
     expected = data.preprocessing.inputs(data.test.images(torch.arange(2)))
     for name in "new.csv", "new.parquet":
         torch.testing.assert_close(inputs_of(tmp_path / name, data), expected)
-    assert "become zeros" in read_unlabelled(tmp_path / name, data.preprocessing).guesses[-1]
+    guess = read_unlabelled(tmp_path / name, data.preprocessing).guesses[-1]
+    assert "become zeros: 'pink' in 1 row(s) of 'color'" in guess
     with pytest.raises(dt.UsageError, match="line 2: column 'size' has 'big'"):
         inputs_of(write("new.csv", "color,size\nred,big\n"), data)
 
@@ -130,6 +131,22 @@ def test_a_comment_that_looks_like_a_row_is_named(write, mark):
     data = load_data(write("train.csv", TRAIN.partition("\n")[2]), ReadOptions(label=-1))
     new = read_unlabelled(write("new.csv", f"{mark} 1,2\n3,4\n"), data.preprocessing)
     assert f"{mark} 1,2" in new.guesses[0]
+
+
+def test_the_training_files_decimal_mark_settles_a_doubt(write):
+    rows = "".join(f"{k},0;{k % 2}\n" for k in range(10))
+    data = load_data(write("train.csv", "a;label\n" + rows))
+    doubtful, telling = write("new.csv", "a;b\n1,250;0\n"), write("point.csv", "a;b\n1.25;0\n")
+    for new in doubtful, telling, pd.DataFrame({"a": ["1,250"]}):
+        assert inputs_of(new, data).item() * 6**0.5 + 3.5 == pytest.approx(1.25)
+    with pytest.raises(dt.UsageError, match="--decimal"):
+        inputs_of(doubtful, load_data(write("train.csv", TRAIN)))
+
+
+def test_another_word_in_a_column_of_yes_and_no(write):
+    data = load_data(write("train.csv", "a,label\n" + "yes,0\nno,1\n" * 5))
+    with pytest.raises(dt.UsageError, match="'maybe', which is neither a number nor yes, no"):
+        inputs_of(write("new.csv", "a\nmaybe\n"), data)
 
 
 def test_new_arrays_must_have_the_training_arrays_width(write, tmp_path):
