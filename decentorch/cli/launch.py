@@ -12,8 +12,10 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
+from multiprocessing import forkserver, resource_tracker
 from multiprocessing.process import BaseProcess
 from pathlib import Path
+from types import FrameType
 
 import torch
 import torch.multiprocessing
@@ -73,6 +75,13 @@ class _SignalRelay(SignalListener):
     """Gives the ranks time to save after SIGTERM or Ctrl-C. A second signal ends the wait."""
 
     _deadline: float | None = None
+    _noted_at = -math.inf
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        # `timeout` sends its signal twice, to this process and then to the whole group.
+        if time.monotonic() > self._noted_at + 0.2:
+            self._noted_at = time.monotonic()
+            super()._note(number, frame)
 
     @property
     def exit_code(self) -> int:
@@ -106,6 +115,11 @@ def _start_method() -> str:
     if sys.platform != "linux" or torch.cuda.is_available():
         return "spawn"
     multiprocessing.set_forkserver_preload(_SLOW_IMPORTS)
+    resource_tracker.ensure_running()  # Starting it would lift the block below.
+    # The server reports the ranks' exits, so it must outlive a SIGTERM to the whole process group.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+    forkserver.ensure_running()
+    signal.pthread_sigmask(signal.SIG_SETMASK, before)
     return "forkserver"
 
 
@@ -117,6 +131,8 @@ def _exit_with_launcher() -> None:
 
 
 def _enter(rank: int, rank_main: RankMain, nodes: int, url: str) -> None:
+    if sys.platform == "linux":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
     # tqdm's own lock is a semaphore, which a killed rank would leave behind with a warning.
     tqdm.set_lock(threading.RLock())
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
@@ -127,6 +143,7 @@ def _enter(rank: int, rank_main: RankMain, nodes: int, url: str) -> None:
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(max(torch.get_num_threads() // nodes, 1))
     code = exit_code_of(lambda: rank_main(rank, url), rank)
-    # Ctrl-C comes twice, from the terminal and from the launcher, whose copy may be this late.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A signal to the group comes again from the launcher, whose copy may be this late.
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, signal.SIG_IGN)
     sys.exit(code)

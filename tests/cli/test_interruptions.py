@@ -47,8 +47,8 @@ def test_torchrun_restarts_and_resumes_after_a_kill_during_a_save(ranks, tmp_pat
 
 @pytest.mark.parametrize(
     ("send", "number"),
-    [(os.kill, signal.SIGTERM), (os.killpg, signal.SIGINT)],
-    ids=["sigterm", "ctrl-c"],
+    [(os.kill, signal.SIGTERM), (os.killpg, signal.SIGTERM), (os.killpg, signal.SIGINT)],
+    ids=["sigterm", "sigterm-to-the-group", "ctrl-c"],
 )
 def test_a_signal_leaves_a_checkpoint_and_no_process(tmp_path, send, number):
     flags = [*FLAGS, "--nodes", "2", "--steps", "10000000", "--out", "run"]
