@@ -112,10 +112,12 @@ def backend_for(device: torch.device | None) -> str:
 
 
 def timeout_of(group: dist.ProcessGroup) -> float:
-    """The timeout that the group's owner chose; ours, if it is torch's 10 or 30 minutes."""
-    chosen = _torch.timeout_of(group)
+    """The timeout chosen for the group or else the world; ours, if they have torch's default."""
     defaults = dist.default_pg_timeout, dist.constants.default_pg_nccl_timeout
-    return DEFAULT_TIMEOUT if chosen is None or chosen in defaults else chosen.total_seconds()
+    for each in group, dist.group.WORLD or group:
+        if (chosen := _torch.timeout_of(each)) and chosen not in defaults:
+            return chosen.total_seconds()
+    return DEFAULT_TIMEOUT
 
 
 def stop_group(group: dist.ProcessGroup, error: BaseException | None) -> None:

@@ -13,6 +13,7 @@ import torch.distributed as dist
 import decentorch as dt
 from decentorch.comm import startup
 from tests.support import commands
+from tests.support.ranks import DEADLINE
 
 
 @pytest.mark.parametrize(
@@ -61,6 +62,15 @@ def _wait_under_the_users_timeout(communicator, folder):
 
 def test_the_timeout_of_the_users_group_holds(ranks, tmp_path):
     assert "after 2 s" in str(ranks.outcomes(_wait_under_the_users_timeout, 2, tmp_path)[0])
+
+
+def _timeouts_of_sub_groups(_):
+    groups = dist.new_group(), dist.new_group(timeout=timedelta(seconds=77))
+    return [startup.timeout_of(each) for each in groups]
+
+
+def test_a_sub_group_without_a_timeout_of_its_own_has_the_worlds(ranks):
+    assert ranks.run(_timeouts_of_sub_groups, 2) == [[DEADLINE, 77]] * 2
 
 
 LEAVE_EARLY = """
