@@ -149,6 +149,11 @@ class ProcessGroup(Communicator):
         frames = self._transport.all_gather(_frame(texts), activity)
         return [json.loads(frame.numpy().tobytes()) for frame in frames]
 
+    def meet(self) -> None:
+        """A barrier that no collective of the user's can be taken for, after its first call."""
+        if self._transport is not None:
+            self._links_from(self._device).all_reduce(torch.zeros(1, device="cpu"), "sum")
+
     def _links_from(self, device: torch.device) -> Transport:
         assert self._everyone is not None
         if self._links is None and self._is_isolated:

@@ -11,7 +11,7 @@ from torch.amp import GradScaler
 from torch.optim import Optimizer
 
 from decentorch.comm import ProcessGroup
-from decentorch.errors import UsageError
+from decentorch.errors import PeerError, UsageError
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.optim.closures import is_writable
 from decentorch.optim.inner import parameters_of
@@ -50,7 +50,6 @@ class Node:
             )
         self.models: list[nn.Module] = []
         self.wrappers: list[DecentralizedOptimizer] = []
-        self.is_averaged = False
 
     def add_model(self, model: nn.Module) -> None:
         """As under DDP, it starts from rank 0's frozen parameters and buffers."""
@@ -74,6 +73,7 @@ class Node:
             wrapper.close()
             raise UsageError(f"{obstacle} Drop it from wrap, or write your own loop.")
         self.wrappers.append(wrapper)
+        self.world.meet()
         if wrapper.max_grad_norm is None:
             wrapper.register_step_post_hook(_stop_clipping)
         if self.world.size > 1 and "nccl" in dist.get_backend_config():
@@ -88,11 +88,10 @@ class Node:
     def averaged(self) -> Iterator[None]:
         """The mean model is inside. Nested, or without wrappers, this is no collective."""
         with ExitStack() as stack:
-            if self.wrappers and not self.is_averaged:
+            if self.wrappers and not any(each.is_averaged for each in self.wrappers):
+                self._check_that_all_have_come()
                 for model in self.models:
                     stack.enter_context(self.wrappers[0].averaged(model))
-                self.is_averaged = True
-                stack.callback(setattr, self, "is_averaged", False)
             yield
 
     def state_dict(self, scaler: GradScaler | None) -> dict[str, Any]:
@@ -130,6 +129,16 @@ class Node:
                 tensor.detach().copy_(value)
         while self.wrappers:
             self.wrappers.pop().close()
+
+    def _check_that_all_have_come(self) -> None:
+        try:
+            self.world.meet()
+        except PeerError as error:
+            raise PeerError(
+                "Saving and evaluating take the mean of all ranks' models, but not every rank "
+                "came. Call save_model, save_state, save_checkpoint and evaluate on all ranks, and "
+                f"not under a check for the main process. {error}"
+            ) from error
 
     def _obstacle(self, wrapper: DecentralizedOptimizer) -> str:
         network, in_step = wrapper.communicator, "the framework keeps a fixed set of ranks in step."

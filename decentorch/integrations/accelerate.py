@@ -21,8 +21,8 @@ def prepare(accelerator: Accelerator, *objects: Any, wrap: Wrap = DTGO) -> Any:
     """As `accelerator.prepare(*objects)`, but it wraps the optimizers and adds no DDP.
 
     From then on `accelerator.save_state` writes the mean model and each rank's own state, and
-    `load_state` resumes every rank. Every rank must call all three. A prepared optimizer has its
-    wrapper as `.optimizer`.
+    `load_state` resumes every rank. `save_model` writes the mean model alone. Every rank must call
+    each of these. A prepared optimizer has its wrapper as `.optimizer`.
 
     Args:
         accelerator: One that would otherwise run DDP, or a single process.
@@ -53,6 +53,11 @@ class _CheckpointingAdapter(Adapter):
         super().__init__(accelerator, wrap)
         self._save_state, self._load_state = accelerator.save_state, accelerator.load_state
         accelerator.save_state, accelerator.load_state = self.save_state, self.load_state
+        self._save_model, accelerator.save_model = accelerator.save_model, self.save_model
+
+    def save_model(self, *args: Any, **kwargs: Any) -> None:
+        with self.node.averaged():
+            self._save_model(*args, **kwargs)
 
     def save_state(self, *args: Any, **kwargs: Any) -> Path:
         if any(each.is_averaged for each in self.node.wrappers):

@@ -41,6 +41,8 @@ class Trainer(transformers.Trainer):
         super().__init__(*args, **kwargs)
         # First, so that the other callbacks see the final model.
         self.callback_handler.callbacks.insert(0, _Finish(self._adapter))
+        self._on_save = self.callback_handler.on_save
+        vars(self.callback_handler)["on_save"] = self._on_save_of_the_mean
 
     @property
     def wrapper(self) -> DecentralizedOptimizer | None:
@@ -71,6 +73,11 @@ class Trainer(transformers.Trainer):
     def save_model(self, *args: Any, **kwargs: Any) -> None:
         with self._adapter.node.averaged():
             super().save_model(*args, **kwargs)
+
+    def _on_save_of_the_mean(self, *args: Any, **kwargs: Any) -> Any:
+        """Callbacks add to a checkpoint there, such as PEFT's adapters."""
+        with self._adapter.node.averaged():
+            return self._on_save(*args, **kwargs)
 
     def _evaluating(self) -> AbstractContextManager[None]:
         # A schedule-free optimizer rewrites the weights in eval(), which must outlast the mean.

@@ -28,16 +28,16 @@ COMPLETE = partial(dt.DTGO, topology="complete")
 
 def on(ranks, task, *args, n=RANKS):
     """What `task(*args)` returns on each rank. Any warning from decentorch is an error."""
-    return ranks.run(_launched, n, task, *args)
+    return ranks.run(launched, n, task, *args)
 
 
 def errors_on(ranks, task, *args, n=RANKS):
-    outcomes = ranks.outcomes(_launched, n, task, *args)
+    outcomes = ranks.outcomes(launched, n, task, *args)
     assert all(isinstance(each, Exception) for each in outcomes), outcomes
     return [str(each) for each in outcomes]
 
 
-def _launched(world, task, *args):
+def launched(world, task, *args):
     with _as_under_torchrun(world), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for text in ("The state dict", "The parameters are not", "The weights were", ".*frozen"):

@@ -1,6 +1,7 @@
 """`prepare`, against Accelerate's own DDP and against runs that were never stopped."""
 
 import shutil
+import time
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -155,6 +156,39 @@ def test_a_checkpoint_that_cannot_resume_every_rank_is_named(ranks, tmp_path):
     fails([saved] * 3, "from another step")
     (saved / "decentorch/rank1.pt").write_bytes(b"cut short")
     fails([saved] * 3, "rank1.pt cannot be read")
+
+
+def _export(folder):
+    own = _train(run := _prepared(WRAPS["DTGO"]), 1)
+    run[0].save_model(run[3], folder / "by all")
+    with run[1].optimizer.averaged(run[3]):
+        if run[0].is_main_process:
+            run[0].save_model(run[3], folder / "by one")
+    return own
+
+
+def test_save_model_writes_the_mean_model(ranks, tmp_path):
+    from safetensors.torch import load_file
+
+    own = on(ranks, _export, tmp_path)
+    for name in "by all", "by one":
+        saved = load_file(tmp_path / name / "model.safetensors")
+        assert distance(saved, support.mean_of(own)) < 1e-6 < distance(saved, own[0]) / 100
+
+
+def _save_on_rank_0(folder):
+    accelerator, *_ = _prepared(dt.DTGO)
+    if accelerator.is_main_process:
+        (folder / "saving").touch()
+        accelerator.save_state(folder)
+    while not (folder / "saving").exists():
+        time.sleep(0.01)
+    raise RuntimeError("The other rank ends.")
+
+
+def test_a_save_on_one_rank_is_named_as_the_cause(ranks, tmp_path):
+    outcomes = ranks.outcomes(support.launched, 2, _save_on_rank_0, tmp_path)
+    assert "not under a check for the main process" in str(outcomes[0])
 
 
 def _alone(folder):

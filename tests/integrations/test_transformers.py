@@ -131,6 +131,25 @@ def test_a_resumed_run_equals_an_unbroken_one(ranks, tmp_path, name, lora):
     assert all("lora" in name for name in saved) == lora
 
 
+def _seen_by_on_save(folder):
+    from transformers import TrainerCallback
+
+    class Export(TrainerCallback):
+        def on_save(self, *_, model, **__):
+            exported.append(weights(model))
+
+    trainer = trainer_with(WRAPS["DTGO"], folder, max_steps=3, save_strategy="steps", save_steps=2)
+    own, exported = _watch(trainer), []
+    trainer.add_callback(Export())
+    trainer.train()
+    return own[2], exported[0]
+
+
+def test_a_callback_that_adds_to_a_checkpoint_gets_the_mean_model(ranks, tmp_path):
+    own, exported = zip(*on(ranks, _seen_by_on_save, tmp_path), strict=True)
+    assert distance(exported[0], support.mean_of(own)) < 1e-6 < distance(exported[0], own[0]) / 100
+
+
 def _evaluate_and_save(folder):
     import transformers
 
