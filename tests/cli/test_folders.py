@@ -44,6 +44,7 @@ def trainer(tmp_path, monkeypatch):
         process.join()
 
 
+@pytest.mark.slow
 def test_a_folder_serves_one_run_until_that_is_killed(trainer, tmp_path, capsys):
     first = trainer([*LONG, "--simulate"])
     while not (tmp_path / "run/rank0").exists():

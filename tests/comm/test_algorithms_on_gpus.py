@@ -124,7 +124,7 @@ def test_under_nccl(ranks, name):
     assert_few(waits, name)
 
 
-@rows(ROWS, quick=["dtgo-overlap"])
+@rows(ROWS, quick=[])
 def test_on_hosts_of_two_gpus(ranks, name):
     models, waits = zip(*ranks.run(_on_gpus, 2 * N, name, 2), strict=True)
     assert torch.equal(torch.cat(models[::2]), torch.cat(models[1::2]))

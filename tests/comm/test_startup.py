@@ -89,6 +89,7 @@ else:
 """
 
 
+@pytest.mark.slow
 def test_a_rank_that_exits_with_messages_in_transit_does_not_break_its_peer(tmp_path):
     (tmp_path / "script.py").write_text(LEAVE_EARLY)
     port, command = commands.free_port(), [sys.executable, "script.py"]

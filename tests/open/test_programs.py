@@ -212,6 +212,7 @@ def until(stop, pause=0.02, began=None):
     return program
 
 
+@pytest.mark.slow
 def test_a_rank_that_is_always_too_slow_is_told_to_raise_peer_timeout(start, caplog):
     stop = threading.Event()
     fast = start(until(stop), 0, 2, peer_timeout=0.5)

@@ -8,6 +8,7 @@ import decentorch as dt
 from tests.support import graphs, reference
 from tests.support.contracts import CONTRACTS
 from tests.support.least_squares import START
+from tests.support.ranks import slow_on_ranks
 
 N = graphs.N
 TARGETS = torch.tensor([0.0, 1, 4, 9, 16], dtype=torch.float64)[:, None]
@@ -125,6 +126,7 @@ def _all_on_two_groups(communicator):
     return [_two_groups(communicator, name, 0.05, _CHANGE, 2 * _CHANGE) for name in RESTARTING]
 
 
+@slow_on_ranks
 def test_a_change_hands_the_model_over_and_starts_the_algorithm_afresh(network):
     for name, *parts in zip(RESTARTING, *network(_all_on_two_groups, N), strict=True):
         row, x = CONTRACTS[name], START[:3]

@@ -13,6 +13,7 @@ from torch import nn
 import decentorch as dt
 from tests.support.cases import Run
 from tests.support.graphs import N
+from tests.support.ranks import slow_on_ranks
 
 
 def odd_model(seed=0):
@@ -182,6 +183,7 @@ def _after_loads(communicator, assign, steps_before):
 
 
 @pytest.mark.parametrize(("assign", "steps_before"), [(False, 9), (True, 9), (False, 0)])
+@slow_on_ranks
 def test_weights_written_through_data_are_not_undone(network, assign, steps_before):
     for errors in network(_after_loads, N, assign, steps_before):
         # Push-sum rounds the product of the weights and a weight that is not round.

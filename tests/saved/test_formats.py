@@ -73,6 +73,7 @@ def _resume_module(communicator, name, states):
         for name in states_in(folder / "modules.pt.xz")[0]
     ],
 )
+@slow_on_ranks
 def test_states_of_a_module_resume(network, folder, name):
     states = states_in(folder / "modules.pt.xz")
     network(_resume_module, modules.NODES, name, [each[name] for each in states])
