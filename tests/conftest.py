@@ -27,3 +27,10 @@ def ranks():
 def network(request, ranks):
     """Runs `task(communicator, *args)` on n nodes, and returns what each process returned."""
     return ranks.run_shared if request.param == "ranks" else ranks.simulate
+
+
+@pytest.fixture(scope="module")
+def fresh_workers_afterwards(ranks):
+    """DTensor's caches keep the last test's process groups open."""
+    yield
+    ranks.stop()
