@@ -15,6 +15,8 @@ class Stats(Stateful):
             simulator, and under NCCL, where the GPU waits and the host does not.
         warmup_rounds: The rounds it took to learn π; 0 where no warm-up was needed.
         warmup_bytes: The payload of those rounds.
+        other_bytes: All further payload: the start, joins, realignments, `averaged` and
+            `consensus_distance`.
         skipped_updates: The local updates that were dropped, because they were not finite.
         exchanges: In an asynchronous run, the steps that took in the result of a round.
     """
@@ -27,3 +29,9 @@ class Stats(Stateful):
     warmup_bytes: int = 0
     skipped_updates: int = 0
     exchanges: int = 0
+    other_bytes: int = 0
+
+    @property
+    def total_bytes(self) -> int:
+        """The payload of the steps, the warm-up and everything else."""
+        return self.bytes_sent + self.warmup_bytes + self.other_bytes
