@@ -140,6 +140,10 @@ class Algorithm(ABC, Generic[State]):
     def after_load(self, state: State, x: Flat, round: int) -> None:
         """New weights were loaded into `x`. The mixers have already forgotten the older ones."""
 
+    def common_model(self, state: State, x: Flat) -> Flat | None:
+        """The model that all nodes share without sending it, if there is one. Only read it."""
+        return None
+
     def conclude(self, state: State, round: int) -> None:
         """The exchange is about to start afresh with other parameters, on the same nodes."""
 

@@ -199,5 +199,8 @@ class SparseRelay(Algorithm[Gradients | Updates | None]):
         if state is not None:
             state.after_load(x)
 
+    def common_model(self, state: Gradients | Updates | None, x: Flat) -> Flat | None:
+        return state.anchor if isinstance(state, Updates) else None
+
     def limits(self) -> Limits:
         return dict.fromkeys(("wire", "slices", "sparse"), "Its packets follow from its budget.")

@@ -147,6 +147,9 @@ class AsynchronousRuntime(Runtime):
     def has_settled_buffers(self) -> bool:
         return self._rounds.has_settled_buffers()
 
+    def common_model(self) -> Flat | None:
+        return self._rounds.common_model()
+
     def drain(self) -> None:
         if self._thread is None:
             self._rounds.drain()

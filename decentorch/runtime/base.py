@@ -167,6 +167,10 @@ class Runtime(ABC):
         """Whether this rank's buffers should count in a mean. Every rank calls it."""
         return True
 
+    def common_model(self) -> Flat | None:
+        """The model that the nodes share without sending it, if the algorithm keeps one."""
+        return None if self.net is None else self.algorithm.common_model(self.state, self._x)
+
     def exchange_state(self) -> dict[str, Any] | None:
         """What a checkpoint needs for the exchange to go on, if it can."""
         return self.net.state_dict() if self.net else None

@@ -128,5 +128,8 @@ class Counted(Algorithm[_State]):
     def after_load(self, state: _State, x: Flat, round: int) -> None:
         self.algorithm.after_load(state.own, x, round)
 
+    def common_model(self, state: _State, x: Flat) -> Flat | None:
+        return self.algorithm.common_model(state.own, x)
+
     def limits(self) -> Limits:
         return self.algorithm.limits()
