@@ -28,11 +28,11 @@ class Stateful:
 
 
 def export(value: Any) -> Any:
-    """A copy that `torch.load` takes with `weights_only=True`."""
+    """A copy that `torch.load` takes with `weights_only=True`. It takes no memory on a GPU."""
     if isinstance(value, Stateful):
         return value.state_dict()
     if isinstance(value, Tensor):
-        return value.detach().clone()
+        return value.detach().to("cpu", copy=True)
     if isinstance(value, np.ndarray):
         return torch.from_numpy(value.copy())
     if isinstance(value, np.generic):

@@ -1,15 +1,16 @@
 """What an algorithm is, and what it may ask of its node."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from torch import Tensor
 
 from decentorch.mixing.flat import Flat, Scale
 from decentorch.mixing.net import Net
 from decentorch.topology import Topology
+from decentorch.topology.links import Floats
 from decentorch.topology.weights import Kind
 
 State = TypeVar("State")
@@ -39,16 +40,36 @@ class Plan:
     probes: bool = False
 
 
+class Report(NamedTuple):
+    """What went into the last `Local.descend`, with a row for each local node.
+
+    Attributes:
+        steps: The inner optimizer's steps. An asynchronous round may take in any number.
+        decay: For each parameter, the logarithm of what weight decay has left of it.
+        lr: For each parameter, without rows.
+        weight: The factor on those steps.
+    """
+
+    steps: Floats
+    decay: Floats
+    lr: Floats
+    weight: Floats | float = 1.0
+
+
 class Local(ABC):
     """A node's loss and its inner optimizer.
 
     Attributes:
         skipping: A flag for each local node that makes no update in this step, or None.
         has_batch: False in the rounds that a rank without data takes for the others' sake.
+        was_written: Whether the user has written to the parameters since the last step.
+        max_grad_norm: The norm to which `descend` clips the gradient, if any.
     """
 
     skipping: Tensor | None
     has_batch: bool
+    was_written = False
+    max_grad_norm: float | None = None
 
     @property
     @abstractmethod
@@ -86,6 +107,25 @@ class Local(ABC):
         """
 
     @abstractmethod
+    def report(self) -> Report: ...
+
+    @abstractmethod
+    def has_gradient(self) -> list[bool]:
+        """For each of `Net.slots`."""
+
+    @abstractmethod
+    def gradient_sizes(self) -> Tensor:
+        """For each local node and slot: the root mean square, or -1 if `correct` would not suit."""
+
+    @abstractmethod
+    def correct(self, offsets: Flat, factors: Tensor) -> None:
+        """Add to the gradient of the next `descend`, with a factor for each local node and slot."""
+
+    @abstractmethod
+    def leave_alone(self, slots: Sequence[int]) -> None:
+        """In this step's `descend` these get no gradient, whatever its direction holds."""
+
+    @abstractmethod
     def hold(self, direction: Flat) -> Flat:
         """A copy for the next `descend`, in the memory that it would be copied to anyway."""
 
@@ -121,6 +161,8 @@ class Algorithm(ABC, Generic[State]):
     hands_over = False
     # Whether a round may take in any number of a node's updates, even none.
     takes_any_pace = False
+    # Whether `common_model` may give one.
+    shares_a_model = False
 
     @abstractmethod
     def plan(self, topology: Topology) -> Plan:
@@ -142,6 +184,10 @@ class Algorithm(ABC, Generic[State]):
 
     def common_model(self, state: State, x: Flat) -> Flat | None:
         """The model that all nodes share without sending it, if there is one. Only read it."""
+        return None
+
+    def format_of(self, exchange: Mapping[str, Any]) -> int | None:
+        """If a saved exchange has to go on by an earlier release's rules: `Net.resumes_format`."""
         return None
 
     def conclude(self, state: State, round: int) -> None:

@@ -159,15 +159,15 @@ class Communicator(ABC):
         among = np.ones(self.size, dtype=bool) if among is None else among
         left_out = np.flatnonzero(~among[self.nodes]).tolist()
         mean = torch.empty_like(values[0], dtype=torch.promote_types(values.dtype, torch.float32))
-        # Summing in float64 cannot overflow and keeps equal values equal; pieces bound its memory.
-        wide = torch.promote_types(values.dtype, torch.float64)
+        # Scaling by a power of two is exact, and keeps the sum from overflowing.
+        scale = 2.0 ** -(self.size - 1).bit_length()
         width = max(_MEAN_PIECE // len(values), 1)
         for piece, result in zip(values.split(width, dim=1), mean.split(width), strict=True):
-            total = piece.to(wide, copy=True, memory_format=torch.contiguous_format)
+            total = piece.to(mean.dtype, copy=True, memory_format=torch.contiguous_format)
             for row in left_out:
                 total[row].zero_()
-            self.all_reduce(total, "sum")
-            result.copy_(total[0] / int(among.sum()))
+            self.all_reduce(total.mul_(scale), "sum")
+            torch.div(total[0], scale * int(among.sum()), out=result)
         return mean
 
     @contextmanager
@@ -206,3 +206,13 @@ class Communicator(ABC):
 def all_reduce_bytes(row: Tensor, size: int) -> int:
     """What one node sends in a ring all-reduce, the usual model of its traffic."""
     return 2 * (size - 1) * row.nbytes // size
+
+
+def broadcast_bytes(row: Tensor, size: int) -> int:
+    """What a node sends in a broadcast, on average."""
+    return all_reduce_bytes(row, size) // 2
+
+
+def mean_bytes(row: Tensor, size: int) -> int:
+    """What one node sends in `Communicator.mean`."""
+    return all_reduce_bytes(row, size) * max(4 // row.itemsize, 1)

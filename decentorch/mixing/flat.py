@@ -33,6 +33,10 @@ class Flat(Stateful):
     def clone(self) -> Flat:
         return Flat(part.clone() for part in self)
 
+    def on_host(self) -> Flat:
+        """Itself if it is there already, and else a copy."""
+        return self if all(part.is_cpu for part in self) else Flat(part.cpu() for part in self)
+
     def precise_zeros(self) -> Flat:
         """For running sums, which half precision would let drift."""
         return Flat(torch.zeros_like(part, dtype=at_least_single(part.dtype)) for part in self)
@@ -59,8 +63,8 @@ class Flat(Stateful):
     def copy_rows_(self, other: Flat, rows: Tensor) -> None:
         """`rows` has a flag for each local node, on the CPU."""
         for mine, theirs in zip(self.parts, other.parts, strict=True):
-            chosen = beside(mine, rows.nonzero()[:, 0])
-            mine[chosen] = theirs[chosen].to(mine.dtype)
+            chosen = rows.nonzero()[:, 0]
+            mine[beside(mine, chosen)] = theirs[beside(theirs, chosen)].to(mine)
 
     def fill_rows_(self, rows: Tensor | None, value: float) -> Flat:
         if rows is not None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from decentorch._state import Stateful, export, restore
+from decentorch.comm.base import broadcast_bytes
 from decentorch.comm.router import Router
 from decentorch.errors import UsageError
 from decentorch.mixing.base import Context, Mixer
@@ -15,6 +16,7 @@ from decentorch.mixing.dense import DenseMixer
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.link_copies import LinkCopyMixer
 from decentorch.mixing.push_sum import PushSumMixer
+from decentorch.mixing.slots import Slot
 from decentorch.mixing.stationary import OnlineWeights, Pi, stationary_weights
 from decentorch.mixing.surplus import SurplusMixer
 from decentorch.topology.weights import Kind
@@ -33,6 +35,7 @@ class Options:
     broadcast_init: bool = True
     asynchronous: bool = False
     max_staleness: int = 64
+    offload: bool = False
 
     @property
     def slices(self) -> Rotating | None:
@@ -53,7 +56,12 @@ class Net(Stateful):
         first_round: The steps that were taken before this exchange began, with its round 0.
         full_size: The number of nodes with which the run was set up.
         recent: A copy of the model from before the local update, if the algorithm keeps one.
+        slots: Where each parameter lies in the model.
+        resumes_format: The earlier format whose saved state is about to be loaded, if any.
     """
+
+    slots: list[Slot]
+    resumes_format: int | None = None
 
     def __init__(
         self, context: Context, options: Options, first_round: int = 0, full_size: int = 0
@@ -153,6 +161,9 @@ class Net(Stateful):
             value.fill_rows_(torch.tensor(network.nodes, device="cpu") != first, 0)
         for part in value:
             network.all_reduce(part, "sum") if first else network.broadcast(part)
+            self.context.stats.other_bytes += broadcast_bytes(part, network.size) * (
+                1 + bool(first)
+            )
         return value
 
     # What follows serves the runtime.

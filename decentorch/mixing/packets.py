@@ -1,14 +1,19 @@
 """Sparse packets of one byte an entry: the largest entry of each small group."""
 
+from collections.abc import Iterator, Sequence
+
 import torch
 from torch import Tensor
+
+from decentorch.mixing.flat import Scale, at_least_single
+from decentorch.mixing.slots import CACHED_ENTRIES
 
 # An entry's byte holds its sign, and 1 to 127 for its place in the group and its size together.
 MAX_GROUP = 127
 _BLOCK_GROUPS = 64
 _SCALE_BYTES = 2
-# Larger models are handled in pieces, so that scratch memory stays a fraction of one.
-_PIECE_ENTRIES, _MOST_PIECES = 2**17, 8
+# On a GPU, larger models are handled in pieces, so that scratch memory stays a fraction of one.
+_MOST_PIECES = 8
 
 
 def _blocks(width: int, group: int) -> tuple[int, int]:
@@ -24,55 +29,83 @@ def packet_bytes(width: int, group: int) -> int:
 
 
 class PacketCodec:
-    """Takes packets out of, and adds them to, tensors that come from its `zeros`.
+    """Takes packets out of, and adds them to, tensors of shape (rows, `room`).
 
     A block is a run of neighboring entries with one bfloat16 scale, and its groups interleave.
     An entry is sent as a whole multiple of the scale, up to 127 // group of it.
+
+    Attributes:
+        room: The `width` of entries, with zeros after them up to a whole block.
     """
 
-    def __init__(self, like: Tensor, group: int) -> None:
-        self._rows, self._width = like.shape
+    def __init__(self, width: int, group: int, device: torch.device) -> None:
         self._group, self._levels = group, MAX_GROUP // group
-        self._blocks, self._groups = _blocks(self._width, group)
-        self._device, self._dtype = like.device, torch.promote_types(like.dtype, torch.float32)
-        self.nbytes = packet_bytes(self._width, group)
-        self._places = torch.arange(group, dtype=torch.int32, device=like.device)[:, None]
-        # What each byte stands for.
-        codes = torch.arange(256, device=like.device).to(torch.int8).long()
-        steps = (codes.abs() - 1).clamp(0, group * self._levels - 1)
-        self._place_of = steps // self._levels
-        self._level_of = (codes.sign() * (steps % self._levels + 1)).to(self._dtype)
-
-    def zeros(self) -> Tensor:
-        """Of shape (local nodes, d), in rows that have room for whole blocks."""
-        room = self._blocks * self._group * self._groups
-        padded = torch.zeros(self._rows, room, dtype=self._dtype, device=self._device)
-        return padded[:, : self._width]
+        self._blocks, self._groups = _blocks(width, group)
+        self.nbytes, self.room = packet_bytes(width, group), self._blocks * group * self._groups
+        self._places = torch.arange(group, dtype=torch.int32, device=device)[:, None]
+        self._piece = CACHED_ENTRIES
+        if device.type != "cpu":
+            self._piece = max(CACHED_ENTRIES, width // _MOST_PIECES)
 
     def take(self, values: Tensor) -> Tensor:
         """A packet for each row, as uint8. What it says is subtracted from `values`."""
         blocks = self._in_blocks(values)
-        pieces = [self._take(blocks[:, piece]) for piece in self._pieces(self._group)]
-        return torch.cat(pieces, 1).flatten(1)
+        packets = values.new_empty(len(values), self.nbytes, dtype=torch.uint8)
+        out = packets.view(len(values), self._blocks, 1, -1)
+        # Each group's own numbers take several times the work and memory of one entry.
+        for piece in self._pieces(len(values) * 8):
+            self._take(blocks[:, piece], out[:, piece])
+        return packets
 
-    def add(self, out: Tensor, packets: Tensor, weight: float) -> None:
-        """out += weight sum(packets), which have the shape (local nodes, packets, bytes)."""
-        out, blocks = self._in_blocks(out), packets.unflatten(2, (self._blocks, -1)).transpose(1, 2)
-        # A packet's entry is decoded into five numbers' worth of indices and values.
-        for piece in self._pieces(5 * packets.shape[1]):
-            codes = blocks[:, piece, :, _SCALE_BYTES:].to(torch.int32).contiguous()
-            scales = blocks[:, piece, :, :_SCALE_BYTES].flatten().clone().view(torch.bfloat16)
-            scales = scales.to(out.dtype).view(*codes.shape[:3], 1) * weight
-            places = self._place_of.index_select(0, codes.view(-1)).view_as(codes)
-            levels = self._level_of.index_select(0, codes.view(-1)).view_as(codes)
-            out[:, piece].scatter_add_(2, places, levels.mul_(scales))
+    def sizes(self, packets: Tensor) -> Tensor:
+        """The norm of each packet's scales."""
+        return torch.linalg.vector_norm(self._scales(packets).float(), dim=(-2, -1))
 
-    def _take(self, values: Tensor) -> Tensor:
-        # The bits of a float without its sign order as its size does. With the place in the
-        # lowest of them, amax finds it several times sooner than argmax would.
-        keys = values.float().view(torch.int32).bitwise_and(0x7FFFFF80).bitwise_or_(self._places)
-        places = keys.amax(2, keepdim=True).bitwise_and_(0x7F).long()
-        chosen = values.gather(2, places)
+    def add(self, packets: Tensor, targets: Sequence[tuple[Tensor, Scale]]) -> None:
+        """out += sum(weight packets) for each (out, weight).
+
+        The packets have the shape (rows, packets, bytes), and a weight is a number or one for each.
+        """
+        for piece, index, levels in self._decoded(packets, targets[0][0].dtype):
+            for out, weight in targets:
+                entries = levels * _by_packet(weight)
+                self._in_blocks(out)[:, piece].scatter_add_(2, index, entries.to(out.dtype))
+
+    def write(self, out: Tensor, packets: Tensor, weights: Tensor) -> None:
+        """out <- sum(weights packets). Its rows may be shorter than `room`."""
+        block = self._group * self._groups
+        for piece, index, levels in self._decoded(packets, out.dtype):
+            own, blocks = out[:, piece.start * block : piece.stop * block], index.shape[1]
+            is_whole = own.shape[1] == blocks * block
+            dense = own.zero_() if is_whole else own.new_zeros(len(own), blocks * block)
+            entries = levels.mul_(_by_packet(weights)).to(out.dtype)
+            dense.unflatten(1, (blocks, self._group, -1)).scatter_add_(2, index, entries)
+            if not is_whole:
+                own.copy_(dense[:, : own.shape[1]])
+
+    def _decoded(
+        self, packets: Tensor, dtype: torch.dtype
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Runs of blocks, with places and values of shape (rows, blocks, packets, groups)."""
+        wide = at_least_single(dtype)
+        scales = self._scales(packets).to(wide).nan_to_num_(0, 0, 0).transpose(1, 2)
+        codes = packets.unflatten(2, (self._blocks, -1))[..., _SCALE_BYTES:].view(torch.int8)
+        for piece in self._pieces(max(2 * packets.shape[1], self._group // 8) * len(packets)):
+            own = codes[:, :, piece].transpose(1, 2).to(wide, memory_format=torch.contiguous_format)
+            steps = own.abs()
+            places = steps.sub(0.5).mul_(1 / self._levels).floor_().clamp_(0, self._group - 1)
+            levels = steps.sub_(places, alpha=self._levels).copysign_(own)
+            yield piece, places.long(), levels.mul_(scales[:, piece])
+
+    def _take(self, values: Tensor, out: Tensor) -> None:
+        places = values.new_empty(*values.shape[:2], 1, self._groups, dtype=torch.int32)
+        for piece in self._pieces(len(values) * self._group, values.shape[1]):
+            # The bits of a float without its sign order as its size does. With the place in the
+            # lowest of them, amax finds it several times sooner than argmax would.
+            keys = values[:, piece].float().view(torch.int32).bitwise_and(0x7FFFFF80)
+            places[:, piece] = keys.bitwise_or_(self._places).amax(2, keepdim=True)
+        index = places.bitwise_and_(0x7F).long()
+        chosen = values.gather(2, index).to(at_least_single(values.dtype))
 
         # With many levels the top one is the block's largest entry; with one, a typical entry.
         sizes = chosen.abs()
@@ -82,17 +115,36 @@ class PacketCodec:
         top = largest.lerp(largest * typical, 1 / self._levels)
         scales = top.div_(self._levels).bfloat16()
 
-        levels = chosen.div_(scales).round_().clamp_(-self._levels, self._levels)
-        values.scatter_add_(2, places, levels * -scales)
-        codes = levels.addcmul(levels.sign(), places, value=self._levels).to(torch.int8)
-        return torch.cat([scales.view(torch.uint8), codes.view(torch.uint8)], 3).squeeze(2)
+        step = scales.to(chosen.dtype)
+        levels = chosen.div_(step).round_().clamp_(-self._levels, self._levels)
+        values.scatter_add_(2, index, (levels * -step).to(values.dtype))
+        levels.addcmul_(levels.sign(), places.to(levels.dtype), value=self._levels)
+        out[..., :_SCALE_BYTES] = scales.view(torch.uint8)
+        out[..., _SCALE_BYTES:] = levels.to(torch.int8).view(torch.uint8)
+
+    def _scales(self, packets: Tensor) -> Tensor:
+        pairs = packets.unflatten(-1, (self._blocks, -1))[..., :_SCALE_BYTES]
+        return from_bytes(pairs)
 
     def _in_blocks(self, values: Tensor) -> Tensor:
         block = self._group * self._groups
-        shape = self._rows, self._blocks, self._group, self._groups
-        return values.as_strided(shape, (self._blocks * block, block, self._groups, 1))
+        shape = len(values), self._blocks, self._group, self._groups
+        return values.as_strided(shape, (values.stride(0), block, self._groups, 1))
 
-    def _pieces(self, scratch_a_group: int) -> list[slice]:
-        room = max(_PIECE_ENTRIES, self._width // _MOST_PIECES)
-        step = max(room // (scratch_a_group * self._groups), 1)
-        return [slice(start, start + step) for start in range(0, self._blocks, step)]
+    def _pieces(self, scratch_a_group: int, blocks: int | None = None) -> list[slice]:
+        step = max(self._piece // (scratch_a_group * self._groups), 1)
+        return [slice(start, start + step) for start in range(0, blocks or self._blocks, step)]
+
+
+def _by_packet(weight: Scale) -> Scale:
+    return weight[:, None, :, None] if isinstance(weight, Tensor) else weight
+
+
+def to_bytes(numbers: Tensor) -> Tensor:
+    """As bfloat16, along the last axis."""
+    return numbers.bfloat16().contiguous().view(torch.uint8)
+
+
+def from_bytes(pairs: Tensor) -> Tensor:
+    """The inverse. It copies, because a slice of bytes need not be aligned."""
+    return pairs.flatten().clone().view(torch.bfloat16).view(*pairs.shape[:-1], -1)

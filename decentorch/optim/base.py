@@ -15,6 +15,7 @@ from decentorch.comm.process_group import resolve_communicator
 from decentorch.comm.shards import ShardedGroup
 from decentorch.errors import UsageError
 from decentorch.mixing.compressors import Compressor
+from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Options
 from decentorch.optim import mean_model
 from decentorch.optim.checkpoints import Checkpoints
@@ -28,7 +29,7 @@ from decentorch.optim.wrapper import OptimizerWrapper
 from decentorch.runtime import runtime_for
 from decentorch.topology.names import TopologyLike, resolve
 
-_SHARED = "communicator", "max_grad_norm", *vars(Options())
+_SHARED = "communicator", "max_grad_norm", *vars(Options()).keys() - {"offload"}
 
 
 def shared(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -69,7 +70,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     """
 
     _full_closure: Closure | None = None
-    _holds_frozen = False
+    _holds_frozen = _offload = False
 
     def __init__(
         self,
@@ -88,7 +89,9 @@ class DecentralizedOptimizer(OptimizerWrapper):
     ) -> None:
         super().__init__(optimizer)
         parameters = parameters_of(optimizer)
-        options = Options(overlap, wire, compressor, broadcast_init, asynchronous, max_staleness)
+        options = Options(
+            overlap, wire, compressor, broadcast_init, asynchronous, max_staleness, self._offload
+        )
         name = type(algorithm if type(self) is DecentralizedOptimizer else self).__name__
         network = resolve_communicator(communicator, parameters[0].device)
         self.communicator = network = over_shards(network, parameters)
@@ -110,6 +113,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
             )
             check_inner(optimizer, network, runtime.plan.tracks_gradient)
             settings = algorithm.settings() | vars(options) | {"max_grad_norm": max_grad_norm}
+            if network.is_open:  # There all tensors travel through host memory anyway.
+                del settings["offload"]
             setup["algorithm"] = f"{name} around {type(optimizer).__name__}"
             setup["settings"] = ", ".join(f"{key}={value}" for key, value in settings.items())
             setup["model"] = describe_layout(parameters)
@@ -290,7 +295,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
         This is a collective: every rank must enter it, after the same number of steps.
         Without `model` it covers the optimizer's parameters only. `model` may also be a copy, as
-        for EMA or SWA. Under churn, the mean is that of the nodes present.
+        for EMA or SWA. Under churn, the mean is that of the nodes present. Under `SparseRelay`
+        the parameters are those that the nodes share, and are not sent.
         """
         network, outer = self.communicator, self.is_averaged
         with self.synchronized(), ExitStack() as stack:
@@ -303,8 +309,13 @@ class DecentralizedOptimizer(OptimizerWrapper):
             present = self.topology.presence(self.round)
             counts = self._runtime.has_settled_buffers() if network.is_open and others else None
             self._runtime.free_scratch()
-            stack.enter_context(mean_model.network_mean(trained, network, present))
-            stack.enter_context(mean_model.network_mean(others, network, present, counts))
+            if trained and (common := self._common_model()) is not None:
+                stack.enter_context(mean_model.showing(common, self._layout.flat))
+            else:
+                stack.enter_context(mean_model.network_mean(trained, network, present, self.stats))
+            stack.enter_context(
+                mean_model.network_mean(others, network, present, self.stats, counts)
+            )
             self.is_averaged = True
             stack.callback(setattr, self, "is_averaged", outer)
             yield
@@ -314,9 +325,20 @@ class DecentralizedOptimizer(OptimizerWrapper):
         with self.synchronized():
             with self._agreement("measuring the consensus distance") as setup:
                 setup["number of steps taken"] = str(self.mean_round)
-            present = self.topology.presence(self.round)
+            present, values = self.topology.presence(self.round), self._layout.flat.peek()
             self._runtime.free_scratch()
-            return mean_model.distance_from(self._layout.flat.peek(), self.communicator, present)
+            common = self._common_model()
+            return mean_model.distance_from(values, common, self.communicator, present, self.stats)
+
+    def _common_model(self) -> Flat | None:
+        """The model that all nodes share, if they do. Every rank calls it."""
+        if not self._runtime.algorithm.shares_a_model:
+            return None
+        flat, common = self._layout.flat, self._runtime.common_model()
+        was_written = flat.were_touched() or any(map(torch.any, flat.changes(flat.peek())))
+        if self.is_averaged or (was_written and not self._checkpoints.has_saved_parameters()):
+            common = None
+        return mean_model.if_equal(common or flat.peek(), self.communicator)
 
     def _save(self) -> dict[str, Any]:
         self.drain()

@@ -17,10 +17,10 @@ from decentorch.optim.parameters import describe_layout
 from decentorch.runtime import Runtime
 
 KEY = "decentorch"
-FORMAT = 2
+FORMAT = 3
 _FIELDS = "setup", "shapes", "round", "first_round", "overwritten_in", "checksum", "exchange"
 # These may change when a run is resumed.
-_FREE_SETTINGS = "broadcast_init", "warmup_rounds", "max_grad_norm", "max_staleness"
+_FREE_SETTINGS = "broadcast_init", "warmup_rounds", "max_grad_norm", "max_staleness", "offload"
 _OWN_SETTINGS = {"momentum", "betas", "alpha", "lr_decay", "rho"}
 _LOADING = "loading the optimizer's state"
 
@@ -60,7 +60,9 @@ class Checkpoints:
         """All ranks resume the exchange, or all restart it: a mixture would hang."""
         runtime, network = self._runtime, self._runtime.communicator
         own = state_dict.get(KEY) if isinstance(state_dict, Mapping) else None
-        is_new = isinstance(own, Mapping) and own.get("format") == FORMAT and own.get("round") == 0
+        is_new = (
+            isinstance(own, Mapping) and own.get("format") in (2, FORMAT) and own.get("round") == 0
+        )
         if is_new and runtime.round == 0 and not runtime.is_asynchronous:
             _read(state_dict, self._shapes(), network.shard)
             self._inner.load_state_dict(state_dict)  # No exchange has begun, here or there.
@@ -96,6 +98,13 @@ class Checkpoints:
                 stacklevel=4,
             )
 
+    def has_saved_parameters(self) -> bool:
+        """Whether the run has just resumed, and its parameters are as its last step left them."""
+        return self._expected is not None and self._expected == (
+            self._layout.flat.checksum(),
+            False,
+        )
+
     def forget_expectation(self) -> None:
         """The exchange has started afresh, so it fits whatever the parameters are."""
         self._expected = None
@@ -128,7 +137,13 @@ class Checkpoints:
                 saved = format1.migrated(saved, runtime, len(self._layout.everyone))
             self._layout.load_state_dict(saved["layout"])
             setup["saved layout"] = describe_layout(self._layout.flat.parameters)
-        if self._has_loaded or not is_fresh or self._layout.flat is not flat:
+            runtime.resumes_format = runtime.algorithm.format_of(saved["exchange"])
+        if (
+            self._has_loaded
+            or not is_fresh
+            or self._layout.flat is not flat
+            or runtime.resumes_format
+        ):
             runtime.restart(saved["first_round"])
         self._has_loaded = True
         with agreement(_LOADING), _damage_reported():
@@ -191,7 +206,7 @@ def _read(state_dict: object, shapes: list[list[int]], shard: str) -> dict[str, 
             f"This state dict has format {version}, and this release reads up to {FORMAT}. "
             "Upgrade decentorch."
         )
-    if version not in (1, FORMAT) or any(field not in saved for field in _FIELDS):
+    if version not in range(1, FORMAT + 1) or any(field not in saved for field in _FIELDS):
         raise UsageError(f"This state dict is damaged: its entry {KEY!r} is incomplete.")
     if saved["shapes"] != shapes:
         raise UsageError(

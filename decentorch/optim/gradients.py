@@ -1,6 +1,6 @@
 """The parameters' gradients, and flat buffers that stand in for them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -35,10 +35,14 @@ def gather(flat: FlatParameters, out: Flat) -> Flat:
 
 
 @contextmanager
-def substituted(flat: FlatParameters, shown: Flat, is_alone: bool) -> Iterator[None]:
+def substituted(
+    flat: FlatParameters, shown: Flat, is_alone: bool, unused: Sequence[int]
+) -> Iterator[None]:
     """Show this as the gradients, and put the user's own back afterwards."""
     originals = [parameter.grad for parameter in flat.parameters]
     _show(flat, shown, is_alone)
+    for index in unused:
+        flat.parameters[index].grad = None
     try:
         yield
     finally:

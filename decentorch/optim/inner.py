@@ -42,7 +42,7 @@ def is_adaptive(optimizer: Optimizer) -> bool:
 
 def check_inner(optimizer: Optimizer, communicator: Communicator, tracks_gradient: bool) -> None:
     """Refuse the inner optimizers that would give a wrong model without a sign."""
-    name, layers = type(optimizer).__name__, list(_layers(optimizer))
+    name, layers = type(optimizer).__name__, list(layers_of(optimizer))
     lineage = {ancestor.__name__ for layer in layers for ancestor in type(layer).__mro__}
     if "DecentralizedOptimizer" in lineage:
         raise UsageError("This optimizer is wrapped already. Wrap the plain torch optimizer once.")
@@ -130,9 +130,9 @@ def _check_elementwise(optimizer: Optimizer, simulator: Communicator, lineage: s
         )
 
 
-def _layers(optimizer: Optimizer) -> Iterator[Optimizer]:
+def layers_of(optimizer: Optimizer) -> Iterator[Optimizer]:
     """The optimizer, and those that it wraps."""
     yield optimizer
     for each in vars(optimizer).values():
         if isinstance(each, Optimizer) and each is not optimizer:
-            yield from _layers(each)
+            yield from layers_of(each)

@@ -9,13 +9,14 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from decentorch._torch import local
-from decentorch.comm import Communicator
+from decentorch.comm import Communicator, Stats
+from decentorch.comm.base import broadcast_bytes, mean_bytes
 from decentorch.optim.inner import parameters_of
 from decentorch.optim.parameters import FlatParameters, by_kind, reshard, trained
 from decentorch.topology.links import Mask
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
-_PIECE = 2**22
+_PIECE, _MIXER = 2**20, 6364136223846793005
 
 
 class Layout:
@@ -31,7 +32,10 @@ class Layout:
         flat: Those of them that travel.
     """
 
-    def __init__(self, inner: Optimizer, communicator: Communicator, holds_frozen: bool) -> None:
+    def __init__(
+        self, inner: Optimizer, communicator: Communicator, holds_frozen: bool, stats: Stats
+    ) -> None:
+        self._stats = stats
         self._inner, self._communicator, self._holds_frozen = inner, communicator, holds_frozen
         self._started: set[Tensor] = set()
         # These go on travelling when frozen: they have left once already, and the loop may be
@@ -82,29 +86,29 @@ class Layout:
             elif has_travelled:
                 rows = self._communicator.rows_of(local(parameter), "a parameter")
                 _overwrite(parameter, communicator.mean(rows, present).expand_as(rows))
+                self._stats.other_bytes += mean_bytes(rows, communicator.size)
             if (some_train and some_do_not) or (has_travelled and not is_wanted):
                 self._staying.add(parameter)
         self._required = required
         self._use(wanted, aligned=True)
 
     def share_start(self, communicator: Communicator, broadcast: bool) -> None:
-        """Frozen parameters are sent only if they differ, for they may be most of the model."""
+        """Only parameters that differ are sent, so none of a model that all ranks have loaded."""
         new = [each for each in self.everyone if each not in self._started]
         self._started.update(new)
         travelling = set(self.flat.parameters)
-        unequal = differing([each for each in new if each not in travelling], communicator)
+        unequal = differing([p for p in new if broadcast or p not in travelling], communicator)
         if not broadcast and unequal:
             warnings.warn(
                 f"{len(unequal)} frozen parameter(s) differ between the nodes, and will stay so. "
                 "Load or seed them alike, or drop broadcast_init=False.",
                 stacklevel=2,
             )
-        for parameter in (
-            [each for each in new if each in travelling] + unequal if broadcast else []
-        ):
+        for parameter in unequal if broadcast else []:
             rows = communicator.rows_of(local(parameter), "a parameter").clone()
             communicator.broadcast(rows)
             _overwrite(parameter, rows)
+            self._stats.other_bytes += broadcast_bytes(rows, communicator.size)
         reshard(self.everyone)
 
     def state_dict(self) -> dict[str, Any]:
@@ -153,9 +157,17 @@ def differing(tensors: Sequence[Tensor], communicator: Communicator) -> list[Ten
     sums = []
     for tensor in tensors:
         rows = communicator.rows_of(local(tensor), "a parameter").contiguous()
-        bits = rows.view(_INTEGERS.get(rows.itemsize, torch.int64))
-        pieces = [piece.sum(1, dtype=torch.int64) for piece in bits.split(_PIECE, dim=1)]
-        sums.append(torch.stack(pieces).sum(0).cpu())
+        bits = (
+            rows.view(torch.uint8).view(_INTEGERS.get(rows.itemsize, torch.int32))
+            if rows.numel()
+            else rows.long()
+        )
+        total = bits.new_zeros(len(bits), dtype=torch.int64)
+        for piece in bits.split(_PIECE, dim=1):
+            # An odd factor for each place tells apart tensors whose changes cancel or are swapped.
+            factors = torch.arange(piece.shape[1], device=piece.device).mul_(2).add_(1).pow_(3)
+            total = total * _MIXER + piece.long().mul(factors).sum(1)
+        sums.append(total.cpu())
     extremes = torch.stack([*sums, *(~each for each in sums)], dim=1)
     communicator.all_reduce(extremes, "max")
     high, low = extremes[0].view(2, -1)

@@ -8,15 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from decentorch._state import export
 from decentorch._torch import local
-from decentorch.comm import Communicator
+from decentorch.comm import Communicator, Stats
+from decentorch.comm.base import mean_bytes
 from decentorch.errors import UsageError
-from decentorch.mixing.flat import Flat
+from decentorch.mixing.flat import Flat, at_least_single
+from decentorch.mixing.realignment import checksums
 from decentorch.optim.closures import is_writable
 from decentorch.optim.layout import Layout, differing
-from decentorch.optim.parameters import by_kind, reshard
+from decentorch.optim.parameters import FlatParameters, by_kind, reshard
 from decentorch.optim.sharding import is_sharded, is_split_over_node
 from decentorch.topology.links import Mask
+
+_PIECE = 2**22
+_ROUNDING = 1e-6
 
 
 def tensors_of(
@@ -70,9 +76,34 @@ def frozen_that_differ(
     return unequal
 
 
+def if_equal(model: Flat, communicator: Communicator) -> Flat | None:
+    """The model, if all nodes have it up to rounding. Every rank calls it."""
+    sums = checksums(model).cpu()
+    communicator.all_reduce(extremes := torch.cat([sums, -sums], 1), "max")
+    spread = extremes[0].view(2, 2).sum(0).max()
+    return model if spread <= _ROUNDING * extremes[0].abs().max() else None
+
+
+@contextmanager
+def showing(model: Flat, flat: FlatParameters) -> Iterator[None]:
+    """Hold `model` in the parameters. Their own values wait in host memory."""
+    own = Flat(export(flat.read().parts))
+    try:
+        flat.values.copy_(model)
+        flat.write_back()
+        yield
+    finally:
+        flat.read().copy_(own)
+        flat.write_back()
+
+
 @contextmanager
 def network_mean(
-    tensors: Sequence[Tensor], communicator: Communicator, present: Mask, counts: bool | None = None
+    tensors: Sequence[Tensor],
+    communicator: Communicator,
+    present: Mask,
+    stats: Stats,
+    counts: bool | None = None,
 ) -> Iterator[None]:
     """Hold the present nodes' mean in `tensors`. Integers, such as counters, take the maximum.
 
@@ -82,9 +113,13 @@ def network_mean(
         (group, torch.cat([communicator.rows_of(local(t), "a parameter") for t in group], dim=1))
         for group in by_kind(tensors)
     ]
+    # On an open network, two ranks may get different answers and would then not send alike.
+    unequal = set(tensors if communicator.is_open else differing(tensors, communicator))
     try:
         for group, rows in own:
-            _scatter(_combined(rows, communicator, present, counts).expand_as(rows), group)
+            if not unequal.isdisjoint(group):
+                _scatter(_combined(rows, communicator, present, counts).expand_as(rows), group)
+                stats.other_bytes += mean_bytes(rows, len(communicator.live))
         yield
     finally:
         for group, rows in own:
@@ -97,15 +132,25 @@ def mean_over_shards(tensors: Sequence[Tensor], network: Communicator) -> Abstra
     if network.shards is None:
         return nullcontext()
     whole = [each for each in tensors if not is_sharded(each)]
-    return network_mean(whole, network.shards, np.ones(network.shards.size, dtype=bool))
+    return network_mean(whole, network.shards, np.ones(network.shards.size, dtype=bool), Stats())
 
 
-def distance_from(values: Flat, communicator: Communicator, present: Mask) -> float:
-    """The present nodes' mean squared distance from their mean."""
+def distance_from(
+    values: Flat, common: Flat | None, communicator: Communicator, present: Mask, stats: Stats
+) -> float:
+    """The present nodes' mean squared distance from their `common` model, or else their mean."""
     squares = torch.zeros(len(communicator.nodes), 1, dtype=torch.float64, device="cpu")
-    for part in values:
-        deviation = part - communicator.mean(part, present)
-        squares += deviation.abs().square_().sum(1, keepdim=True).cpu()
+    for index, part in enumerate(values):
+        if common is not None:
+            mean = common.parts[index]
+        elif communicator.is_open or differing([part], communicator):
+            mean = communicator.mean(part, present).expand_as(part)
+            stats.other_bytes += mean_bytes(part, len(communicator.live))
+        else:
+            continue
+        for own, theirs in zip(part.split(_PIECE, 1), mean.split(_PIECE, 1), strict=True):
+            deviation = own - theirs.to(own.device, at_least_single(own.dtype))
+            squares += deviation.abs().square_().sum(1, keepdim=True).cpu()
     if communicator.shards is not None:
         communicator.shards.all_reduce(squares, "sum")
     return float(communicator.mean(squares, present))

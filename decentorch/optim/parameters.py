@@ -15,6 +15,7 @@ from decentorch._torch import local
 from decentorch.comm import Communicator
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat, beside
+from decentorch.mixing.slots import Slot
 from decentorch.optim.sharding import is_sharded, largest_shard, split_of
 
 # CUDA kernels assume it, and cuDNN's half-precision BatchNorm faults without it.
@@ -76,6 +77,18 @@ class FlatParameters:
             ]
         return self._views[flat]
 
+    def slots(self) -> list[Slot]:
+        """In the order of `parameters`."""
+        spans = [(part, span) for part, own in enumerate(self._spans) for span in own]
+        slots = []
+        for (part, span), (shape, strides) in zip(spans, self._shapes, strict=True):
+            axes = list(zip(strides, shape, strict=True))[self._stacked :]
+            count = span.stop - span.start
+            _, lines = max((axis for axis in axes if axis[1] > 1), default=(1, 1))
+            lines = lines if lines < count else 1
+            slots.append(Slot(part, span.start, lines, count // lines))
+        return slots
+
     def as_gradients(self, flat: Flat) -> list[Tensor]:
         """The `views` in a form that each parameter's `grad` takes."""
         views = self.views(flat)
@@ -134,9 +147,8 @@ class FlatParameters:
     def checksum(self) -> int:
         total = 0
         for part, spans in zip(self.peek(), self._spans, strict=True):
-            unpadded = torch.cat([part[:, span] for span in spans], dim=1)
-            if unpadded.numel():
-                total = zlib.crc32(unpadded.cpu().view(torch.uint8).numpy().data, total)
+            for piece in (row[span] for row in part for span in spans if span.start < span.stop):
+                total = zlib.crc32(piece.cpu().view(torch.uint8).numpy().data, total)
         return total
 
     def joined(self, flat: Flat, everyone: Sequence[Tensor] = ()) -> Tensor:

@@ -1,7 +1,7 @@
 """This process's model and inner optimizer, in the flat form that algorithms and runtimes use."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -10,15 +10,18 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from decentorch import _torch
+from decentorch.algorithms.base import Report
 from decentorch.comm import Communicator, Stats
 from decentorch.comm.open.handover import Snapshot
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat, Scale, beside, is_one
+from decentorch.mixing.slots import Slot
 from decentorch.optim import gradients, schedulers, snapshots
 from decentorch.optim.closures import Closure, call_without_trace
 from decentorch.optim.guard import Guard
 from decentorch.optim.inner import is_adaptive, momentum_of, second_gradient_error, takes_two_passes
 from decentorch.optim.layout import Layout
+from decentorch.optim.reports import Reports
 from decentorch.runtime import Replica
 from decentorch.topology.links import Mask
 
@@ -37,7 +40,7 @@ class TorchReplica(Replica):
     ) -> None:
         self._inner, self._communicator, self._stats = inner, communicator, stats
         self.max_grad_norm, self._full_closure = max_grad_norm, full_closure
-        self.layout = Layout(inner, communicator, holds_frozen)
+        self.layout = Layout(inner, communicator, holds_frozen, stats)
         # torch's own optimizers only call a closure first, which the wrapper has done by then.
         is_foreign = not type(inner).step.__module__.startswith("torch.optim")
         self._takes_closure = is_foreign and "closure" in inspect.signature(inner.step).parameters
@@ -49,6 +52,10 @@ class TorchReplica(Replica):
     def begin_step(self, closure: Closure | None, has_batch: bool = True) -> None:
         self._closure, self._loss, self.has_batch = closure, None, has_batch
         self._guard.skipping, self._has_evaluated = None, True
+        self._unused: Sequence[int] = ()
+        # The parameters that have been stepped, and those whose gradient is only a correction.
+        self._stepped: set[Tensor] = set()
+        self._corrected: list[Tensor] = []
 
     def evaluate(self) -> None:
         """Get the step's gradients, if the user has not."""
@@ -63,11 +70,14 @@ class TorchReplica(Replica):
         self.read()
         self._share_gradients(found_inf)
         self._guard.skip(absent)
-        return self._guard.inspect(found_inf, self._guard.skipping)
+        self.was_written = self._guard.inspect(found_inf, self._guard.skipping)
+        return self.was_written
 
     def end_step(self) -> Any:
         """Returns the closure's loss."""
         self.layout.flat.note()
+        for parameter in self._corrected:
+            parameter.grad = None
         if self.skipping is not None and not self._has_evaluated:
             self._inner.zero_grad()  # They may be left over, and would be taken for new again.
         loss, self._closure, self._loss = self._loss, None, None
@@ -115,6 +125,21 @@ class TorchReplica(Replica):
             out.copy_rows_(gathered, ~skipping)
         return out or gathered
 
+    def report(self) -> Report:
+        return self._reports.of_step(self._stepped, self.skipping)
+
+    def has_gradient(self) -> list[bool]:
+        return [each.grad is not None for each in self.layout.flat.parameters]
+
+    def gradient_sizes(self) -> Tensor:
+        return self._reports.gradient_sizes()
+
+    def correct(self, offsets: Flat, factors: Tensor) -> None:
+        self._corrected = self._reports.correct(offsets, factors)
+
+    def leave_alone(self, slots: Sequence[int]) -> None:
+        self._unused = slots
+
     def hold(self, direction: Flat) -> Flat:
         return self._buffer("gradient").copy_(direction)
 
@@ -147,6 +172,9 @@ class TorchReplica(Replica):
     def read(self) -> Flat:
         return self.layout.flat.read()
 
+    def slots(self) -> list[Slot]:
+        return self.layout.flat.slots()
+
     def write_back(self) -> None:
         self.layout.flat.write_back()
 
@@ -165,6 +193,7 @@ class TorchReplica(Replica):
         self._guard = Guard(self._inner, flat, self._communicator, self._stats, recent)
         self._guard.skip(old.skipping)
         self._buffers.clear()
+        self._reports = Reports(self._inner, flat)
         flat.note()
 
     def snapshot(self) -> Snapshot:
@@ -197,6 +226,7 @@ class TorchReplica(Replica):
     def _step_inner(self, is_substituted: bool) -> None:
         flat = self.layout.flat
         flat.write_back()
+        self._stepped = {each for each in flat.parameters if each.grad is not None}
         gradients.clip(flat, self.max_grad_norm, self._communicator.shards)
         if self._closure is None or not self._takes_closure:
             self._inner.step()
@@ -234,7 +264,8 @@ class TorchReplica(Replica):
         shown = direction if is_usable else self._buffer("gradient")
         if direction is not shown or not is_one(gain):
             shown.copy_(direction, 1 / gain)
-        return gradients.substituted(self.layout.flat, shown, self._communicator.is_alone)
+        is_alone = self._communicator.is_alone
+        return gradients.substituted(self.layout.flat, shown, is_alone, self._unused)
 
     @contextmanager
     def _keeping_rows_of(self, skipping: Tensor | None, before: Flat | None) -> Iterator[None]:

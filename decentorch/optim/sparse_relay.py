@@ -19,18 +19,19 @@ class SparseRelay(DecentralizedOptimizer):
     """Close to DDP's quality for a small share of its bytes, at DDP's `lr` and settings.
 
     Each node packs its largest entries at a byte each, and keeps the rest for later. The packets
-    are relayed along the links until all nodes have all of them, so a step takes as many of the
-    topology's rounds as that needs. Links may be one-way, delayed and changing.
+    are relayed along the links until all nodes have their mean, so a step takes as many of the
+    topology's rounds as that needs. Links may be one-way, delayed and changing. The nodes share
+    one model, which `averaged` shows without sending it.
 
     Args:
         budget: The bytes that the busiest node sends in a step, forwarding included, as a share
             of the float32 model. DDP sends almost 2.
-        send: With "gradients", the inner optimizer is given the mean of the nodes' packets, which
-            Adam needs where their data differ. With "updates", it is given the node's own gradient,
-            which suits sparser packets. "auto" sends gradients if a packet holds one entry in 20
-            or more, and around SGD if there is a packet in every step.
+        send: With "gradients", the inner optimizer is given the mean of the nodes' packets. With
+            "updates", it is given the node's own gradient, and its updates travel. "auto" sends
+            gradients unless the packets are too sparse or too rare for that.
         local_steps: The fewest steps from one packet to the next. A small budget may need more.
         overlap: Let a packet's last hop travel during the next forward and backward pass.
+        offload: Keep the wrapper's own state in host memory, and do its work on the CPU.
 
     The other arguments are as for `DecentralizedOptimizer`.
 
@@ -62,7 +63,9 @@ class SparseRelay(DecentralizedOptimizer):
         max_grad_norm: float | None = None,
         asynchronous: bool = False,
         max_staleness: int = 64,
+        offload: bool = False,
     ) -> None:
+        self._offload = offload
         algorithm = sparse_relay.SparseRelay(budget, send, local_steps)
         super().__init__(optimizer, topology, algorithm=algorithm, **shared(locals()))
 

@@ -8,6 +8,7 @@ from decentorch.runtime.asynchronous import AsynchronousRuntime
 from decentorch.runtime.base import Replica, Runtime
 from decentorch.runtime.elastic import ElasticRuntime
 from decentorch.runtime.fixed import FixedRuntime
+from decentorch.runtime.offload import Offloaded
 from decentorch.topology import Topology
 
 __all__ = ["Replica", "Runtime", "runtime_for"]
@@ -22,5 +23,7 @@ def runtime_for(
 ) -> Runtime:
     """It checks the setup and sends nothing. `name` is what errors call the algorithm."""
     kind = ElasticRuntime if isinstance(communicator, OpenNetwork) else FixedRuntime
+    if options.offload and not options.asynchronous:  # Asynchronous rounds run on the host anyway.
+        algorithm = Offloaded(algorithm)
     arguments = algorithm, options, communicator, topology, name
     return AsynchronousRuntime(kind, *arguments) if options.asynchronous else kind(*arguments)

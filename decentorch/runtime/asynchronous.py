@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from decentorch.errors import DecentorchError, UsageError
+from decentorch.mixing.flat import Flat
 from decentorch.runtime.base import Replica, Runtime
 from decentorch.runtime.pace import Counted, Pace
 from decentorch.runtime.shadow import Shadow
@@ -60,7 +61,9 @@ class AsynchronousRuntime(Runtime):
     def start(self, replica: Replica) -> None:
         network = self.communicator
         self._replica = replica
-        self._shadow = Shadow(replica, self._pace, self._lock, on_host=not network.stacked)
+        self._shadow = Shadow(
+            replica, self._pace, self._lock, not network.stacked, self.options.offload
+        )
         if not network.is_open:
             self._agree_on_parameters()
         self._reset_shadow()
@@ -102,7 +105,7 @@ class AsynchronousRuntime(Runtime):
                 return
             self._run_in_background()
         with shadow.stepping:  # The rounds go on meanwhile.
-            self._replica.descend()
+            shadow.step_real()
         with self._lock:
             self._pace.steps += 1 if resting is None else ~resting.numpy()
             self.round, self._staleness = self.round + 1, self._staleness + 1
@@ -187,6 +190,7 @@ class AsynchronousRuntime(Runtime):
     def _count_bytes(self) -> None:
         own, theirs = self.stats, self._rounds.stats
         own.warmup_rounds, own.warmup_bytes = theirs.warmup_rounds, theirs.warmup_bytes
+        own.other_bytes, theirs.other_bytes = own.other_bytes + theirs.other_bytes, 0
         sent = theirs.bytes_sent
         own.bytes_sent, self._bytes_counted = own.bytes_sent + sent - self._bytes_counted, sent
 

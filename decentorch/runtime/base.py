@@ -10,6 +10,7 @@ from decentorch.comm.open.handover import Snapshot
 from decentorch.mixing.base import Context
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net, Options
+from decentorch.mixing.slots import Slot
 from decentorch.runtime.planning import check_options, plan_for
 from decentorch.topology import Topology
 from decentorch.topology.links import Mask
@@ -24,6 +25,9 @@ class Replica(Local):
     @abstractmethod
     def read(self) -> Flat:
         """The parameters, which `write_back` must follow if they are changed."""
+
+    @abstractmethod
+    def slots(self) -> list[Slot]: ...
 
     @abstractmethod
     def write_back(self) -> None: ...
@@ -74,6 +78,8 @@ class Runtime(ABC):
     """
 
     is_asynchronous = False
+    # For the next exchange only, as `Net.resumes_format`.
+    resumes_format: int | None = None
 
     def __init__(
         self,
@@ -189,6 +195,11 @@ class Runtime(ABC):
         self.net = self.state = None  # The old state's memory is not needed beside the new one's.
         self._replica, self._x, self.first_round = replica, replica.read(), self.round
         net = Net(context, self.options, self.round, self.topology.size)
+        net.slots, net.resumes_format, self.resumes_format = (
+            replica.slots(),
+            self.resumes_format,
+            None,
+        )
         self.net, self.state = net, self.algorithm.init(self._x, net)
         replica.begin_exchange(net.model.recent if net.model else net.recent)
 

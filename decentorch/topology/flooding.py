@@ -1,12 +1,15 @@
 """The hops that bring one packet from every node to every other, along a topology's links."""
 
+import itertools
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from decentorch.errors import TopologyError
 from decentorch.topology.core import Topology
-from decentorch.topology.links import Ints, Mask
+from decentorch.topology.links import Ints, Links, Mask
 
 # A flood is planned with a number for each pair of nodes.
 MAX_NODES = 1024
@@ -29,14 +32,44 @@ def flood(topology: Topology, members: Mask, first: int) -> tuple[list[Hop], int
     Each member is sent each packet once, over the first link that can bring it. Every rank works
     out the same hops, so no message has to say what it holds.
     """
-    size = topology.size
+    hops, rounds, missing = _spread(members, map(topology.links, itertools.count(first)))
+    if missing is not None:
+        raise _unreachable(missing[1], missing[0], first, first + rounds + _MOST_IDLE_ROUNDS)
+    return hops, _wrapped(topology, first + rounds)
+
+
+def gathering(topology: Topology, members: Mask, first: int) -> tuple[list[Hop], int]:
+    """The same for the hops that bring a sum from all members to each `origin`.
+
+    A member sends to each origin once, after all that go through it have come. That is a flood
+    backwards in time, over the reversed links.
+    """
+    length = max(topology.phases, 1)
+    while True:
+        backwards = map(topology.links, reversed(range(first, first + length)))
+        turned = (replace(each, source=each.target, target=each.source) for each in backwards)
+        hops, _, missing = _spread(members, turned)
+        if missing is None:
+            messages = (np.stack([each.target, each.source, each.origin], 1) for each in hops[::-1])
+            return [_hop(each.tolist()) for each in messages], _wrapped(topology, first + length)
+        if length > _MOST_IDLE_ROUNDS:
+            raise _unreachable(*missing, first, first + length)
+        length *= 2
+
+
+def _spread(members: Mask, rounds: Iterable[Links]) -> tuple[list[Hop], int, Ints | None]:
+    """The hops, the rounds that they take, and a node with a packet that it lacks, if any."""
+    size = len(members)
     # For each node and packet, the round from which the node can pass the packet on.
     held_from = np.full((size, size), _NEVER)
-    np.fill_diagonal(held_from, np.where(members, first, _NEVER))
+    np.fill_diagonal(held_from, np.where(members, 0, _NEVER))
     missing = int(members.sum() * (members.sum() - 1))
-    hops, round, last_sent = [], first, first
-    while missing:
-        links, messages = topology.links(round), []
+    hops: list[Hop] = []
+    taken = 0
+    for round, links in enumerate(rounds):
+        if not missing or round - taken > _MOST_IDLE_ROUNDS:
+            break
+        messages = []
         # Ordering by distance treats the nodes of a symmetric graph alike, which evens the load.
         for link in np.lexsort(((links.target - links.source) % size, links.delay)):
             source, target = links.source[link], links.target[link]
@@ -44,16 +77,25 @@ def flood(topology: Topology, members: Mask, first: int) -> tuple[list[Hop], int
             held_from[target, new] = round + 1 + links.delay[link]
             messages += [(source, target, origin) for origin in new]
         if messages:
-            hops.append(Hop(*np.array(sorted(messages), dtype=np.int64).T.copy()))
-            missing, last_sent = missing - len(messages), round
-        elif round - last_sent > _MOST_IDLE_ROUNDS:
-            node, origin = np.argwhere((held_from == _NEVER) & members & members[:, None])[0]
-            raise TopologyError(
-                f"Nothing from node {origin} reaches node {node} in rounds {first} to {round}. "
-                "The links must keep joining all nodes."
-            )
-        round += 1
-    return hops, round % topology.phases if topology.periodic else round
+            hops.append(_hop(messages))
+            missing, taken = missing - len(messages), round + 1
+    lacking = np.argwhere((held_from == _NEVER) & members & members[:, None])
+    return hops, taken, lacking[0] if missing else None
+
+
+def _hop(messages: list) -> Hop:
+    return Hop(*np.array(sorted(messages), dtype=np.int64).T.copy())
+
+
+def _wrapped(topology: Topology, round: int) -> int:
+    return round % topology.phases if topology.periodic else round
+
+
+def _unreachable(source: int, target: int, first: int, last: int) -> TopologyError:
+    return TopologyError(
+        f"Nothing from node {source} reaches node {target} in rounds {first} to {last}. "
+        "The links must keep joining all nodes."
+    )
 
 
 def busiest_load(topology: Topology) -> float:

@@ -10,6 +10,7 @@ It needs Debian's dict-gcide and dataset-fashion-mnist. `suites.py` lists the su
 import json
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -73,7 +74,7 @@ def train(run: Run) -> dict[str, float]:
         opt.step()
 
     judge = workload.model(1)
-    with torch.no_grad():
+    with torch.no_grad(), opt.averaged() if run.method == "relay" else nullcontext():
         for name, tensor in model.state_dict().items():
             judge.state_dict()[name].copy_(tensor.double().mean(0))
         score = workload.score(judge)

@@ -18,7 +18,7 @@ class Run:
     """`options` are the words that name no field. They go to the method."""
 
     method: str
-    data: str = "dictionary"  # Or "code", "sorted" by label, or "mixed".
+    data: str = "dictionary"  # Or "code", "both" on half the nodes each, "sorted" or "mixed".
     nodes: int = 8
     topology: str = "one-peer-exp"
     steps: int = 1500
@@ -30,6 +30,7 @@ class Run:
     layers: int = 2
     windows: int = 4
     cnn: bool = False
+    precision: str = "bfloat16"  # Of the transformer. Many CPUs are far quicker in "float32".
     options: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -43,8 +44,9 @@ class Run:
         if self.data in ("sorted", "mixed"):
             return Images(self.nodes, self.seed, FASHION, self.cnn, self.data == "sorted")
         code = Path(sysconfig.get_path("stdlib"))
-        path = {"dictionary": DICTIONARY, "code": code}.get(self.data, Path(self.data))
-        return Text(self.nodes, self.seed, path, self.width, self.layers, self.windows)
+        named = {"dictionary": [DICTIONARY], "code": [code], "both": [DICTIONARY, code]}
+        size = self.width, self.layers, self.windows, getattr(torch, self.precision)
+        return Text(self.nodes, self.seed, named.get(self.data, [Path(self.data)]), *size)
 
     def optimizer(self, parameters: Iterable[Tensor], fused: bool = False) -> torch.optim.Optimizer:
         if self.inner == "sgd":

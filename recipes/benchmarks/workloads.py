@@ -47,24 +47,34 @@ class Workload(ABC):
 
 
 class Text(Workload):
-    """Each node reads `windows` random windows of 64 bytes a step. The score is the loss."""
+    """Each node reads `windows` random windows of 64 bytes a step. The score is the loss.
+
+    Of several texts, each goes to an equal share of the nodes.
+    """
 
     def __init__(
-        self, nodes: int, seed: int, path: Path, width: int = 64, layers: int = 2, windows: int = 4
+        self,
+        nodes: int,
+        seed: int,
+        paths: list[Path],
+        width: int = 64,
+        layers: int = 2,
+        windows: int = 4,
+        precision: torch.dtype = torch.bfloat16,
     ) -> None:
         super().__init__(nodes, seed)
-        self.test, self.train = _windows(path).tensor_split([1024])
-        self.width, self.layers, self.windows = width, layers, windows
+        self.test = torch.cat([_windows(path)[:1024] for path in paths])
+        self.texts = [_windows(path)[1024:] for path in paths]
+        self.width, self.layers, self.windows, self.precision = width, layers, windows, precision
 
     def model(self, copies: int | None) -> nn.Module:
         torch.manual_seed(self.seed)
-        return Transformer(self.width, self.layers, copies)
+        return Transformer(self.width, self.layers, copies, self.precision)
 
     def batch(self) -> Tensor:
-        chosen = torch.randint(
-            len(self.train), (self.nodes, self.windows), generator=self.generator
-        )
-        return self.train[chosen].long()
+        shape = self.nodes // len(self.texts), self.windows
+        drawn = (t[torch.randint(len(t), shape, generator=self.generator)] for t in self.texts)
+        return torch.cat(list(drawn)).long()
 
     def loss(self, model: nn.Module, batch: Tensor) -> Tensor:
         return model(batch)

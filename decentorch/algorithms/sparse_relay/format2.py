@@ -1,28 +1,73 @@
-"""Top-k packets with error feedback, which reach every node by flooding."""
+"""SparseRelay as it was when it wrote checkpoint format 2, for the runs that resume from one.
+
+Their packets in transit and their error buffers only make sense under these rules. Such a run
+moves on to the present forms when its exchange next starts afresh.
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Literal, get_args
 
 import torch
+from torch import Tensor
 
-from decentorch._checks import check_count, check_number
-from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
-from decentorch.errors import UsageError
-from decentorch.mixing.flat import Flat
+from decentorch._state import Stateful, keys
+from decentorch.algorithms.base import Local
+from decentorch.mixing.base import Context
+from decentorch.mixing.flat import Flat, at_least_single
 from decentorch.mixing.net import Net
-from decentorch.mixing.packets import MAX_GROUP
+from decentorch.mixing.packets import MAX_GROUP, PacketCodec, packet_bytes
 from decentorch.mixing.realignment import Realignment
-from decentorch.mixing.sparse_mean import SparseMean, fit_budget
-from decentorch.topology import Topology
-from decentorch.topology.flooding import MAX_NODES, busiest_load
-
-Form = Literal["auto", "gradients", "updates"]
+from decentorch.mixing.relay import Relay
 
 # With sparser packets than one entry in this many, Adam trains better with updates.
 _LARGEST_GRADIENT_GROUP = 20
 # The share of the error buffer that fades in a step, times the root of an entry's wait.
 _FADING = 0.14
+
+
+class _Packets(Stateful):
+    """The mean of all nodes' packets, with `unsent` as the error buffer."""
+
+    saved = keys(unsent="unsent", relay="_relay")
+
+    def __init__(self, context: Context, like: Flat, group: int) -> None:
+        self._size, self._device, self._like = context.graph.size, like.parts[0].device, like
+        self._codecs = [PacketCodec(part.shape[1], group, part.device) for part in like]
+        self._lengths = [codec.nbytes for codec in self._codecs]
+        self._relay = Relay(context, sum(self._lengths), self._device)
+        self.unsent = self.zeros()
+
+    @property
+    def in_flight(self) -> bool:
+        return self._relay.in_flight
+
+    def zeros(self) -> Flat:
+        return Flat(
+            part.new_zeros(len(part), codec.room, dtype=at_least_single(part.dtype))[
+                :, : part.shape[1]
+            ]
+            for codec, part in zip(self._codecs, self._like, strict=True)
+        )
+
+    def send(self) -> None:
+        parts = zip(self._codecs, self.unsent, strict=True)
+        self._relay.start(
+            torch.cat([codec.take(part).to(self._device) for codec, part in parts], 1)
+        )
+
+    def receive(self, out: Flat) -> None:
+        self._relay.finish()
+        self.add_mean(out, 1)
+
+    def add_mean(self, out: Flat, weight: float) -> None:
+        self._add(out, self._relay.packets, weight / self._size)
+
+    def add_own(self, out: Flat, weight: float) -> None:
+        self._add(out, self._relay.own[:, None], weight)
+
+    def _add(self, out: Flat, packets: Tensor, weight: float) -> None:
+        pieces = packets.split(self._lengths, 2)
+        for codec, part, piece in zip(self._codecs, out, pieces, strict=True):
+            codec.add(piece.to(part.device), [(part, weight)])
 
 
 class _Exchange:
@@ -32,7 +77,7 @@ class _Exchange:
         self.interval, self.overlap = interval, net.options.overlap
         self.wait = group * interval
         self.fading = _FADING / math.sqrt(self.wait)
-        self.packets = net.keep("packets", SparseMean(net.context, x, group))
+        self.packets = net.keep("packets", _Packets(net.context, x, group))
         self.realign = net.keep("realignment", Realignment(net, x))
         self.before = net.recent = net.keep("before", x.clone())
 
@@ -140,67 +185,17 @@ class Updates(_Exchange):
         self.anchor.copy_(self.before.copy_(x))
 
 
-@dataclass(frozen=True)
-class SparseRelay(Algorithm[Gradients | Updates | None]):
-    """Packets are as dense as lets the busiest node stay within `budget`."""
+def form_for(
+    x: Flat, net: Net, allowance: float, local_steps: int, send: str, adaptive: bool
+) -> Gradients | Updates:
+    """`allowance` is the bytes of packet that a node may make in a step."""
 
-    budget: float = 1 / 24
-    send: Form = "auto"
-    local_steps: int = 1
-    adaptive: bool = False  # Whether the inner optimizer is.
+    def size(group: int) -> int:
+        return sum(packet_bytes(part.shape[1], group) for part in x) + 1
 
-    takes_any_pace = True
-
-    def plan(self, topology: Topology) -> Plan:
-        check_number("budget", self.budget, zero_allowed=False)
-        check_count("local_steps", self.local_steps)
-        if self.send not in get_args(Form):
-            raise UsageError(
-                f"Unknown send={self.send!r}. Choose from {', '.join(get_args(Form))}."
-            )
-        if self.send == "gradients" and self.local_steps > 1:
-            raise UsageError('send="gradients" exchanges in every step. Drop it, or local_steps.')
-        if topology.size > MAX_NODES:
-            raise UsageError(
-                f"SparseRelay brings every node's packet to every other, so its limit is "
-                f"{MAX_NODES:,} nodes, not {topology.size:,}. Use fewer, or DTGO."
-            )
-        return Plan(topology.with_weights("uniform"), tracks_gradient=self.send == "gradients")
-
-    def init(self, x: Flat, net: Net) -> Gradients | Updates | None:
-        if any(part.is_complex() for part in x):
-            raise UsageError("SparseRelay takes real parameters only. Use DTGO for complex ones.")
-        if net.size == 1:
-            return None
-        widths, load = [part.shape[1] for part in x], busiest_load(net.context.graph)
-        allowance = self.budget * 4 * max(sum(widths), 1) / load
-        interval, group = fit_budget(widths, allowance, self.local_steps)
-        suits_gradients = self.send == "auto" and (
-            group <= _LARGEST_GRADIENT_GROUP or not self.adaptive
-        )
-        if interval == 1 and (suits_gradients or self.send == "gradients"):
-            return Gradients(x, net, group)
-        # A run that is under way goes on, even if more nodes have joined than gradients allow.
-        if self.send == "gradients" and net.first_round == 0:
-            raise UsageError(
-                f'send="gradients" needs a packet in every step, but budget={self.budget:.3g} '
-                f"allows one in {interval} for this model and topology. Raise the budget, or drop "
-                "send."
-            )
-        return Updates(x, net, interval, group, self.adaptive)
-
-    def step(self, state: Gradients | Updates | None, x: Flat, local: Local, round: int) -> None:
-        if state is None:
-            local.descend()
-        else:
-            state.step(x, local, round)
-
-    def after_load(self, state: Gradients | Updates | None, x: Flat, round: int) -> None:
-        if state is not None:
-            state.after_load(x)
-
-    def common_model(self, state: Gradients | Updates | None, x: Flat) -> Flat | None:
-        return state.anchor if isinstance(state, Updates) else None
-
-    def limits(self) -> Limits:
-        return dict.fromkeys(("wire", "slices", "sparse"), "Its packets follow from its budget.")
+    interval = max(local_steps, math.ceil(size(MAX_GROUP) / allowance))
+    group = next((g for g in range(1, MAX_GROUP) if size(g) <= allowance * interval), MAX_GROUP)
+    suits_gradients = send == "auto" and (group <= _LARGEST_GRADIENT_GROUP or not adaptive)
+    if interval == 1 and (suits_gradients or send == "gradients"):
+        return Gradients(x, net, group)
+    return Updates(x, net, interval, group, adaptive)

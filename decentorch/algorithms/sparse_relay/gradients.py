@@ -1,0 +1,102 @@
+"""The form in which every node's inner optimizer gets the same gradient, as under DDP."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch.algorithms.base import Local
+from decentorch.algorithms.sparse_relay.exchange import Exchange
+from decentorch.mixing.flat import Flat, beside
+from decentorch.mixing.net import Net
+from decentorch.mixing.slots import norm, norms, pieces
+from decentorch.mixing.sparse_mean import Design
+
+# How far a node looks ahead along its own error buffer, in updates without their momentum.
+_OWN = 0.25
+
+
+class Gradients(Exchange):
+    """With C the choice of a packet, and b how far a node's gradients lie from the mean::
+
+    e <- (1 - f) e + g - b,    p = C(e),    e <- e - p
+    b <- b + f (p - mean p)
+    z <- z + u(mean p),        x = z + lead u - own |u| e / |e|
+
+    The last term damps the swings of an adaptive optimizer, and is left out for others.
+    """
+
+    def __init__(self, x: Flat, net: Net, design: Design, adaptive: bool) -> None:
+        super().__init__(x, net, design, factored=True)
+        self.adaptive, self.size = adaptive, net.size
+        self.absent = torch.from_numpy(~net.context.members[net.context.communicator.nodes])
+        # For each parameter, whether this process had a gradient when its last packet left.
+        self.used = net.keep("used", torch.ones(len(self.slots), dtype=torch.bool, device="cpu"))
+
+    @staticmethod
+    def note_bytes(parameters: int) -> int:
+        return -(-parameters // 8)
+
+    def step(self, x: Flat, local: Local, round: int) -> None:
+        packets, scratch = self.packets, self.left
+        for own, left, anchor in pieces(x, self.left, self.anchor):
+            own.copy_(anchor.sub_(left.sub_(own)))  # With whatever the user has written.
+        size = norms(local.gradient(out=scratch).fill_rows_(local.skipping, 0))
+        self.units.divide_(scratch, self._weight(size, local.max_grad_norm))
+        for gradient, unsent, bias in pieces(scratch, packets.unsent, packets.bias):
+            unsent.mul_(1 - self.design.fading).add_(gradient).sub_(bias)
+
+        if packets.in_flight:
+            self._receive(local)
+        elif self.overlap:
+            scratch.zero_()
+        if self.realign(self.anchor):
+            x.copy_(self.anchor)
+        self.used.copy_(torch.tensor(local.has_gradient(), device="cpu"))
+        notes = torch.from_numpy(np.packbits(self.used.numpy())).repeat(len(size), 1)
+        packets.send(size, beside(size, notes))
+        if not self.overlap:
+            self._receive(local)
+
+        # The models must stay equal, so a node without a usable gradient steps too.
+        local.rest_only(self.absent)
+        local.descend(scratch, consume=True)
+        self._look_ahead(x, local.momentum)
+
+    def common_model(self, x: Flat) -> Flat:
+        return self.anchor if self.adaptive else x
+
+    def _weight(self, size: Tensor, max_norm: float | None) -> Tensor:
+        """DDP forgets what it has clipped, so the error buffers must not hold on to it."""
+        if max_norm is None:
+            return self.packets.inputs.factors(size)
+        most = self.size * max_norm
+        shared = (most / self.packets.middle).clamp_(max=1)
+        return self.packets.inputs.factors(size, most).minimum(shared)
+
+    def _receive(self, local: Local) -> None:
+        packets, mean = self.packets, self.left
+        notes = packets.receive(mean)
+        if not self.used.all():
+            flags = np.unpackbits(notes.cpu().numpy(), 2, len(self.slots)).any((0, 1))
+            local.leave_alone(unused := np.flatnonzero(~flags).tolist())
+            for slot in (self.slots[index] for index in unused):  # For these, no time passes.
+                slot.of(packets.unsent).add_(slot.of(mean)).div_(1 - self.design.fading)
+                slot.of(packets.bias).zero_()
+                slot.of(mean).zero_()
+        self.follow(self.units.multiply_(mean))
+
+    def _look_ahead(self, x: Flat, momentum: float) -> None:
+        lead = self.lead(momentum)
+        own = _OWN * math.sqrt((1 + momentum) / (1 - momentum))
+        for slot in self.slots:
+            for new, update, anchor in slot.pieces(x, self.left, self.anchor):
+                torch.sub(new, anchor, out=update)
+                anchor.copy_(new)
+                new.add_(update, alpha=lead)
+            if self.adaptive:
+                unsent = slot.of(self.packets.unsent)
+                reach = norm(slot.of(self.left)) / norm(unsent).clamp_(min=1e-20)
+                slot.of(x).addcmul_(unsent, reach, value=-own)
+            slot.of(self.left).copy_(slot.of(x))

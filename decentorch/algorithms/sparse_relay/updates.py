@@ -1,0 +1,190 @@
+"""The form in which each node steps on its own gradient, and its updates travel."""
+
+import math
+
+import numpy as np
+import torch
+
+from decentorch._state import Stateful, keys
+from decentorch.algorithms.base import Local
+from decentorch.algorithms.sparse_relay.exchange import Exchange
+from decentorch.mixing.bound import middle_of
+from decentorch.mixing.flat import Flat, beside
+from decentorch.mixing.net import Net
+from decentorch.mixing.packets import MAX_GROUP, from_bytes, to_bytes
+from decentorch.mixing.slots import norms, pieces
+from decentorch.mixing.sparse_mean import Design
+
+# With a shorter wait less fades, so Adam's gain and lead would overshoot.
+_DAMPED_WAIT = 20
+# Between packets a node follows its own updates for this many steps, which costs no work.
+_FREE_STEPS = 4
+# After a write to the parameters, each step's update is told apart from writes for this long.
+_WATCHED_STEPS = 64
+
+
+class _Pending(Stateful):
+    """What has happened since updates were last moved to the error buffer, or last sent.
+
+    Attributes:
+        decay: The logarithm of what weight decay has left of each parameter, for each node.
+        unsent_decay: The same since the last packet.
+    """
+
+    saved = keys(
+        **{name: name for name in ("rounds", "steps", "weighted_steps", "decay", "unsent_decay")},
+        **{name: name for name in ("size", "peak_lr", "watched")},
+    )
+
+    def __init__(self, x: Flat, parameters: int) -> None:
+        rows = len(x.parts[0])
+        self.rounds = self.watched = 0
+        self.steps, self.weighted_steps = np.zeros((rows, 1)), np.zeros((rows, 1))
+        self.decay, self.unsent_decay = np.zeros((rows, parameters)), np.zeros((rows, parameters))
+        self.size = x.parts[0].new_zeros(rows, 1, dtype=torch.float32)
+        self.peak_lr = np.zeros(parameters)
+
+
+class Updates(Exchange):
+    """With u the node's own update without its weight decay d::
+
+    e <- (1 - f) e + gain (u + lead (u - last u))
+    p = C(e),    e <- e - p,    z <- (1 - d) z + mean p          once in `interval` steps
+    b <- b + f (p - mean p),    x = z + own e
+
+    SGD's update is linear in the gradient, so b is taken off u. An adaptive optimizer's is not, so
+    there b is taken off the gradient, at a rate of exchange that all nodes share.
+    """
+
+    def __init__(self, x: Flat, net: Net, design: Design, adaptive: bool) -> None:
+        super().__init__(x, net, design, factored=False)
+        self.adaptive, self.is_asynchronous = adaptive, net.options.asynchronous
+        self.size = net.size
+        self.damping = 0.7 if adaptive and design.wait <= _DAMPED_WAIT * design.interval else 1
+        # Adam divides by the noise of one node's gradients, which is √N times that of their mean.
+        self.gain = 0.9 * self.damping * math.sqrt(net.size) if adaptive else 1
+        # A node that looks ahead along its own buffer damps the swings that late packets cause.
+        is_late = self.overlap or (design.interval > 1 and design.group < MAX_GROUP // 2)
+        self.own = min((1.2 if is_late else 0.56) / net.size, 0.5)
+        self.pending = net.keep("pending", _Pending(x, len(self.slots)))
+        # For each parameter, the gradient that one unit of update stands for.
+        self.rates = net.keep("rates", self.pending.size.repeat(1, len(self.slots)))
+
+    @staticmethod
+    def note_bytes(parameters: int) -> int:
+        return 4 * parameters
+
+    def step(self, x: Flat, local: Local, round: int) -> None:
+        packets, pending = self.packets, self.pending
+        if local.was_written:
+            self.after_load(x) if pending.rounds else self.absorb_writes(x)
+            pending.watched = _WATCHED_STEPS
+        to_packet = -(round + 1) % self.design.interval
+        notes = self._descend(local, is_due=not to_packet)
+        # The lead needs the last update before a packet by itself.
+        is_free = to_packet > 1 and pending.rounds < _FREE_STEPS and not pending.watched
+        if is_free and round and not packets.in_flight:
+            return
+
+        # Several steps' updates together lead by as many steps as one would.
+        lead = self._column(self.damping * self.lead(local.momentum) / pending.steps.clip(min=1))
+        update = self._fold(x, lead)
+        if notes is not None or round == 0:
+            self.realign(self.anchor)
+        if packets.in_flight:
+            self._receive(x)
+        if self.overlap:
+            self._look_ahead(x)
+        if notes is not None:
+            packets.send(pending.size, notes)
+            pending.size.zero_()
+        if not self.overlap:
+            if notes is not None:
+                self._receive(x)
+            self._look_ahead(x)
+        for own, left, unsent in pieces(x, update, packets.unsent):
+            unsent.addcmul_(left, lead.to(left.device), value=-1)
+            left.copy_(own)
+
+    def after_load(self, x: Flat) -> None:
+        super().after_load(x)
+        self.pending.decay.fill(0)
+
+    def _descend(self, local: Local, is_due: bool) -> torch.Tensor | None:
+        """Returns the notes for a packet that is due: the decay, and the rates of exchange."""
+        pending, sizes = self.pending, None
+        if self.adaptive:
+            sizes = local.gradient_sizes() if is_due else None
+            units = [self.units.of(index).to(self.rates) for index in range(len(self.slots))]
+            local.correct(self.packets.bias, torch.cat(units, 1) * self.rates)
+        local.descend()
+        report = local.report()
+        pending.rounds, pending.watched = pending.rounds + 1, max(pending.watched - 1, 0)
+        pending.steps += report.steps
+        pending.weighted_steps += report.steps * report.weight
+        pending.decay += report.decay * report.weight
+        pending.unsent_decay += report.decay * report.weight
+        pending.peak_lr = np.maximum(0.999 * pending.peak_lr, report.lr)
+        if not is_due:
+            return None
+        decay, pending.unsent_decay = self._column(pending.unsent_decay), 0 * pending.decay
+        if sizes is None:
+            return to_bytes(torch.cat([decay, torch.zeros_like(decay)], 1))
+        per_update = np.divide(1, pending.peak_lr, where=pending.peak_lr > 0, out=0 * report.lr)
+        rates = sizes.to(decay) * self._column(per_update / self.gain)
+        return to_bytes(torch.cat([decay, rates], 1))
+
+    def _fold(self, x: Flat, lead: torch.Tensor) -> Flat:
+        """Add the updates since the last call to the error buffer, and return them in its units."""
+        packets, pending, update = self.packets, self.pending, self.left
+        if pending.decay.any():
+            kept = self._column(np.exp(pending.decay))
+            for index, slot in enumerate(self.slots):
+                for own, left in slot.pieces(x, update):
+                    torch.addcmul(
+                        own, left, kept[:, index, None].to(own.device), value=-1, out=left
+                    )
+        else:
+            for own, left in pieces(x, update):
+                torch.sub(own, left, out=left)
+        size = norms(update) / self._column(pending.weighted_steps.clip(min=0.01))
+        torch.maximum(pending.size, size, out=pending.size)
+        self.units.divide_(update, self.gain * packets.inputs.factors(size))
+        keep = (1 - self.design.fading) ** pending.rounds
+        for left, unsent, bias in pieces(update, packets.unsent, packets.bias):
+            unsent.mul_(keep).addcmul_(left, 1 + lead.to(left.device))
+            if not self.adaptive:
+                unsent.sub_(bias, alpha=pending.rounds)
+        pending.rounds = 0
+        for each in pending.steps, pending.weighted_steps, pending.decay:
+            each.fill(0)
+        return update
+
+    def _receive(self, mean: Flat) -> None:
+        """`mean` is the parameters' memory, which `_look_ahead` fills again."""
+        decay, rates = from_bytes(self.packets.receive(mean)).float().nan_to_num_(0).chunk(2, 2)
+        # Under DDP a parameter decays if any node has a gradient for it.
+        counts = self.size if self.is_asynchronous else (decay != 0).sum(1).clamp(min=1)
+        kept = (decay.clamp(-1, 0).sum(1) / counts).exp_()
+        self.follow(self.units.multiply_(mean), self.left)
+        for index, slot in enumerate(self.slots):
+            for anchor, change in slot.pieces(self.anchor, mean):
+                torch.addcmul(change, anchor, kept[:, index, None].to(anchor.device), out=anchor)
+
+        # The middle node's rate, or none where some node's gradient is mostly zeros.
+        heard = middle_of(rates.clamp(min=0))[:, 0].masked_fill_((rates < 0).any(1), 0)
+        is_news = (rates != 0).any(1) | (not self.is_asynchronous)
+        share = max(0.1, 1 / self.packets.count)
+        self.rates.lerp_(heard.where(is_news, self.rates), share).masked_fill_(
+            is_news & (heard == 0), 0
+        )
+
+    def _look_ahead(self, x: Flat) -> None:
+        for index, slot in enumerate(self.slots):
+            reach = self.own * self.units.of(index)
+            for own, anchor, unsent in slot.pieces(x, self.anchor, self.packets.unsent):
+                torch.addcmul(anchor, unsent, reach, out=own)
+
+    def _column(self, numbers: np.ndarray) -> torch.Tensor:
+        wide = torch.promote_types(self.left.parts[0].dtype, torch.float32)
+        return beside(self.rates, torch.from_numpy(numbers).to(wide, copy=True))

@@ -1,0 +1,48 @@
+"""A limit on what one node can add to the mean, from what the others add."""
+
+import torch
+from torch import Tensor
+
+from decentorch._state import Stateful, keys
+
+# The share of the level that is left after one exchange in which all sizes were smaller.
+_MEMORY = 0.99
+
+
+class Bound(Stateful):
+    """No node may be more than 2 N + 4 times as large as the middle one has lately been.
+
+    However skewed the data are, a node's gradient at the optimum is only as large as the other
+    N - 1 together. So the limit does not move the optimum.
+
+    Attributes:
+        level: The middle node's size as each local node has heard it, in a column; 0 at first.
+        excess: For each node, the most times that it has been over the limit.
+    """
+
+    saved = keys(level="level", excess="excess")
+
+    def __init__(self, rows: int, size: int, present: int, device: torch.device) -> None:
+        self.ratio = 2 * present + 4
+        self.level = torch.zeros(rows, 1, dtype=torch.float32, device=device)
+        self.excess = torch.zeros(size, dtype=torch.float32, device=device)
+
+    def learn(self, sizes: Tensor) -> Tensor:
+        """From all nodes' sizes, of shape (local nodes, nodes). Returns their middle."""
+        sizes = sizes.nan_to_num(torch.finfo(sizes.dtype).max)
+        middle = middle_of(sizes)
+        torch.maximum(self.level * _MEMORY, middle, out=self.level)
+        over = torch.where(self.level > 0, sizes / (self.ratio * self.level), 0)
+        torch.maximum(self.excess, over.amax(0), out=self.excess)
+        return middle
+
+    def factors(self, sizes: Tensor, most: float = torch.inf) -> Tensor:
+        """What brings these sizes within the limit, if the level is taken as at `most` this."""
+        limit = self.ratio * torch.where(self.level > 0, self.level, torch.inf).clamp_(max=most)
+        return torch.where(sizes <= limit, 1, limit / sizes).nan_to_num_(0)
+
+
+def middle_of(sizes: Tensor) -> Tensor:
+    """Along axis 1, without zeros, as from nodes without data. Of two, one may be faulty."""
+    place = ((sizes > 0).sum(1, keepdim=True) // 2).clamp_(max=sizes.shape[1] - 1)
+    return sizes.sort(dim=1, descending=True).values.gather(1, place)

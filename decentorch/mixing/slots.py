@@ -1,0 +1,63 @@
+"""Where each parameter lies in a `Flat`, and pieces of one that are small enough for a cache."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from decentorch.mixing.flat import Flat, at_least_single
+
+# Several operations on a piece of this many entries cost a CPU little more than one.
+CACHED_ENTRIES = 2**18
+
+
+class Slot(NamedTuple):
+    """A parameter as a matrix, whose lines run along its outermost axis in memory."""
+
+    part: int
+    start: int
+    lines: int
+    columns: int
+
+    def of(self, flat: Flat) -> Tensor:
+        """A view of shape (local nodes, lines, columns)."""
+        part = flat.parts[self.part]
+        shape, strides = (len(part), self.lines, self.columns), (part.stride(0), self.columns, 1)
+        return part.as_strided(shape, strides, int(part.storage_offset()) + self.start)
+
+    def pieces(self, *flats: Flat) -> Iterator[tuple[Tensor, ...]]:
+        """The same entries of each, of shape (local nodes, some)."""
+        return _split([self.of(each).flatten(1) for each in flats])
+
+
+def pieces(*flats: Flat) -> Iterator[tuple[Tensor, ...]]:
+    """As `Slot.pieces`, over everything."""
+    for parts in zip(*flats, strict=True):
+        yield from _split(list(parts))
+
+
+def norms(values: Flat) -> Tensor:
+    """Each local node's Euclidean norm in float32, as a column beside the first part."""
+    each = [norm(part).float().to(values.parts[0].device) for part in values]
+    return torch.linalg.vector_norm(torch.cat(each, 1), dim=1, keepdim=True)
+
+
+def norm(rows: Tensor) -> Tensor:
+    """Over all axes but the first, which stay with a length of 1."""
+    wide, axes = at_least_single(rows.dtype), tuple(range(1, rows.dim()))
+    if not rows.is_cpu or rows.numel() <= CACHED_ENTRIES:
+        return torch.linalg.vector_norm(rows, dim=axes, keepdim=True, dtype=wide)
+    # A CPU would widen a whole copy, and its dot product is quicker than its norm.
+    squares = torch.zeros(len(rows), dtype=wide, device="cpu")
+    for total, row in zip(squares, rows.flatten(1), strict=True):
+        for piece in row.split(CACHED_ENTRIES):
+            total += torch.dot(piece := piece.to(wide), piece)
+    return squares.sqrt_().view(-1, *[1] * len(axes))
+
+
+def _split(tensors: list[Tensor]) -> Iterator[tuple[Tensor, ...]]:
+    if not tensors[0].is_cpu or tensors[0].numel() <= CACHED_ENTRIES:
+        return iter([tuple(tensors)])
+    width = max(CACHED_ENTRIES // len(tensors[0]), 1)
+    return zip(*(each.split(width, 1) for each in tensors), strict=True)

@@ -1,0 +1,85 @@
+"""The usual size of each entry, so that large and small ones compete for a packet alike."""
+
+import torch
+from torch import Tensor
+
+from decentorch._state import Stateful, keys
+from decentorch.mixing.flat import Flat, at_least_single
+from decentorch.mixing.slots import Slot
+
+# A line or a column has a unit of its own if it has this many entries to measure that by.
+_FEWEST_ENTRIES = 16
+_MEMORY = 0.92
+# The least mean square of a line beside its parameter's, and of that beside the whole model's.
+_LINE_FLOOR, _SLOT_FLOOR = 1e-3, 1e-8
+
+
+class Units(Stateful):
+    """The root mean square of what `measure` has seen, which is the same on all nodes.
+
+    An entry's unit is the product of one for its line and one for its column, or without
+    `factored`, one for its whole parameter.
+    """
+
+    saved = keys(squares="_squares", factors="_factors", count="_count")
+
+    def __init__(self, like: Flat, slots: list[Slot], factored: bool) -> None:
+        self._slots, self._count = slots, 0
+        self._squares: list[Flat] = []
+        for slot in slots:
+            part = like.parts[slot.part]
+            lines = slot.lines if factored and slot.columns >= _FEWEST_ENTRIES else 1
+            columns = slot.columns if factored and slot.lines >= _FEWEST_ENTRIES else 1
+            shapes = [shape for shape in ((lines, 1), (1, columns)) if shape != (1, 1)] or [(1, 1)]
+            wide = at_least_single(part.dtype)
+            self._squares.append(Flat(part.new_zeros(len(part), *s, dtype=wide) for s in shapes))
+        self._factors = [Flat(torch.ones_like(part) for part in each) for each in self._squares]
+
+    def of(self, index: int) -> Tensor:
+        """Without `factored`: a parameter's unit, as a column."""
+        return self._factors[index].parts[0][:, 0]
+
+    def divide_(self, values: Flat, weight: Tensor) -> Flat:
+        """values <- weight values / units, with a weight for each local node."""
+        for slot, factors in zip(self._slots, self._factors, strict=True):
+            matrix, (first, *others) = slot.of(values), factors
+            matrix.mul_(weight.to(first.device)[:, None] / first)
+            for factor in others:
+                matrix.mul_(factor.reciprocal())
+            if matrix.dtype == torch.float16:
+                matrix.nan_to_num_()
+        return values
+
+    def multiply_(self, values: Flat) -> Flat:
+        for slot, factors in zip(self._slots, self._factors, strict=True):
+            matrix = slot.of(values)
+            for factor in factors:
+                matrix.mul_(factor)
+        return values
+
+    def measure(self, values: Flat) -> None:
+        self._count += 1
+        weight = max(1 - _MEMORY, 1 / self._count)
+        for slot, squares in zip(self._slots, self._squares, strict=True):
+            matrix = slot.of(values).to(squares.parts[0].dtype).square()
+            for mean in squares if matrix.numel() else []:
+                axes = [axis for axis in (1, 2) if mean.shape[axis] == 1]
+                mean.lerp_(matrix.mean(axes, keepdim=True).nan_to_num_(), weight)
+
+    def renew(self, *held: Flat) -> None:
+        """Take the measured sizes as the units, and convert what is `held` in the old ones."""
+        means = [each.parts[0].mean((1, 2), keepdim=True) for each in self._squares]
+        largest = torch.stack([each.to(means[0]) for each in means]).amax(0)
+        rows = zip(self._slots, self._squares, self._factors, means, strict=True)
+        for slot, squares, factors, mean in rows:
+            tiny = torch.finfo(mean.dtype).tiny ** 0.5
+            # A parameter for which nothing has come yet takes the largest unit, the safest one.
+            top = largest.to(mean)
+            size = torch.where(mean > 0, mean.maximum(_SLOT_FLOOR * top), top).clamp_(min=tiny)
+            for axis, (square, factor) in enumerate(zip(squares, factors, strict=True)):
+                shares = torch.where(mean > 0, square / mean, 1).clamp_(min=_LINE_FLOOR)
+                new = (shares if axis else shares * size).sqrt_()
+                new = torch.where(top > 0, new, factor)
+                for values in held:
+                    slot.of(values).mul_(factor / new)
+                factor.copy_(new)

@@ -1,0 +1,77 @@
+"""What an algorithm may learn about each parameter of a step, and do to its gradient."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from decentorch._torch import local
+from decentorch.algorithms.base import Report
+from decentorch.mixing.flat import Flat, beside
+from decentorch.optim.decay import decay_rate, shrinks_weights
+from decentorch.optim.inner import takes_directions
+from decentorch.optim.parameters import FlatParameters
+
+_SAMPLED_ENTRIES = 2048
+# A gradient with a smaller share of entries that are not zero is an embedding's, or like one.
+_SPARSE_SHARE = 0.2
+
+
+class Reports:
+    def __init__(self, inner: Optimizer, flat: FlatParameters) -> None:
+        self._inner, self._flat, self._rows = inner, flat, len(flat.values.parts[0])
+        self._places = {each: place for place, each in enumerate(flat.parameters)}
+        self._shrinks: dict[int, bool] = {}
+
+    def of_step(self, stepped: set[Tensor], skipping: Tensor | None) -> Report:
+        """`stepped` are the parameters for which the inner optimizer had a gradient."""
+        decay, lr = np.zeros((2, len(self._places)))
+        for index, group in enumerate(self._inner.param_groups):
+            rate = self._decay_rate(index, group)
+            for parameter in filter(self._places.__contains__, group["params"]):
+                lr[self._places[parameter]] = float(group.get("lr") or 0)
+                # Half precision rounds a smaller change away.
+                if parameter in stepped and rate > torch.finfo(parameter.dtype).eps / 4:
+                    decay[self._places[parameter]] = math.log1p(-rate)
+        steps = np.ones((self._rows, 1)) if skipping is None else 1.0 - skipping.numpy()[:, None]
+        return Report(steps, decay * steps, lr)
+
+    def gradient_sizes(self) -> Tensor:
+        like, can_correct = self._flat.values.parts[0], takes_directions(self._inner)
+        sizes = like.new_zeros(self._rows, len(self._places), dtype=torch.float32)
+        for parameter, place in self._places.items():
+            if parameter.grad is None or not (gradient := local(parameter.grad)).numel():
+                continue
+            if gradient.is_sparse or not can_correct:
+                sizes[:, place].fill_(-1)
+                continue
+            rows = gradient.reshape(self._rows, -1)
+            sample = rows[:, :: rows.shape[1] // _SAMPLED_ENTRIES | 1].float()
+            is_sparse = (sample != 0).sum(1) < _SPARSE_SHARE * sample.shape[1]
+            sizes[:, place] = sample.square().mean(1).sqrt_().masked_fill_(is_sparse, -1)
+        return sizes.nan_to_num_(0, 0)
+
+    def correct(self, offsets: Flat, factors: Tensor) -> list[Tensor]:
+        """Returns the parameters that had no gradient, and have been given one."""
+        given, views = [], self._flat.views(offsets)
+        is_missing = any(each.grad is None for each in self._places)
+        is_wanted = factors.any(0).tolist() if is_missing else []
+        for parameter, place in self._places.items() if takes_directions(self._inner) else []:
+            if parameter.grad is None and is_wanted[place] and parameter.requires_grad:
+                parameter.grad = torch.zeros_like(parameter)
+                given.append(parameter)
+            if parameter.grad is not None and not (gradient := local(parameter.grad)).is_sparse:
+                shape = [self._rows, *[1] * (gradient.dim() - 1)] if self._rows > 1 else []
+                factor = beside(gradient, factors[:, place].view(shape))
+                gradient.addcmul_(beside(gradient, views[place]), factor)
+        return given
+
+    def _decay_rate(self, index: int, group: dict[str, Any]) -> float:
+        if not (group.get("weight_decay") and group.get("lr")):
+            return 0.0
+        if index not in self._shrinks:
+            self._shrinks[index] = shrinks_weights(self._inner, group)
+        return decay_rate(self._inner, group) if self._shrinks[index] else 0.0

@@ -1,0 +1,70 @@
+"""Running an algorithm on a copy of the model in host memory."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
+from decentorch.mixing.flat import Flat
+from decentorch.mixing.net import Net
+from decentorch.topology import Topology
+
+
+class _State(NamedTuple):
+    own: Any
+    on_host: Flat | None  # None if the model is there anyway.
+
+
+class _FromHost:
+    """Stands in for a `Local`. The device has to hold only the gradient that it is given."""
+
+    def __init__(self, local: Local, x: Flat, on_host: Flat) -> None:
+        self._local, self._x, self._on_host = local, x, on_host
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._local, name)
+
+    def gradient(self, *, out: Flat) -> Flat:
+        return out.copy_(self._local.gradient())
+
+    def descend(self, direction: Flat | None = None, *, consume: bool = False) -> None:
+        self._x.copy_(self._on_host)
+        self._local.descend(direction and self._local.hold(direction), consume=True)
+        self._on_host.copy_(self._x)
+
+
+@dataclass(frozen=True)
+class Offloaded(Algorithm[_State]):
+    """Another algorithm, whose state then lies in host memory too."""
+
+    algorithm: Algorithm
+
+    shares_a_model = True
+
+    def plan(self, topology: Topology) -> Plan:
+        return self.algorithm.plan(topology)
+
+    def init(self, x: Flat, net: Net) -> _State:
+        on_host = x.on_host()
+        return _State(self.algorithm.init(on_host, net), None if on_host is x else on_host)
+
+    def step(self, state: _State, x: Flat, local: Local, round: int) -> None:
+        on_host = self._updated(state, x)
+        local = local if on_host is x else cast(Local, _FromHost(local, x, on_host))
+        self.algorithm.step(state.own, on_host, local, round)
+        x.copy_(on_host)
+
+    def after_load(self, state: _State, x: Flat, round: int) -> None:
+        self.algorithm.after_load(state.own, self._updated(state, x), round)
+
+    def common_model(self, state: _State, x: Flat) -> Flat | None:
+        return self.algorithm.common_model(state.own, x)
+
+    def format_of(self, exchange: Mapping[str, Any]) -> int | None:
+        return self.algorithm.format_of(exchange)
+
+    def limits(self) -> Limits:
+        return self.algorithm.limits()
+
+    def _updated(self, state: _State, x: Flat) -> Flat:
+        return x if state.on_host is None else state.on_host.copy_(x)
