@@ -17,6 +17,9 @@ State = TypeVar("State")
 Option = Literal["overlap", "wire", "slices", "sparse", "churn", "open network"]
 Limits = Mapping[Option, str]
 
+# What `Local.skews` gives for a gradient that shows none.
+NO_SKEW = 1e-30
+
 DENSE_ONLY: Limits = {"sparse": "Single entries mix soundly only by push-sum or with a surplus."}
 
 
@@ -114,8 +117,11 @@ class Local(ABC):
         """For each of `Net.slots`."""
 
     @abstractmethod
-    def gradient_sizes(self) -> Tensor:
-        """For each local node and slot: the root mean square, or -1 if `correct` would not suit."""
+    def skews(self, offsets: Flat) -> Tensor:
+        """For each local node and slot: the gradient's size, as far as it opposes `offsets`.
+
+        It is 0 only without a gradient, and -1 where `correct` would do harm.
+        """
 
     @abstractmethod
     def correct(self, offsets: Flat, factors: Tensor) -> None:
@@ -123,7 +129,10 @@ class Local(ABC):
 
     @abstractmethod
     def leave_alone(self, slots: Sequence[int]) -> None:
-        """In this step's `descend` these get no gradient, whatever its direction holds."""
+        """In this step's `descend` these get no gradient, whatever its direction holds.
+
+        Without this call, it is those for which the node has none and the direction is zero.
+        """
 
     @abstractmethod
     def hold(self, direction: Flat) -> Flat:

@@ -33,12 +33,28 @@ class AllReduce(Algorithm[Net]):
         # Dividing first keeps a half-precision sum from overflowing.
         state.all_reduce(gradient.mul_(1 / state.size))
         local.rest(faulty := local.not_finite(gradient))
+        local.leave_alone(_unused(state, gradient, local))
         # The mark may lie in padding, which no later gradient would overwrite.
         local.descend(gradient.fill_rows_(faulty, 0))
 
     def limits(self) -> Limits:
         reason = "It is the exact baseline: one collective of all nodes, after the backward pass."
         return dict.fromkeys(get_args(Option), reason)
+
+
+def _unused(net: Net, mean: Flat, local: Local) -> list[int]:
+    """The parameters for which no node has a gradient. Only where the mean is 0 need nodes ask."""
+    matrices = [slot.of(mean) for slot in net.slots]
+    # One entry settles nearly every parameter, and all of them cost a GPU one wait.
+    firsts = [each[0].flatten()[:1].any().to(matrices[0].device) for each in matrices]
+    doubtful = (~torch.stack(firsts)).nonzero()[:, 0].tolist()
+    if all(matrices[index].any() for index in doubtful):
+        return []
+    used = torch.tensor(
+        [local.has_gradient()] * len(mean.parts[0]), dtype=torch.int32, device="cpu"
+    )
+    net.context.communicator.all_reduce(used, "max")
+    return (used[0] == 0).nonzero()[:, 0].tolist()
 
 
 class _Tour(Stateful):

@@ -39,7 +39,9 @@ class Bound(Stateful):
     def factors(self, sizes: Tensor, most: float = torch.inf) -> Tensor:
         """What brings these sizes within the limit, if the level is taken as at `most` this."""
         limit = self.ratio * torch.where(self.level > 0, self.level, torch.inf).clamp_(max=most)
-        return torch.where(sizes <= limit, 1, limit / sizes).nan_to_num_(0)
+        share = torch.where(sizes <= limit, 1, limit / sizes).nan_to_num_(0)
+        # The further over the limit a node is, the less it is trusted, down to the level itself.
+        return share * share.clamp(min=1 / self.ratio)
 
 
 def middle_of(sizes: Tensor) -> Tensor:

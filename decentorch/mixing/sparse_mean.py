@@ -10,7 +10,7 @@ from torch import Tensor
 from decentorch._state import Stateful, keys
 from decentorch.mixing.base import Context
 from decentorch.mixing.bound import Bound
-from decentorch.mixing.flat import Flat, Scale, beside
+from decentorch.mixing.flat import Flat, Scale, at_least_single, beside
 from decentorch.mixing.owners import Owners
 from decentorch.mixing.packets import MAX_GROUP, PacketCodec, from_bytes, packet_bytes, to_bytes
 from decentorch.mixing.relay import Relay
@@ -142,11 +142,12 @@ class SparseMean(Stateful):
         weights, fading = self._packets.factors(sizes), self._design.fading
 
         own = slice(self._nodes.start, self._nodes.stop)
-        own_weights = fading * weights[:, own].diagonal()[:, None]
         owned = self._owners.owned if self._owners else list(range(self._rows))
         for part, (codec, packet) in enumerate(zip(self._codecs, packets, strict=True)):
-            self._add(part, owned, packet[:, own].diagonal().T, [(self.bias, own_weights)])
-            self._write_mean(mean.parts[part], codec, packet, weights / self._size)
+            wide = weights.to(at_least_single(mean.parts[part].dtype))
+            credit = self.bias, fading * wide[:, own].diagonal()[:, None]
+            self._add(part, owned, packet[:, own].diagonal().T, [credit])
+            self._write_mean(mean.parts[part], codec, packet, wide / self._size)
         self.bias.add_(mean, -fading)
 
         self.count += 1
@@ -230,8 +231,8 @@ class SparseMean(Stateful):
                 self._named.add(node)
                 warnings.warn(
                     f"Node {self._names[node]} has sent {times * self.inputs.ratio:.3g} times as "
-                    f"large a gradient or update as the others, so it was cut to "
-                    f"{self.inputs.ratio} times. Check that node's data, loss scale and hardware.",
+                    "large a gradient or update as the others, so that was scaled down. Check the "
+                    "node's data, loss and hardware.",
                     stacklevel=2,
                 )
 

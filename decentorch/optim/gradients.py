@@ -36,10 +36,13 @@ def gather(flat: FlatParameters, out: Flat) -> Flat:
 
 @contextmanager
 def substituted(
-    flat: FlatParameters, shown: Flat, is_alone: bool, unused: Sequence[int]
+    flat: FlatParameters, shown: Flat, is_alone: bool, unused: Sequence[int] | None
 ) -> Iterator[None]:
     """Show this as the gradients, and put the user's own back afterwards."""
     originals = [parameter.grad for parameter in flat.parameters]
+    if unused is None:
+        pairs = enumerate(zip(originals, flat.views(shown), strict=True))
+        unused = [index for index, (own, slot) in pairs if own is None and not slot.any()]
     _show(flat, shown, is_alone)
     for index in unused:
         flat.parameters[index].grad = None

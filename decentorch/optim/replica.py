@@ -52,7 +52,7 @@ class TorchReplica(Replica):
     def begin_step(self, closure: Closure | None, has_batch: bool = True) -> None:
         self._closure, self._loss, self.has_batch = closure, None, has_batch
         self._guard.skipping, self._has_evaluated = None, True
-        self._unused: Sequence[int] = ()
+        self._unused: Sequence[int] | None = None
         # The parameters that have been stepped, and those whose gradient is only a correction.
         self._stepped: set[Tensor] = set()
         self._corrected: list[Tensor] = []
@@ -131,8 +131,8 @@ class TorchReplica(Replica):
     def has_gradient(self) -> list[bool]:
         return [each.grad is not None for each in self.layout.flat.parameters]
 
-    def gradient_sizes(self) -> Tensor:
-        return self._reports.gradient_sizes()
+    def skews(self, offsets: Flat) -> Tensor:
+        return self._reports.skews(offsets)
 
     def correct(self, offsets: Flat, factors: Tensor) -> None:
         self._corrected = self._reports.correct(offsets, factors)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from decentorch._torch import local
-from decentorch.algorithms.base import Report
+from decentorch.algorithms.base import NO_SKEW, Report
 from decentorch.mixing.flat import Flat, beside
 from decentorch.optim.decay import decay_rate, shrinks_weights
 from decentorch.optim.inner import takes_directions
@@ -18,6 +18,8 @@ from decentorch.optim.parameters import FlatParameters
 _SAMPLED_ENTRIES = 2048
 # A gradient with a smaller share of entries that are not zero is an embedding's, or like one.
 _SPARSE_SHARE = 0.2
+# The cosines between which a gradient is taken to oppose an offset not at all, and wholly.
+_CHANCE, _CERTAIN = 0.05, 0.15
 
 
 class Reports:
@@ -39,20 +41,27 @@ class Reports:
         steps = np.ones((self._rows, 1)) if skipping is None else 1.0 - skipping.numpy()[:, None]
         return Report(steps, decay * steps, lr)
 
-    def gradient_sizes(self) -> Tensor:
+    def skews(self, offsets: Flat) -> Tensor:
         like, can_correct = self._flat.values.parts[0], takes_directions(self._inner)
         sizes = like.new_zeros(self._rows, len(self._places), dtype=torch.float32)
-        for parameter, place in self._places.items():
+        opposition, count = like.new_zeros(self._rows, dtype=torch.float32), 0
+        for (parameter, place), offset in zip(
+            self._places.items(), self._flat.views(offsets), strict=True
+        ):
             if parameter.grad is None or not (gradient := local(parameter.grad)).numel():
                 continue
             if gradient.is_sparse or not can_correct:
                 sizes[:, place].fill_(-1)
                 continue
-            rows = gradient.reshape(self._rows, -1)
-            sample = rows[:, :: rows.shape[1] // _SAMPLED_ENTRIES | 1].float()
-            is_sparse = (sample != 0).sum(1) < _SPARSE_SHARE * sample.shape[1]
-            sizes[:, place] = sample.square().mean(1).sqrt_().masked_fill_(is_sparse, -1)
-        return sizes.nan_to_num_(0, 0)
+            own, other = (beside(like, self._sample(each)) for each in (gradient, offset))
+            is_sparse = (own != 0).sum(1) < _SPARSE_SHARE * own.shape[1]
+            sizes[:, place] = own.square().mean(1).sqrt_().masked_fill_(is_sparse, -1)
+            opposition -= own.shape[1] * torch.cosine_similarity(own, other, eps=1e-15)
+            count += own.shape[1]
+        share = (opposition[:, None] / max(count, 1) - _CHANCE) / (_CERTAIN - _CHANCE)
+        return torch.where(
+            sizes > 0, (sizes * share.clamp_(max=1)).clamp_(min=NO_SKEW), sizes
+        ).nan_to_num_(0, 0)
 
     def correct(self, offsets: Flat, factors: Tensor) -> list[Tensor]:
         """Returns the parameters that had no gradient, and have been given one."""
@@ -68,6 +77,10 @@ class Reports:
                 factor = beside(gradient, factors[:, place].view(shape))
                 gradient.addcmul_(beside(gradient, views[place]), factor)
         return given
+
+    def _sample(self, tensor: Tensor) -> Tensor:
+        rows = tensor.reshape(self._rows, -1)
+        return rows[:, :: rows.shape[1] // _SAMPLED_ENTRIES | 1].float()
 
     def _decay_rate(self, index: int, group: dict[str, Any]) -> float:
         if not (group.get("weight_decay") and group.get("lr")):

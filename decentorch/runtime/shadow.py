@@ -63,7 +63,7 @@ class Shadow(Replica):
         """It holds `stepping`. The others hold the lock."""
         if self._correction is not None:
             if self.is_ready:
-                self._sizes = self._real.gradient_sizes().cpu()
+                self._sizes = self._real.skews(self._correction[0]).cpu()
             self._real.correct(*self._correction)
         self._real.descend()
         old, new = self._made, self._real.report()
@@ -82,7 +82,10 @@ class Shadow(Replica):
         if x is not real:
             real.copy_(x)
         self._weight, self.is_ready = weight, False
-        self._given_steps, self._made = self._made._replace(weight=torch.as_tensor(weight, device="cpu").numpy()), self._no_steps
+        self._given_steps, self._made = (
+            self._made._replace(weight=torch.as_tensor(weight, device="cpu").numpy()),
+            self._no_steps,
+        )
 
     def load(self, x: Flat) -> None:
         """The real model has been given new weights, which replace all that came before."""
@@ -145,7 +148,7 @@ class Shadow(Replica):
     def has_gradient(self) -> list[bool]:
         return [True] * self._sizes.shape[1]
 
-    def gradient_sizes(self) -> Tensor:
+    def skews(self, offsets: Flat) -> Tensor:
         return self._sizes
 
     def correct(self, offsets: Flat, factors: Tensor) -> None:

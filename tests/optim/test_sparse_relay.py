@@ -9,11 +9,11 @@ import torch
 
 import decentorch as dt
 from decentorch.mixing.packets import PacketCodec
-from decentorch.topology.flooding import flood
+from decentorch.topology.flooding import flood, gathering
 from tests.support import graphs, reference, relay_reference
 from tests.support.contracts import relay_budget
 from tests.support.graphs import N
-from tests.support.least_squares import START, gradient, trajectory
+from tests.support.least_squares import PROBLEM, START, gradient, trajectory
 from tests.support.stand_in_gpu import gpus
 
 FORMS = pytest.mark.parametrize("send", ["gradients", "updates"])
@@ -36,10 +36,12 @@ def random_steps(x, opt, count):
 def test_a_packet_says_what_was_taken_and_never_adds_error(width, group):
     values = torch.randn(2, width, generator=torch.Generator().manual_seed(0)).double() ** 3
     values[1, width // 2 :] = 0
-    codec = PacketCodec(values, group)
-    left, said = codec.zeros().copy_(values), codec.zeros()
-    packets = codec.take(left)
-    codec.add(said, packets[:, None], 1)
+    codec = PacketCodec(width, group, values.device)
+    left, said = torch.zeros(2, 2, codec.room, dtype=torch.float64)[..., :width]
+    packets = codec.take(left.copy_(values))
+    codec.add(packets[:, None], [(said, 1)])
+    codec.write(written := torch.ones_like(values), packets[:, None], torch.ones(2, 1))
+    assert torch.equal(written, said)
     assert packets.shape == (2, codec.nbytes)
     torch.testing.assert_close(left + said, values, rtol=0, atol=1e-12)
     assert (left.abs() <= values.abs()).all()
@@ -70,6 +72,68 @@ def test_a_flood_uses_only_links_and_packets_that_are_there(name):
         first = following
 
 
+@pytest.mark.parametrize("name", [*graphs.PERIODIC, "delayed-drops", "pairing"])
+def test_a_gathering_uses_only_links_and_brings_each_owner_every_share_once(name):
+    topology, first = graphs.topology(name), 0
+    for _ in range(4):
+        hops, following = gathering(topology, np.ones(N, dtype=bool), first)
+        held = {(node, owner): [node] for node in range(N) for owner in range(N)}
+        ready, round = dict.fromkeys(held, first), first
+        for hop in hops:
+            messages = list(zip(*(each.tolist() for each in hop), strict=True))
+            while not all(
+                topology.graph(round).has_edge(u, v) and ready[u, owner] <= round
+                for u, v, owner in messages
+            ):
+                round += 1
+                assert round < first + 200
+            for u, v, owner in messages:
+                held[v, owner] += held.pop((u, owner))
+                arrival = round + 1 + topology.graph(round)[u][v]["delay"]
+                ready[v, owner] = max(ready[v, owner], arrival)
+            round += 1
+        expected = {(owner, owner): list(range(N)) for owner in range(N)}
+        assert {key: sorted(shares) for key, shares in held.items()} == expected
+        assert topology.periodic or round <= following
+        first = following
+
+
+def _with_owners(communicator, graph, width, options):
+    targets = torch.randn(N, width, generator=torch.Generator().manual_seed(0)).double()
+    x = torch.zeros(len(communicator.nodes), width, dtype=torch.float64)
+    inner, steps = torch.optim.SGD([x], lr=0.05), options.pop("steps")
+    opt = dt.SparseRelay(inner, graphs.topology(graph), communicator=communicator, **options)
+    assert opt._runtime.state.design.has_owners
+    for _ in range(steps):
+        x.grad = x - targets[communicator.nodes]
+        opt.step()
+    opt.drain()
+    return x, x - targets.mean(0), opt.stats.bytes_sent
+
+
+@FORMS
+@pytest.mark.parametrize("graph", ["unbalanced", "delayed-drops"])
+def test_owners_reach_the_optimum_and_ranks_equal_the_simulator(ranks, graph, send):
+    options = {"budget": 0.2, "send": send, "overlap": graph == "unbalanced"}
+    _, error, _ = _with_owners(dt.Simulator(N), graph, 333, options | {"steps": 500})
+    assert error.abs().max() < 1e-6
+    simulated, _, sent = _with_owners(dt.Simulator(N), graph, 333, options | {"steps": 8})
+    real, _, counts = zip(
+        *ranks.run_shared(_with_owners, N, graph, 333, options | {"steps": 8}), strict=True
+    )
+    torch.testing.assert_close(torch.cat(real), simulated, rtol=0, atol=1e-11)
+    assert sum(counts) == sent
+
+
+def test_large_slices_in_pieces_give_the_same_as_small_ones_at_once(monkeypatch):
+    whole, *_ = _with_owners(dt.Simulator(N), "unbalanced", 9999, {"budget": 0.2, "steps": 5})
+    monkeypatch.setattr("decentorch.mixing.sparse_mean._LARGE_SLICE", 1)
+    for module in "slots", "packets":
+        monkeypatch.setattr(f"decentorch.mixing.{module}.CACHED_ENTRIES", 1000)
+    pieced, *_ = _with_owners(dt.Simulator(N), "unbalanced", 9999, {"budget": 0.2, "steps": 5})
+    torch.testing.assert_close(pieced, whole, rtol=0, atol=1e-11)
+
+
 def _share_sent(communicator, graph, budget):
     x, opt = wrapped(communicator, topology=graphs.topology(graph), budget=budget)
     random_steps(x, opt, 60)
@@ -84,12 +148,28 @@ def test_the_busiest_rank_keeps_to_the_budget_and_uses_most_of_it(ranks, graph, 
     assert least * budget < max(ranks.run(_share_sent, N, graph, budget)) <= budget
 
 
+def _around_adam(communicator, options):
+    x, history = torch.tensor(START[communicator.nodes]), []
+    options = options | {"communicator": communicator, "broadcast_init": False}
+    opt = dt.SparseRelay(torch.optim.Adam([x], lr=0.01), graphs.topology("ring"), **options)
+    for _ in range(20):
+        x.grad = PROBLEM.local(communicator).gradients(x)
+        opt.step()
+        history.append(x.clone())
+    opt.drain()
+    return torch.stack(history)
+
+
+@FORMS
 @pytest.mark.parametrize("overlap", [False, True])
-def test_updates_around_adam_follow_the_reference(network, overlap):
-    options = {"budget": relay_budget("ring", 5), "send": "updates", "overlap": overlap}
-    actual = trajectory(network, "SparseRelay", "ring", ("Adam", {"lr": 0.01}), 20, **options)
-    problem = graphs.dense("ring"), START, gradient, reference.Adam(0.01), 20
-    expected = relay_reference.relayed_updates(*problem, 3, overlap, 1, adam=True)
+def test_around_adam_it_follows_the_reference(network, overlap, send):
+    options = {"budget": relay_budget("ring", send), "send": send, "overlap": overlap}
+    actual = torch.cat(network(_around_adam, N, options), 1)
+    problem = graphs.dense("ring"), START, gradient, reference.Adam(0.01), 20, 3, overlap
+    if send == "updates":
+        expected = relay_reference.relayed_updates(*problem, 1, lr=0.01)
+    else:
+        expected = relay_reference.relayed_gradients(*problem, adam=True)
     np.testing.assert_allclose(actual, list(expected), rtol=0, atol=1e-9)
 
 

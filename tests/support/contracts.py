@@ -165,14 +165,15 @@ def _cdgd(kind, stragglers, graphs):
     return Contract(dt.CDGD, follow, graphs, 0.1, 600, True, {"code": code})
 
 
-def relay_budget(graph, packet_bytes, interval=1):
-    """The budget under which a model of 7 entries gets packets of this size."""
-    return (packet_bytes + 1.1) * busiest_load(graphs.topology(graph)) / (28 * interval)
+def relay_budget(graph, send, interval=1):
+    """The budget under which a model of 7 entries gets groups of 3, and so packets of 5 bytes."""
+    notes = 3 if send == "gradients" else 6
+    return (5 + notes + 1.1) * busiest_load(graphs.topology(graph)) / (28 * interval)
 
 
 def _relay(graph, overlap, interval=None):
-    """Groups of 3, so a packet has three entries and a scale."""
-    options = {"budget": relay_budget(graph, 5, interval or 1), "overlap": overlap}
+    budget = relay_budget(graph, "updates" if interval else "gradients", interval or 1)
+    options = {"budget": budget, "overlap": overlap}
     follow = partial(relay_reference.relayed_gradients, group=3, overlap=overlap)
     if interval:
         options |= {"send": "updates", "local_steps": interval}

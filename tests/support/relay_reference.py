@@ -36,35 +36,91 @@ def _lead(wait, overlap, beta):
     return min((wait - 1) / 2 + overlap, beta / (1 - beta))
 
 
-def relayed_gradients(net, start, gradient, update, steps, group, overlap):
-    fading, lead = 0.14 / group**0.5, _lead(group, overlap, update.momentum)
-    x, z = start, start.mean(0)
-    unsent = bias = late = np.zeros_like(start)
+def _bfloat16(values):
+    return _to_bits(values, 8, np.round)
+
+
+class _Exchange:
+    """The buffers of a model of one small tensor, which count in one unit."""
+
+    def __init__(self, start, group, wait):
+        self.group, self.fading = group, 0.14 / wait**0.5
+        self.unsent, self.bias = np.zeros_like(start), np.zeros_like(start)
+        self.unit, self.square, self.count, self.measured = 1.0, 0.0, 0, 0
+
+    def take(self):
+        fresh = _packets(self.unsent, self.group)
+        self.unsent = self.unsent - fresh
+        return fresh
+
+    def hear(self, packets):
+        """Returns their mean in true units, and the factor that converts to the new unit."""
+        self.bias = self.bias + self.fading * (packets - packets.mean(0))
+        mean, self.count, old = self.unit * packets.mean(0), self.count + 1, self.unit
+        if self.count <= 16 or self.count % 4 == 0:
+            self.measured += 1
+            self.square += max(0.08, 1 / self.measured) * ((mean**2).mean() - self.square)
+        if self.count in (1, 2, 4, 8) or self.count % 16 == 0:
+            self.unit = self.square**0.5
+        self.unsent, self.bias = (each * old / self.unit for each in (self.unsent, self.bias))
+        return mean, old / self.unit
+
+
+def relayed_gradients(net, start, gradient, update, steps, group, overlap, adam=False):
+    exchange, beta = _Exchange(start, group, group), 0.9 if adam else update.momentum
+    x, z, late = start, start.mean(0), None
     for _ in range(steps):
-        unsent = (1 - fading) * unsent + gradient(x) - bias
-        fresh = _packets(unsent, group)
-        unsent, heard, late = unsent - fresh, late if overlap else fresh, fresh
-        bias = bias + fading * (heard - heard.mean(0))
-        u = update(heard.mean(0))
+        unsent, mean = (1 - exchange.fading) * exchange.unsent, 0 * z
+        exchange.unsent = unsent + gradient(x) / exchange.unit - exchange.bias
+        if late is not None:
+            mean, _ = exchange.hear(late)
+        if overlap:
+            late = exchange.take()
+        else:
+            mean, _ = exchange.hear(exchange.take())
+        u = update(mean)
         z = z + u
-        yield (x := np.tile(z + lead * u, (net.n, 1)))
+        x = np.tile(z + _lead(group, overlap, beta) * u, (net.n, 1))
+        if adam:
+            directions = exchange.unsent / np.linalg.norm(exchange.unsent, axis=1, keepdims=True)
+            x -= 0.25 * ((1 + beta) / (1 - beta)) ** 0.5 * np.linalg.norm(u) * directions
+        yield x
 
 
-def relayed_updates(net, start, gradient, update, steps, group, overlap, interval, adam=False):
-    """With the constants for groups of up to 20."""
-    wait, own = group * interval, (1.2 if overlap or interval > 1 else 0.56) / net.n
-    keep, lead = 1 - 0.14 / wait**0.5, _lead(wait, overlap, 0.9 if adam else update.momentum)
-    gain, lead = (0.63 * net.n**0.5, 0.7 * lead) if adam else (1, lead)
-    x, z = start, start.mean(0)
-    unsent = bias = late = last = nothing = np.zeros_like(start)
+def relayed_updates(net, start, gradient, update, steps, group, overlap, interval, lr=None):
+    """For waits of up to 20 and intervals of up to 2. `lr` is given for Adam alone."""
+    exchange, own = _Exchange(start, group, group * interval), (1.2 if overlap else 0.56) / net.n
+    lead = _lead(group * interval, overlap, 0.9 if lr else update.momentum)
+    gain, lead = (0.63 * net.n**0.5, 0.7 * lead) if lr else (1, lead)
+    x, z, late, rate = start, start.mean(0), None, 0
+
+    def receive(packets, sizes):
+        nonlocal z, u, rate
+        mean, factor = exchange.hear(packets)
+        z, u = z + mean, u * factor
+        if lr:
+            exchange.bias = exchange.bias * (1 - exchange.fading / 2)
+            rates = _bfloat16(sizes * (group * interval) ** 0.5 / lr / gain)
+            middle = np.sort(rates)[(net.n - 1) // 2]
+            rate = rate + 0.1 * (middle - rate) if middle else 0
+
     for k in range(steps):
-        u = update(gradient(x)) * gain
-        unsent, last = keep * (unsent - lead * last) + (1 + lead) * u - bias, u
-        fresh = nothing if (k + 1) % interval else _packets(unsent, group)
-        unsent, heard, late = unsent - fresh, late if overlap else fresh, fresh
-        bias = bias if adam else bias + (1 - keep) * (heard - heard.mean(0))
-        z = z + heard.mean(0)
-        yield (x := z + own * (unsent + overlap * fresh))
+        g, b = gradient(x), exchange.bias
+        cosine = -(g * b).sum(1) / (np.linalg.norm(g, axis=1) * np.linalg.norm(b, axis=1) + 1e-300)
+        sizes = (g**2).mean(1) ** 0.5 * np.clip((cosine - 0.05) / 0.1, 0, 1)
+        u = gain * update(g + rate * exchange.unit * exchange.bias) / exchange.unit
+        unsent = (1 - exchange.fading) * exchange.unsent + (1 + lead) * u
+        exchange.unsent = unsent if lr else unsent - exchange.bias
+        if late is not None:
+            late = receive(*late)
+        x = z + own * exchange.unit * exchange.unsent
+        if (k + 1) % interval == 0:
+            late = exchange.take(), sizes
+            if not overlap:
+                late = receive(*late)
+                x = z + own * exchange.unit * exchange.unsent
+        exchange.unsent = exchange.unsent - lead * u
+        yield x
 
 
 def gossiped_momentum(net, start, gradient, update, steps, beta=None, gain=1):

@@ -47,6 +47,7 @@ class Gradients(Exchange):
         for gradient, unsent, bias in pieces(scratch, packets.unsent, packets.bias):
             unsent.mul_(1 - self.design.fading).add_(gradient).sub_(bias)
 
+        local.leave_alone([])
         if packets.in_flight:
             self._receive(local)
         elif self.overlap:

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 
 from decentorch._state import Stateful, keys
-from decentorch.algorithms.base import Local
+from decentorch.algorithms.base import NO_SKEW, Local
 from decentorch.algorithms.sparse_relay.exchange import Exchange
 from decentorch.mixing.bound import middle_of
-from decentorch.mixing.flat import Flat, beside
+from decentorch.mixing.flat import Flat, at_least_single, beside
 from decentorch.mixing.net import Net
-from decentorch.mixing.packets import MAX_GROUP, from_bytes, to_bytes
+from decentorch.mixing.packets import from_bytes, to_bytes
 from decentorch.mixing.slots import norms, pieces
 from decentorch.mixing.sparse_mean import Design
 
@@ -53,22 +53,23 @@ class Updates(Exchange):
     b <- b + f (p - mean p),    x = z + own e
 
     SGD's update is linear in the gradient, so b is taken off u. An adaptive optimizer's is not, so
-    there b is taken off the gradient, at a rate of exchange that all nodes share.
+    there b is taken off the gradient, at a rate of exchange that all nodes share. That rate is 0
+    unless the gradients keep pointing along b, because on like data b is only noise.
     """
 
     def __init__(self, x: Flat, net: Net, design: Design, adaptive: bool) -> None:
         super().__init__(x, net, design, factored=False)
         self.adaptive, self.is_asynchronous = adaptive, net.options.asynchronous
         self.size = net.size
-        self.damping = 0.7 if adaptive and design.wait <= _DAMPED_WAIT * design.interval else 1
+        self.damping = 0.7 if adaptive and design.wait <= _DAMPED_WAIT else 1
         # Adam divides by the noise of one node's gradients, which is √N times that of their mean.
         self.gain = 0.9 * self.damping * math.sqrt(net.size) if adaptive else 1
         # A node that looks ahead along its own buffer damps the swings that late packets cause.
-        is_late = self.overlap or (design.interval > 1 and design.group < MAX_GROUP // 2)
-        self.own = min((1.2 if is_late else 0.56) / net.size, 0.5)
+        self.own = min((1.2 if self.overlap else 0.56) / net.size, 0.5)
         self.pending = net.keep("pending", _Pending(x, len(self.slots)))
         # For each parameter, the gradient that one unit of update stands for.
-        self.rates = net.keep("rates", self.pending.size.repeat(1, len(self.slots)))
+        wide = at_least_single(x.parts[0].dtype)
+        self.rates = net.keep("rates", self.pending.size.to(wide).repeat(1, len(self.slots)))
 
     @staticmethod
     def note_bytes(parameters: int) -> int:
@@ -114,7 +115,7 @@ class Updates(Exchange):
         """Returns the notes for a packet that is due: the decay, and the rates of exchange."""
         pending, sizes = self.pending, None
         if self.adaptive:
-            sizes = local.gradient_sizes() if is_due else None
+            sizes = local.skews(self.packets.bias) if is_due else None
             units = [self.units.of(index).to(self.rates) for index in range(len(self.slots))]
             local.correct(self.packets.bias, torch.cat(units, 1) * self.rates)
         local.descend()
@@ -131,7 +132,7 @@ class Updates(Exchange):
         if sizes is None:
             return to_bytes(torch.cat([decay, torch.zeros_like(decay)], 1))
         per_update = np.divide(1, pending.peak_lr, where=pending.peak_lr > 0, out=0 * report.lr)
-        rates = sizes.to(decay) * self._column(per_update / self.gain)
+        rates = sizes.to(decay) * self._column(per_update * math.sqrt(self.design.wait) / self.gain)
         return to_bytes(torch.cat([decay, rates], 1))
 
     def _fold(self, x: Flat, lead: torch.Tensor) -> Flat:
@@ -149,7 +150,7 @@ class Updates(Exchange):
                 torch.sub(own, left, out=left)
         size = norms(update) / self._column(pending.weighted_steps.clip(min=0.01))
         torch.maximum(pending.size, size, out=pending.size)
-        self.units.divide_(update, self.gain * packets.inputs.factors(size))
+        self.units.divide_(update, self.gain * packets.inputs.factors(size).to(lead))
         keep = (1 - self.design.fading) ** pending.rounds
         for left, unsent, bias in pieces(update, packets.unsent, packets.bias):
             unsent.mul_(keep).addcmul_(left, 1 + lead.to(left.device))
@@ -162,22 +163,24 @@ class Updates(Exchange):
 
     def _receive(self, mean: Flat) -> None:
         """`mean` is the parameters' memory, which `_look_ahead` fills again."""
-        decay, rates = from_bytes(self.packets.receive(mean)).float().nan_to_num_(0).chunk(2, 2)
+        decay, rates = (
+            from_bytes(self.packets.receive(mean)).to(self.rates).nan_to_num_(0).chunk(2, 2)
+        )
         # Under DDP a parameter decays if any node has a gradient for it.
         counts = self.size if self.is_asynchronous else (decay != 0).sum(1).clamp(min=1)
         kept = (decay.clamp(-1, 0).sum(1) / counts).exp_()
         self.follow(self.units.multiply_(mean), self.left)
+        if self.adaptive:  # Nothing else would hold it while its rate is 0.
+            self.packets.bias.mul_(1 - self.design.fading / 2)
         for index, slot in enumerate(self.slots):
             for anchor, change in slot.pieces(self.anchor, mean):
                 torch.addcmul(change, anchor, kept[:, index, None].to(anchor.device), out=anchor)
 
         # The middle node's rate, or none where some node's gradient is mostly zeros.
-        heard = middle_of(rates.clamp(min=0))[:, 0].masked_fill_((rates < 0).any(1), 0)
-        is_news = (rates != 0).any(1) | (not self.is_asynchronous)
-        share = max(0.1, 1 / self.packets.count)
-        self.rates.lerp_(heard.where(is_news, self.rates), share).masked_fill_(
-            is_news & (heard == 0), 0
-        )
+        heard = middle_of(rates.clamp(min=0))[:, 0]
+        is_silent = (rates == 0).all(1) & self.is_asynchronous
+        is_on = (rates >= 0).all(1) & (heard > NO_SKEW**0.5)
+        self.rates.copy_(self.rates.where(is_silent, self.rates.lerp(heard, 0.1) * is_on))
 
     def _look_ahead(self, x: Flat) -> None:
         for index, slot in enumerate(self.slots):
@@ -186,5 +189,4 @@ class Updates(Exchange):
                 torch.addcmul(anchor, unsent, reach, out=own)
 
     def _column(self, numbers: np.ndarray) -> torch.Tensor:
-        wide = torch.promote_types(self.left.parts[0].dtype, torch.float32)
-        return beside(self.rates, torch.from_numpy(numbers).to(wide, copy=True))
+        return beside(self.rates, torch.from_numpy(numbers).to(self.rates.dtype, copy=True))
