@@ -20,7 +20,7 @@ test-slow: install
 
 test-oldest: $(OLDEST)/installed
 	$(OLDEST)/bin/pytest -n 2 --dist worksteal $(OLDEST_TESTS)
-	$(OLDEST)/bin/pytest -m slow tests/recipes/test_frameworks.py tests/integrations
+	$(OLDEST)/bin/pytest -n 2 --dist worksteal -m slow tests/recipes/test_frameworks.py tests/integrations
 
 gpu-check: install
 	$(BIN)/python recipes/gpu_check.py

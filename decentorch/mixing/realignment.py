@@ -45,7 +45,7 @@ class Realignment(Stateful):
             heard = heard.flatten(1).where(present[:, None], -torch.inf).to(self._device)
             network.all_reduce(heard, "max")
         sums = heard[0].cpu().view(-1, 2)
-        own = sums[members]
+        own = sums[torch.from_numpy(members)]
         if (own.amax(0) - own.amin(0)).max() <= _TOLERANCE * bool(calls) * own.abs().max():
             return False
 

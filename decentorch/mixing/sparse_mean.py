@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -151,9 +152,9 @@ class SparseMean(Stateful):
         self.bias.add_(mean, -fading)
 
         self.count += 1
-        for part in self.bias if self.count % _LEAK == 0 else []:
-            if part.itemsize < 4:
-                part.mul_(1 - 1 / _LEAK)
+        for bias in self.bias if self.count % _LEAK == 0 else []:
+            if bias.itemsize < 4:
+                bias.mul_(1 - 1 / _LEAK)
         if self._device.type == "cpu" or self.count % _PACKETS_BETWEEN_LOOKS == _LEAK:
             self._name_faulty_nodes()
         return notes
@@ -200,7 +201,7 @@ class SparseMean(Stateful):
         return taken
 
     def _add(
-        self, part: int, slices: list[int], packets: Tensor, targets: list[tuple[Flat, Scale]]
+        self, part: int, slices: list[int], packets: Tensor, targets: Sequence[tuple[Flat, Scale]]
     ) -> None:
         """Add each packet to its slice of each target."""
         codec, tables = self._codecs[part], [self._table(each, part) for each, _ in targets]

@@ -53,7 +53,7 @@ def gathering(topology: Topology, members: Mask, first: int) -> tuple[list[Hop],
             messages = (np.stack([each.target, each.source, each.origin], 1) for each in hops[::-1])
             return [_hop(each.tolist()) for each in messages], _wrapped(topology, first + length)
         if length > _MOST_IDLE_ROUNDS:
-            raise _unreachable(*missing, first, first + length)
+            raise _unreachable(missing[0], missing[1], first, first + length)
         length *= 2
 
 

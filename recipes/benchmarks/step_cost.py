@@ -1,4 +1,4 @@
-"""The CPU time of SparseRelay's step, on parameters shaped as distilgpt2's 43 million in its blocks.
+"""The CPU time of SparseRelay's step, on the 43 million parameters of distilgpt2's blocks.
 
     torchrun --standalone --nproc-per-node 2 recipes/benchmarks/step_cost.py
 

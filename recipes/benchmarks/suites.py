@@ -2,39 +2,46 @@
 
 _SHORT, _SORTED = "steps=750 seed=0", "data=sorted nodes=16"
 _TUNED = "beta1=0.5 lr=0.003"
+_TEXT = "steps=750 precision=float32"
+_FEW = [f"nodes={nodes} windows={32 // nodes} {_TEXT}" for nodes in (2, 4)]
 SUITES = {
+    "defaults": [
+        *(f"{method} {_SORTED} inner=adam" for method in ("ddp", "relay")),
+        *(f"{method} {_TEXT}" for method in ("ddp", "relay")),
+        *(f"relay budget=1/200 {few}" for few in _FEW),
+        *(f"{method} data=both {_TEXT}" for method in ("ddp", "relay")),
+        f"relay nodes=32 windows=1 {_TEXT}",
+        "ddp steps=600 precision=float32 seed=0",
+        # With 2 bits an entry, these would send 1/192 and 1/203.
+        *(
+            f"diloco {few} local_steps={steps} {outer} seed=0"
+            for few, steps in zip(_FEW, (12, 19), strict=True)
+            for outer in (f"{_TUNED} outer_momentum=0.8", "beta1=0.7 outer_momentum=0.6")
+        ),
+        *(
+            f"{method} data=code nodes=7 windows=4 {_TEXT} topology=directed-ring seed=0"
+            for method in ("ddp", "relay")
+        ),
+        f"relay {_SORTED} inner=adam asynchronous seed=0",
+        *(
+            f"{each} data=sorted nodes=4 inner=adam seed=0"
+            for each in ("ddp", "relay budget=1/200")
+        ),
+    ],
     "transformer": [
         *("ddp", "ddp beta1=0.7", "ddp steps=1050 seed=0", f"ddp {_SHORT}"),
-        *("relay", "relay overlap", "relay budget=1/100", "momentum", "slow seed=0"),
+        *("momentum", "slow seed=0"),
         f"diloco {_TUNED} local_steps=10 outer_lr=1 outer_momentum=0.8 {_SHORT}",
         f"diloco {_TUNED} local_steps=44 outer_lr=1 outer_momentum=0.7 {_SHORT}",
         f"streaming beta1=0.7 local_steps=10 outer_lr=0.7 outer_momentum=0.85 {_SHORT}",
         f"powersgd {_TUNED} rank=4 {_SHORT}",
     ],
     "skewed": [
-        *(
-            f"{method} {_SORTED} {inner}"
-            for inner in ("inner=sgd lr=0.1", "inner=adam")
-            for method in ("ddp", "relay budget=1/2", "relay seed=0")
-        ),
-        f"relay {_SORTED} inner=adam send=gradients seed=0",
+        *(f"{method} {_SORTED} inner=sgd lr=0.1" for method in ("ddp", "relay seed=0")),
         f"frost {_SORTED} inner=sgd lr=0.02 seed=0",
         f"frost {_SORTED} inner=adam lr=0.002 seed=0",
         f"slow {_SORTED} inner=sgd lr=0.05 seed=0",
         f"slow {_SORTED} inner=adam lr=0.002 seed=0",
-    ],
-    "others": [
-        *(
-            f"{method} {setting}"
-            for setting in (
-                "width=160 layers=4 lr=0.002 steps=400 seed=0",
-                f"data=code {_SHORT}",
-                f"nodes=5 windows=6 topology=dtgo-fig1 {_SHORT}",
-                "data=mixed cnn inner=sgd lr=0.1 steps=500 seed=0",
-            )
-            for method in ("ddp", "relay")
-        ),
-        *(f"relay nodes={nodes} windows={32 // nodes} {_SHORT}" for nodes in (4, 8, 16, 32)),
     ],
 }
 # Each run is about as long as its method needs, since lr falls to 0 at the end of it.

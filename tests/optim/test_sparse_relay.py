@@ -190,6 +190,15 @@ def test_adam_finds_the_optimum_of_unequal_data_where_the_budget_allows():
     assert (x - 2).abs().max() < 0.01
 
 
+def test_gradients_still_fit_into_the_smallest_budget_that_ever_took_them():
+    x, opt = wrapped(dt.Simulator(2), 10, torch.optim.SGD, budget=0.1, send="gradients")
+    for _ in range(1500):
+        x.grad = x - torch.tensor([[0.0], [2]])
+        opt.step()
+    assert (x - 1).abs().max() < 0.01
+    assert opt.stats.bytes_sent <= 0.1 * 1500 * x.nbytes
+
+
 def _with_odd_parameters(communicator, send):
     kinds = torch.float32, torch.float64, torch.bfloat16, torch.float32, torch.float32
     rows = len(communicator.nodes)

@@ -57,9 +57,9 @@ class SparseRelay(Algorithm[State]):
             return None
         widths, load = [part.shape[1] for part in x], busiest_load(net.context.graph)
         allowance = self.budget * 4 * max(sum(widths), 1)
+        released = x, net, allowance / load, self.local_steps, self.send, self.adaptive
         if net.resumes_format == 2:
-            settings = self.local_steps, self.send, self.adaptive
-            return format2.form_for(x, net, allowance / load, *settings)
+            return format2.form_for(*released)
         limits = widths, net.size, load, allowance, self.local_steps
 
         possible = designs(*limits, Gradients.note_bytes(len(net.slots)))
@@ -69,6 +69,8 @@ class SparseRelay(Algorithm[State]):
                 return Gradients(x, net, design, self.adaptive)
         # A run that is under way goes on, even if more nodes have joined than gradients allow.
         if self.send == "gradients" and net.first_round == 0:
+            if format2.fit(widths, allowance / load, 1)[0] == 1:  # Its packets have no notes.
+                return format2.form_for(*released)
             raise UsageError(
                 f'send="gradients" needs a packet in every step, but budget={self.budget:.3g} '
                 f"allows one in {min(each.interval for each in possible)} for this model and "

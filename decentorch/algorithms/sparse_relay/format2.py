@@ -185,16 +185,21 @@ class Updates(_Exchange):
         self.anchor.copy_(self.before.copy_(x))
 
 
+def fit(widths: list[int], allowance: float, local_steps: int) -> tuple[int, int]:
+    """The interval and the group, if a node may make `allowance` bytes of packet in a step."""
+
+    def size(group: int) -> int:
+        return sum(packet_bytes(width, group) for width in widths) + 1
+
+    interval = max(local_steps, math.ceil(size(MAX_GROUP) / allowance))
+    fitting = (group for group in range(1, MAX_GROUP) if size(group) <= allowance * interval)
+    return interval, next(fitting, MAX_GROUP)
+
+
 def form_for(
     x: Flat, net: Net, allowance: float, local_steps: int, send: str, adaptive: bool
 ) -> Gradients | Updates:
-    """`allowance` is the bytes of packet that a node may make in a step."""
-
-    def size(group: int) -> int:
-        return sum(packet_bytes(part.shape[1], group) for part in x) + 1
-
-    interval = max(local_steps, math.ceil(size(MAX_GROUP) / allowance))
-    group = next((g for g in range(1, MAX_GROUP) if size(g) <= allowance * interval), MAX_GROUP)
+    interval, group = fit([part.shape[1] for part in x], allowance, local_steps)
     suits_gradients = send == "auto" and (group <= _LARGEST_GRADIENT_GROUP or not adaptive)
     if interval == 1 and (suits_gradients or send == "gradients"):
         return Gradients(x, net, group)
