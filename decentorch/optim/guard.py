@@ -42,7 +42,7 @@ class Guard:
         self._network, self._nodes, self._alone = network, network.nodes, network.is_alone
         self._before = None if self._alone or recent else flat.values.clone()
         self._undone: list[Tensor] = []
-        self._is_new = True
+        self._is_new, self._is_on_cpu = True, all(part.is_cpu for part in recent or flat.values)
         self.skipping: Tensor | None = None
 
     def inspect(self, found_inf: Tensor | None, resting: Tensor | None) -> bool:
@@ -97,7 +97,7 @@ class Guard:
 
     def check_update(self) -> None:
         values, finite = self._flat.values, self._before or self._recent
-        if self._alone or finite is None or all(part.is_cpu for part in finite):
+        if self._alone or finite is None or self._is_on_cpu:
             self._roll_back("update")
             return
         sizes = [

@@ -78,12 +78,17 @@ class FlatParameters:
         return self._views[flat]
 
     def slots(self) -> list[Slot]:
-        """In the order of `parameters`."""
+        """In the order of `parameters`. A shard's includes its padding."""
         spans = [(part, span) for part, own in enumerate(self._spans) for span in own]
         slots = []
-        for (part, span), (shape, strides) in zip(spans, self._shapes, strict=True):
-            axes = list(zip(strides, shape, strict=True))[self._stacked :]
-            count = span.stop - span.start
+        for (part, span), parameter, (shape, strides) in zip(
+            spans, self.parameters, self._shapes, strict=True
+        ):
+            sizes, count = list(shape), largest_shard(parameter) // len(self.values.parts[0])
+            if is_sharded(parameter) and count:
+                axis = split_of(parameter)[0]
+                sizes[axis] = count * parameter.shape[axis] // parameter.numel()
+            axes = list(zip(strides, sizes, strict=True))[self._stacked :]
             _, lines = max((axis for axis in axes if axis[1] > 1), default=(1, 1))
             lines = lines if lines < count else 1
             slots.append(Slot(part, span.start, lines, count // lines))
