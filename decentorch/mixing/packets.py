@@ -58,8 +58,8 @@ class PacketCodec:
         return packets
 
     def sizes(self, packets: Tensor) -> Tensor:
-        """The norm of each packet's scales."""
-        return torch.linalg.vector_norm(self._scales(packets).float(), dim=(-2, -1))
+        """The sum of each packet's scales, which a few rare large entries do not dominate."""
+        return self._scales(packets).float().abs().sum((-2, -1))
 
     def add(self, packets: Tensor, targets: Sequence[tuple[Tensor, Scale]]) -> None:
         """out += sum(weight packets) for each (out, weight).

@@ -136,8 +136,8 @@ class SparseMean(Stateful):
         self._relay.finish()
         *packets, sizes, notes = self._relay.packets.split(self._lengths, 2)
         self.middle.copy_(self.inputs.learn(from_bytes(sizes)[..., 0].float()))
-        norms = [c.sizes(p).square() for c, p in zip(self._codecs, packets, strict=True)]
-        sizes = torch.stack(norms).sum(0).sqrt()
+        each_part = [c.sizes(p) for c, p in zip(self._codecs, packets, strict=True)]
+        sizes = torch.stack(each_part).sum(0)
         if self._in_step:
             self._packets.learn(sizes)
         weights, fading = self._packets.factors(sizes), self._design.fading

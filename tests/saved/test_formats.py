@@ -5,6 +5,7 @@ import io
 import lzma
 import shutil
 import warnings
+from ast import literal_eval
 from functools import cache
 from pathlib import Path
 
@@ -34,7 +35,10 @@ def own(communicator, states):
 
 def _resume_tensors(communicator, path):
     for name, (*saved, expected) in own(communicator, states_in(path)).items():
-        actual = resumed(Run(communicator, name), *saved)
+        # The cases' budgets follow the size of a packet, which differs between the formats.
+        setup = saved[1]["decentorch"]["setup"]
+        budget = {"budget": literal_eval(setup["budget"])} if "budget" in setup else {}
+        actual = resumed(Run(communicator, name, **budget), *saved)
         tolerance = 1e-11 if actual.dtype == torch.float64 else 0.02
         torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance, msg=name)
 

@@ -53,11 +53,12 @@ CASES |= {
 
 
 class Run:
-    def __init__(self, communicator, name, broadcast_init=False):
+    def __init__(self, communicator, name, broadcast_init=False, **changed):
         case = CASES[name]
         self.problem = PROBLEM.local(communicator, case.options.get("code"))
         self.x = torch.tensor(START[communicator.nodes]).to(case.dtype)
         options = case.options | {"communicator": communicator, "broadcast_init": broadcast_init}
+        options |= changed
         if "snapshot_every" in options:
             options["full_closure"] = self.find_gradient
         inner = torch.optim.SGD([self.x], lr=0.01, momentum=0 if "printed" in options else 0.5)
