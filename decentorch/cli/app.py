@@ -13,7 +13,9 @@ import tyro
 
 from decentorch.cli.commands import (
     EXAMPLES,
+    CheckCommand,
     PredictCommand,
+    ServeCommand,
     StoreCommand,
     TopologyCommand,
     TrainCommand,
@@ -26,6 +28,8 @@ _COMMANDS: dict[str, Any] = {
     "train": TrainCommand,
     "predict": PredictCommand,
     "topology": TopologyCommand,
+    "serve": ServeCommand,
+    "check": CheckCommand,
     "store": StoreCommand,
 }
 _CONFIG = tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone
@@ -53,6 +57,14 @@ def _run(arguments: list[str]) -> int:
         from decentorch.cli.topology import describe
 
         return describe(command)
+    if isinstance(command, ServeCommand):
+        from decentorch.cli.serve import run_server
+
+        return run_server(command)
+    if isinstance(command, CheckCommand):
+        from decentorch.cli.check import check
+
+        return check()
     from decentorch.cli.store import run_store
 
     return run_store(command)
@@ -64,7 +76,7 @@ def train(config: TrainConfig) -> int:
     return run_training(config)
 
 
-def parse(arguments: list[str]) -> TrainConfig | PredictCommand | TopologyCommand | StoreCommand:
+def parse(arguments: list[str]) -> Any:
     name, *flags = arguments or ["--help"]
     if name not in _COMMANDS:  # This shows the list of subcommands, or an error.
         return tyro.extras.subcommand_cli_from_dict(
@@ -106,7 +118,7 @@ def _completed(config: TrainConfig, given: list[str]) -> TrainConfig:
 
 def _with_examples(description: str, *names: str) -> str:
     lines = [
-        f"  # {purpose}\n  decentorch {name} {flags}"
+        f"  # {purpose}\n  decentorch {name} {flags}".rstrip()
         for name in names
         for flags, purpose in EXAMPLES[name].items()
     ]

@@ -36,6 +36,11 @@ EXAMPLES = {
         "ring --nodes 6": "a built-in graph",
         "links.csv --out links.svg": "a graph from a file",
     },
+    "serve": {
+        "--nodes 3 --address example.org:29500": "prints the invitation",
+        "--nodes 3 --address 192.0.2.1:40123 --listen 8080": "a port that is forwarded",
+    },
+    "check": {"": "with the invitation in DECENTORCH_INVITE"},
     "store": {"--port 29500": "for ranks with MASTER_PORT=29500"},
 }
 
@@ -98,6 +103,27 @@ class TopologyCommand:
     )
     links: LinkOptions = field(default_factory=LinkOptions)
     files: FileOptions = field(default_factory=FileOptions)
+
+
+@dataclass(frozen=True)
+class ServeCommand:
+    """Let machines anywhere train together, through one open port. Prints their invitation."""
+
+    nodes: int = flag(MISSING, "The run starts when this many have come. More can join later.")
+    address: Annotated[str, tyro.conf.arg(metavar="HOST:PORT")] = flag(
+        MISSING, "What the machines dial to reach this one. Put an IPv6 address in brackets."
+    )
+    listen: Omittable[int] = flag(
+        None, "The port on this machine, if that of --address is forwarded to another number."
+    )
+    out: Omittable[Path] = flag(
+        None, "The folder for the whole run's curves. Default: a new one under runs/."
+    )
+
+
+@dataclass(frozen=True)
+class CheckCommand:
+    """Tell whether this machine reaches the run in DECENTORCH_INVITE, and how fast."""
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import time
 
 from decentorch.cli.commands import StoreCommand
-from decentorch.comm.open.rendezvous import serve
+from decentorch.comm.open.store import serve
 
 
 def run_store(command: StoreCommand) -> int:

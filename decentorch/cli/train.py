@@ -4,6 +4,7 @@ import math
 import os
 import shlex
 import sys
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -13,8 +14,9 @@ from tqdm import tqdm
 from decentorch.cli.launch import launch
 from decentorch.comm import Communicator, ProcessGroup, Simulator, startup
 from decentorch.comm.open import OpenNetwork
-from decentorch.comm.open.rendezvous import serve
+from decentorch.comm.open.store import serve
 from decentorch.errors import UsageError
+from decentorch.sockets.invitation import VARIABLE, invitation_from_environment
 from decentorch.topology.names import is_file_name
 from decentorch.training import outputs
 from decentorch.training.config import TrainConfig
@@ -26,10 +28,22 @@ _SIMULATED_NODES = 4
 
 
 def run_training(config: TrainConfig) -> int:
+    is_invited = invitation_from_environment() is not None
+    if is_invited and not config.run.simulate:
+        if config.run.nodes is not None or config.run.per_host > 1:
+            raise UsageError(
+                f"With {VARIABLE} set, this process is one node of that run. Drop --nodes and "
+                f"--per-host, or unset {VARIABLE} to train on this machine alone."
+            )
+        config = replace(config, run=replace(config.run, open=True))
     config.check()
     config = config.spelled_out()
+    if is_invited and config.run.open:
+        return _train_open(config, _local_device(config))
     run, launched = config.run, startup.launched_ranks()
     if run.simulate:
+        if is_invited:
+            warnings.warn(f"--simulate does not join the run in {VARIABLE}.", stacklevel=1)
         if launched not in (None, 1):
             raise UsageError("--simulate runs all nodes in one process. Start it without torchrun.")
         from_file = run.nodes is None and is_file_name(config.topology)
@@ -44,8 +58,7 @@ def run_training(config: TrainConfig) -> int:
         return launch(partial(_local_rank, config, run.nodes), run.nodes)
     if launched is not None and run.nodes not in (None, launched):
         raise UsageError(f"--nodes is {run.nodes} but torchrun started {launched}. Drop --nodes.")
-    local = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    device = _device(config, *local)
+    device = _local_device(config)
     if run.open:
         return _train_open(config, device)
     return _train(config, ProcessGroup(timeout=run.timeout, device=device), device)
@@ -86,6 +99,11 @@ def _local_rank(config: TrainConfig, nodes: int, rank: int, url: str) -> int:
     return _train(config, ProcessGroup(timeout=timeout, device=device), device)
 
 
+def _local_device(config: TrainConfig) -> torch.device:
+    local = int(os.environ.get("LOCAL_RANK", 0)), int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    return _device(config, *local)
+
+
 def _device(config: TrainConfig, local_rank: int, local_ranks: int) -> torch.device:
     if config.run.device == "cpu":
         return torch.device("cpu")
@@ -112,7 +130,7 @@ def _train(config: TrainConfig, network: Communicator, device: torch.device) -> 
         # The caller turns it into an exit code, and then the exit would look like a clean one.
         startup.abort_after(error)
         raise
-    if network.leads:
+    if outputs.writes_results(network):
         print(_summary(config, result))
     return 0
 

@@ -10,7 +10,7 @@ from decentorch._cache import cached
 from decentorch._state import export, restore
 from decentorch.comm.channel import Channel, Codec
 from decentorch.comm.stats import Stats
-from decentorch.comm.transport import InTransit, Transfer, Transport
+from decentorch.comm.transport import InTransit, PeerTransport, Transfer
 from decentorch.topology import Topology
 from decentorch.topology.weights import Kind
 
@@ -37,7 +37,7 @@ class PeerChannel(Channel):
         kind: Kind,
         like: Tensor,
         stats: Stats,
-        transport: Transport,
+        transport: PeerTransport,
         rank: int,
     ) -> None:
         super().__init__(topology, kind, stats)
@@ -82,10 +82,10 @@ class PeerChannel(Channel):
             ),
             *((due, Transfer("send", peer, round, outgoing)) for peer, due in targets),
         ]
-        self._transport.post([transfer for _, transfer in posted])
+        self._transport.post(transfers := [transfer for _, transfer in posted])
         for due, transfer in posted:
             self._due.add(due, transfer)
-        self.stats.bytes_sent += len(targets) * message.nbytes * self._transport.sends
+        self.stats.bytes_sent += self._transport.bytes_of(transfers)
 
     def _combine(self, sent: Tensor, out: Tensor, codec: Codec) -> None:
         plan = self._plan(self.round)

@@ -8,14 +8,15 @@ from torch import Tensor
 
 from decentorch.comm.router import Router, Routes
 from decentorch.comm.stats import Stats
-from decentorch.comm.transport import InTransit, Transfer, Transport
+from decentorch.comm.transport import InTransit, PeerTransport, Transfer
 from decentorch.topology.links import Ints
 
 
 class PeerRouter(Router):
-    def __init__(self, like: Tensor, stats: Stats, transport: Transport) -> None:
+    def __init__(self, like: Tensor, stats: Stats, transport: PeerTransport) -> None:
         super().__init__(like, stats)
         self._transport, self._in_transit = transport, InTransit(transport, stats)
+        self.fans_out = transport.fans_out
 
     def collect(self, due: int) -> list[tuple[int, Tensor]]:
         self._in_transit.collect(due)
@@ -29,15 +30,22 @@ class PeerRouter(Router):
 
     def _transfer(self, routes: Routes, payload: Tensor, round: int, due: int) -> Tensor:
         wire = self._transport.wire_device(payload.device)
-        outgoing = payload.to(wire, non_blocking=payload.is_cpu).contiguous()
+        targets = routes.target[routes.leaving]
+        is_one_row = self.fans_out and payload.stride(0) == 0 and len({*targets}) == len(targets)
+        outgoing = payload[:1] if is_one_row else payload
+        outgoing = outgoing.to(wire, non_blocking=payload.is_cpu).contiguous()
         incoming = outgoing.new_empty(len(routes.receivers), *payload.shape[1:])
         transfers = [
             *_by_peer("receive", routes.source[routes.coming], round, incoming),
-            *_by_peer("send", routes.target[routes.leaving], round, outgoing),
+            *(
+                (Transfer("send", peer, round, outgoing) for peer in targets.tolist())
+                if is_one_row
+                else _by_peer("send", targets, round, outgoing)
+            ),
         ]
         self._transport.post(transfers)
         self._in_transit.add(due, *transfers)
-        self._stats.bytes_sent += payload.nbytes * self._transport.sends
+        self._stats.bytes_sent += self._transport.bytes_of(transfers)
         return incoming
 
 

@@ -78,7 +78,8 @@ def _new_group(parent: Transport, parts: Parts, backend: str | None = None) -> d
         raise PeerError(
             f"Rank {dist.get_rank()} could not open its links to the other ranks within "
             f"{parent.timeout:g} s. If one has crashed or stalled, look for the first error in "
-            f"their logs. {torch_says(error)}"
+            "their logs. Otherwise a firewall may block the ports that a process group picks; "
+            f"`decentorch serve` needs only one. {torch_says(error)}"
         ) from error
     assert isinstance(group, dist.ProcessGroup)
     return group

@@ -2,7 +2,9 @@
 
 import copy
 import json
+import os
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -21,6 +23,7 @@ from decentorch.comm.simulator import Simulator
 from decentorch.comm.stats import Stats
 from decentorch.comm.transport import Transport
 from decentorch.errors import UsageError
+from decentorch.sockets.invitation import VARIABLE
 from decentorch.topology import Topology
 from decentorch.topology.weights import Kind
 
@@ -165,6 +168,12 @@ class ProcessGroup(Communicator):
 
 
 def resolve_communicator(communicator: object, device: torch.device | None) -> Communicator:
+    if VARIABLE in os.environ and isinstance(communicator, dist.ProcessGroup | ProcessGroup | None):
+        warnings.warn(
+            f"{VARIABLE} is set, but this does not join that run: it trains without the other "
+            "machines. To join, wrap with communicator=dt.OpenNetwork().",
+            stacklevel=1,
+        )
     if isinstance(communicator, dist.ProcessGroup | None):
         return ProcessGroup(communicator, device=device)
     if not isinstance(communicator, Communicator):

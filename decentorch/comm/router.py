@@ -31,7 +31,14 @@ class Routes:
 
 
 class Router(Stateful, ABC):
-    """Holds messages until they are due. Every rank makes the same calls, in the same order."""
+    """Holds messages until they are due. Every rank makes the same calls, in the same order.
+
+    Attributes:
+        fans_out: Whether all nodes reach each other whatever the topology, and a payload that
+            `expand` has made of one row may leave its sender only once.
+    """
+
+    fans_out = False
 
     def __init__(self, like: Tensor, stats: Stats) -> None:
         self._device, self._stats = like.device, stats

@@ -1,7 +1,9 @@
 """Starting torch's default process group from torchrun's variables."""
 
+import json
 import os
 import secrets
+import socket
 import sys
 import time
 import warnings
@@ -14,6 +16,7 @@ import torch.distributed as dist
 from decentorch import _torch
 from decentorch.comm.transport import backends_of, torch_says
 from decentorch.errors import PeerError, UsageError
+from decentorch.sockets.addresses import is_loopback, resolves_to_loopback
 
 DEFAULT_TIMEOUT = 120.0
 _VARIABLES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
@@ -56,16 +59,58 @@ def start_group(
         if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
             store = dist.PrefixStore(_fresh_prefix(store, rank, size, timeout), store)
         backend = _common_backend(store, rank, size, backend_for(device))
-        dist.init_process_group(backend, None, limit, size, rank, store)
+        hosts = _hosts_of(store, rank, size, url)
     except RuntimeError as error:
         if url == "env://":
             url = f"{os.environ['MASTER_ADDR']}:{os.environ['MASTER_PORT']}"
         raise PeerError(
             f"Rank {rank} could not meet all {size} ranks at {url} within {timeout:g} s. "
-            "Check that every rank was started and can reach that address, or raise the timeout. "
-            + torch_says(error)
+            "Check that every rank was started and that no firewall blocks that port, or raise "
+            "the timeout. " + torch_says(error)
+        ) from error
+    try:
+        is_local = all(is_local for *_, is_local in hosts)
+        trial = (
+            None if is_local or "gloo" not in backend else _try_links(store, rank, size, timeout)
+        )
+        dist.init_process_group(backend, None, limit, size, rank, store)
+        del trial  # Not sooner, for others may still have been connecting to it.
+    except RuntimeError as error:
+        raise PeerError(
+            f"Rank {rank} has met all {size} ranks, but could not open its links to them. "
+            f"{_obstacle(hosts)} {torch_says(error)}"
         ) from error
     Finalize(None, _stop_at_exit, exitpriority=0)  # After the channels have drained, at 1.
+
+
+def _try_links(store: dist.Store, rank: int, size: int, timeout: float) -> object:
+    """gloo waits five timeouts for a blocked port, so a group with a shorter one goes first."""
+    limit = timedelta(seconds=max(0.3 * timeout, 2))
+    return dist.ProcessGroupGloo(dist.PrefixStore("decentorch/trial", store), rank, size, limit)
+
+
+def _hosts_of(store: dist.Store, rank: int, size: int, url: str) -> list[tuple[str, bool, bool]]:
+    """Each rank's host name, whether gloo listens on loopback there, and whether it met there."""
+    is_local = url != "env://" or is_loopback(os.environ["MASTER_ADDR"])
+    name = socket.gethostname()
+    is_hidden = not os.environ.get("GLOO_SOCKET_IFNAME") and resolves_to_loopback(name)
+    store.set(f"decentorch/host{rank}", json.dumps([name, is_hidden, is_local]))
+    return [*map(json.loads, store.multi_get([f"decentorch/host{each}" for each in range(size)]))]
+
+
+def _obstacle(hosts: list[tuple[str, bool, bool]]) -> str:
+    on_loopback = [name for name, is_hidden, _ in hosts if is_hidden]
+    if on_loopback and len({name for name, *_ in hosts}) > 1:
+        return (
+            f"The host name {on_loopback[0]} leads to loopback on that host, so gloo listens where "
+            "no other host can reach it. Set GLOO_SOCKET_IFNAME to each host's network interface, "
+            "such as eth0, or use `decentorch serve`."
+        )
+    return (
+        "A process group needs all TCP ports between all hosts, and not only MASTER_PORT. Unless "
+        "a rank has just failed, a firewall or NAT is in the way, or GLOO_SOCKET_IFNAME names the "
+        "wrong interface. `decentorch serve` needs only one open port."
+    )
 
 
 def _fresh_prefix(store: dist.Store, rank: int, size: int, timeout: float) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 import weakref
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -30,13 +31,52 @@ _unfinished: weakref.WeakKeyDictionary[dist.ProcessGroup, set[_Work]] = weakref.
 
 @dataclass(eq=False)
 class Transfer:
-    """One message on its way to or from a peer."""
+    """One message on its way to or from a peer.
+
+    Attributes:
+        is_copy: Set by `post` if the message leaves this rank as part of another transfer.
+    """
 
     direction: Literal["send", "receive"]
     peer: int
     round: int
     buffer: Tensor
     work: Any = None
+    is_copy: bool = False
+
+
+class PeerTransport(ABC):
+    """What channels and routers need of a network: messages between two ranks, matched by order.
+
+    Attributes:
+        sends: Whether what is posted here really leaves this rank.
+        fans_out: Whether every rank reaches every other, and may get a copy that a server makes.
+    """
+
+    sends, fans_out = True, False
+
+    @abstractmethod
+    def wire_device(self, device: torch.device) -> torch.device:
+        """Where a tensor must be to travel."""
+
+    @abstractmethod
+    def new_buffer(self, like: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def post(self, transfers: Sequence[Transfer]) -> None:
+        """Start them all. Their buffers must not be touched before `wait`."""
+
+    @abstractmethod
+    def wait(self, transfer: Transfer) -> float:
+        """Block until the transfer is done, and return the seconds that took."""
+
+    def share(self, received: Tensor) -> None:  # noqa: B027
+        """Where a node has several ranks, give all of them a message that is due."""
+
+    def bytes_of(self, posted: Sequence[Transfer]) -> int:
+        """The payload that leaves this rank."""
+        leaving = (each for each in posted if each.direction == "send" and not each.is_copy)
+        return sum(each.buffer.nbytes for each in leaving) * self.sends
 
 
 class _Work:
@@ -68,15 +108,12 @@ class _Work:
         self._unfinished.discard(self)
 
 
-class Transport:
+class Transport(PeerTransport):
     """A process group, used within NCCL's rules: no tags, and one ordered batch a round.
 
     It does not keep its group alive. A group holds the store, and a store that outlived
     `destroy_process_group` would hand the next `init_process_group` old addresses.
     """
-
-    # Whether what is posted here really leaves this rank.
-    sends = True
 
     def __init__(self, group: dist.ProcessGroup, timeout: float) -> None:
         self._group, self._rank = weakref.ref(group), group.rank()
@@ -111,7 +148,7 @@ class Transport:
         return self._backends.get(device.type) or self._backends.get("cpu") or "nccl"
 
     def wire_device(self, device: torch.device) -> torch.device:
-        """Where a tensor must be to travel: gloo sends from the CPU only, NCCL from a GPU."""
+        """gloo sends from the CPU only, NCCL from a GPU."""
         if self._backends.get(device.type, "gloo") != "gloo":
             return device
         return _CPU if "cpu" in self._backends else _own_gpu()
@@ -161,7 +198,6 @@ class Transport:
             transfer.work = work
 
     def wait(self, transfer: Transfer) -> float:
-        """Block until the transfer is done, and return the seconds that took."""
         if transfer.work is None:  # It came out of a checkpoint, or another rank makes it.
             return 0.0
         started = time.perf_counter()
@@ -175,9 +211,6 @@ class Transport:
         """Wait for all that is in transit on this group. A failure is left to its channel."""
         for work in list(self._unfinished):
             work.wait()
-
-    def share(self, received: Tensor) -> None:
-        """Where a node has several ranks, give all of them a message that is due."""
 
     def all_reduce(self, tensor: Tensor, reduction: Reduction) -> None:
         options = c10d.AllreduceOptions()
@@ -249,7 +282,7 @@ class Transport:
 class InTransit:
     """Transfers that have been posted, in groups that are waited for together."""
 
-    def __init__(self, transport: Transport, stats: Stats) -> None:
+    def __init__(self, transport: PeerTransport, stats: Stats) -> None:
         self._transport, self._stats = transport, stats
         self._groups: dict[int, list[Transfer]] = defaultdict(list)
         # Leaving with a message unwaited breaks the peer. Unlike atexit, this also runs in a rank
@@ -309,7 +342,7 @@ def _release(unfinished: set[_Work]) -> None:
             work.wait()
 
 
-def _drain_quietly(transport: Transport, groups: dict[int, list[Transfer]]) -> None:
+def _drain_quietly(transport: PeerTransport, groups: dict[int, list[Transfer]]) -> None:
     # Nobody will use these messages, so a peer that has already left is no fault.
     for transfers in groups.values():
         for transfer in transfers:

@@ -26,6 +26,7 @@ class Relay(Stateful):
     """`start` and `finish` alternate. Between them, the flood's last hop is in transit.
 
     A flood takes as many of the topology's rounds as it needs, and the next goes on from there.
+    Where the router fans out, each node sends its own packet to all in a single hop.
 
     Attributes:
         packets: Everyone's, of shape (local nodes, nodes, bytes), from `finish` until `start`.
@@ -53,7 +54,11 @@ class Relay(Stateful):
         for index, hop in enumerate(hops):
             if index:
                 self._receive(hops[index - 1])
-            self._router.post(hop.routes, self._table.index_select(0, hop.leaving), self._round, 0)
+            if self._router.fans_out:
+                payload = self.own.clone().expand(len(hop.leaving), -1)
+            else:
+                payload = self._table.index_select(0, hop.leaving)
+            self._router.post(hop.routes, payload, self._round, 0)
         self.in_flight = True
 
     def finish(self) -> None:
@@ -71,6 +76,10 @@ class Relay(Stateful):
             self._table.index_copy_(0, hop.coming, rows)
 
     def _plan(self, first: int) -> tuple[list[_LocalHop], int]:
+        if self._router.fans_out:
+            pairs = np.outer(self._members, self._members) & ~np.eye(len(self._members), dtype=bool)
+            source, target = pairs.nonzero()
+            return [self._localize(Hop(source, target, source))] * bool(len(source)), first
         hops, following = flood(self._topology, self._members, first)
         return [self._localize(hop) for hop in hops], following
 

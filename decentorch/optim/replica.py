@@ -197,7 +197,7 @@ class TorchReplica(Replica):
         flat.note()
 
     def snapshot(self) -> Snapshot:
-        return snapshots.take(self._inner)
+        return snapshots.take(self._inner, self.layout.flat.parameters)
 
     def restore(self, snapshot: Snapshot) -> None:
         snapshots.restore(self._inner, snapshot)

@@ -1,6 +1,7 @@
 """The parameters and the inner optimizer's state, for a process that joins an open network."""
 
 import logging
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -18,8 +19,9 @@ def most_bytes(inner: Optimizer) -> int:
     return 16 * _MOST_STATE * sum(each.numel() + 1 for each in parameters_of(inner))
 
 
-def take(inner: Optimizer) -> Snapshot:
-    entries, tensors = [], parameters_of(inner)
+def take(inner: Optimizer, travelling: Collection[Tensor]) -> Snapshot:
+    entries, tensors, trained = [], parameters_of(inner), set(travelling)
+    frozen, count = [i for i, each in enumerate(tensors) if each not in trained], len(tensors)
     for index, parameter in enumerate(parameters_of(inner)):
         for name, value in inner.state.get(parameter, {}).items():
             if isinstance(value, Tensor):
@@ -28,7 +30,7 @@ def take(inner: Optimizer) -> Snapshot:
             elif isinstance(value, int | float | None):
                 entries.append([index, name, value])
     header = {"groups": settings_of(inner), "state": entries, "arguments": _arguments_of(inner)}
-    return Snapshot(header, tensors)
+    return Snapshot(header | {"frozen": frozen, "inner": [*range(count, len(tensors))]}, tensors)
 
 
 @torch.no_grad()
@@ -52,7 +54,8 @@ def restore(inner: Optimizer, snapshot: Snapshot) -> None:
             else:
                 value = tensor.to("cpu" if value["cpu"] else own.device)
         inner.state[parameters[index]][name] = value
-    restore_settings(inner, header["groups"])
+    if header["groups"] is not None:
+        restore_settings(inner, header["groups"])
 
 
 def _arguments_of(inner: Optimizer) -> str:

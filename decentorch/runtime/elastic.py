@@ -1,18 +1,17 @@
 """An open network: each view runs the algorithm afresh, on those present."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, cast
+from contextlib import suppress
+from typing import Any
 
 import torch
 
-from decentorch.comm.open import OpenNetwork
-from decentorch.comm.open.connections import Connections
-from decentorch.comm.open.handover import Snapshot, broadcast_snapshot
+from decentorch.comm.open import OpenNetwork, handover
+from decentorch.comm.open.handover import Snapshot
+from decentorch.comm.open.links import Links, ViewChangedError
+from decentorch.comm.open.state_sharing import Model, misfit_reported
 from decentorch.comm.open.view_group import ViewGroup
-from decentorch.comm.open.views import STEP, ViewChangedError
-from decentorch.errors import PeerError, TopologyError, UsageError
+from decentorch.errors import TopologyError, UsageError
 from decentorch.mixing.base import Context
 from decentorch.mixing.flat import Flat
 from decentorch.runtime.base import Replica, Runtime
@@ -21,12 +20,14 @@ from decentorch.topology.families import complete
 
 # After this many rounds, running statistics with a momentum of 0.01 have forgotten their start.
 _SETTLED_AGE = 1000
+# The bound for about 32,000 parameters. With Adam's state, they cross 10 Mbit/s in 0.3 s.
+_SMALL_STATE_BYTES = 2**22
 
 
 class ElasticRuntime(Runtime):
     """A round that a change cuts short is undone, so nothing is half counted."""
 
-    _connections: Connections | None = None
+    _links: Links | None = None
     # The parameters at the start of the round.
     _before: Flat | None = None
     # Whether the round has jumped, and the lr schedulers have not followed yet.
@@ -38,43 +39,47 @@ class ElasticRuntime(Runtime):
         return self._given.name if self._given.resized else super().topology_description
 
     def start(self, replica: Replica) -> None:
-        self._replica, self._network = replica, cast(OpenNetwork, self.communicator)
+        assert isinstance(self.communicator, OpenNetwork)
+        self._replica, self._network = replica, self.communicator
         if self.algorithm.keeps_node_numbers and self._network.rank >= self.topology.size:
             raise UsageError(
                 f"The code has data for ranks below {self.topology.size} only, and this is rank "
                 f"{self._network.rank}. Join with the rank of a peer that has left."
             )
         most_bytes = replica.most_snapshot_bytes()
-        self._network.enter(self._snapshot, most_bytes, self.options.broadcast_init)
+        model = Model(
+            self._snapshot, most_bytes, most_bytes > _SMALL_STATE_BYTES, False, self.stats
+        )
+        self._run = self._network.enter(model, self.options.broadcast_init)
         self._take_snapshot()
 
     def restart(self, round: int) -> None:
         self.drain()
-        self._network.load(round, before=self.round)
+        self._run.load(round, before=self.round)
         self.round, self._is_out_of_phase = round, False
 
     def lay_out_again(self) -> None:
-        if self._connections is not None:  # Every view begins by agreeing on the layout.
-            self._connections.cut()
+        if self._links is not None:  # Every view begins by agreeing on the layout.
+            self._run.end_view()
 
     def step(self) -> None:
-        network = self._network
-        with network.stepping(self.round):
-            connections = network.current_links((self.round, STEP))
+        run = self._run
+        with run.stepping(self.round) as (view, links):
             if self._take_snapshot():  # The step's gradient belongs to the model before.
                 return
             # Those that were behind at the change have to let their rounds pass.
-            if self.round >= connections.view.start[0] and self._enter(connections):
+            if self.round >= view.start[0] and self._enter(links):
                 self._before = (self._before or self._x.zeros_like()).copy_(self._x)
                 try:
                     self._advance().send_ahead()
-                    network.count_round()
+                    run.count_round()
                 except ViewChangedError:
                     self._x.copy_(self._before)
+                    run.count_failure(links)
             self._replica.write_back()
             self.round += 1
-            network.move_to(self.round)
-            network.current_links((self.round, 0))
+            run.move_to(self.round)
+            run.current_view((self.round, 0))
             self._take_snapshot()
 
     def note_write(self, *, is_load: bool = False) -> None:
@@ -99,52 +104,57 @@ class ElasticRuntime(Runtime):
 
     @property
     def _is_exchanging(self) -> bool:
-        return super()._is_exchanging and not (self._connections and self._connections.is_cut)
+        return super()._is_exchanging and not (self._links and self._links.is_cut)
 
-    def _enter(self, connections: Connections) -> bool:
+    def _enter(self, links: Links) -> bool:
         """Begin this view's exchange, unless that is done. Returns whether it can train."""
-        if connections is not self._connections:
-            self._connections, self.net, self.state, self._before = connections, None, None, None
+        if links is not self._links:
+            self._links, self.net, self.state, self._before = links, None, None, None
+            if (adjusted := self._run.states.take_adjusted()) is not None:
+                self._replica.restore(adjusted)
             try:
-                self._begin(self._replica, self._context(connections))
+                self._begin(self._replica, self._context(links))
             except ViewChangedError:
-                pass
+                self._run.count_failure(links)
             except TopologyError as error:
                 logging.getLogger("decentorch").warning(
                     "Rank %d cannot train until more peers are back: %s", self._network.rank, error
                 )
         return self.net is not None
 
-    def _context(self, connections: Connections) -> Context:
-        members = connections.view.members
-        ranks = [member.rank for member in members]
+    def _context(self, links: Links) -> Context:
+        ranks = [member.rank for member in links.members]
         if self.algorithm.keeps_node_numbers:
-            nodes, topology = dict(zip(ranks, members, strict=True)), self.topology
+            nodes, topology = dict(zip(ranks, links.members, strict=True)), self.topology
             weights = self.plan.weights
             if len(ranks) < topology.size:
                 topology = complete(topology.size).with_churn({0: ranks})
         else:
             plan = plan_among(self.algorithm, self.options, self._given, ranks)
-            nodes, topology, weights = dict(enumerate(members)), plan.topology, plan.weights
-        group = ViewGroup(connections, nodes, topology)
+            nodes, topology, weights = dict(enumerate(links.members)), plan.topology, plan.weights
+        group, sent = (
+            ViewGroup(links, nodes, topology.size, self._network.is_invited),
+            links.bytes_sent,
+        )
         self._replica.agree_on_layout(group, topology.presence(0))
-        self._bring_into_phase(connections, group)
+        self._bring_into_phase(links, group)
+        self.stats.other_bytes += links.bytes_sent - sent
         return Context(group, topology.starting_at(self.round), weights, self.stats)
 
-    def _bring_into_phase(self, connections: Connections, group: ViewGroup) -> None:
+    def _bring_into_phase(self, links: Links, group: ViewGroup) -> None:
         """Only here are all members in the same step, so that their schedulers should be equal."""
-        members = connections.view.members
-        flags = [self._is_out_of_phase and member == connections.own for member in members]
+        members = links.members
+        flags = [self._is_out_of_phase and member == links.own for member in members]
         group.all_reduce(
             out_of_phase := torch.tensor(flags, dtype=torch.int64, device="cpu"), "max"
         )
         late = [each for each, flag in zip(members, out_of_phase.tolist(), strict=True) if flag]
         sharing = [*[each for each in members if each not in late][:1], *late]
-        if 0 < len(late) < len(members) and connections.own in sharing:
-            own = None if self._is_out_of_phase else Snapshot(self._replica.schedules(), [])
-            theirs = broadcast_snapshot(connections, own, 0, sharing).header
+        if 0 < len(late) < len(members) and links.own in sharing:
+            own = Snapshot({} if self._is_out_of_phase else self._replica.schedules(), [])
+            theirs = handover.broadcast(links, sharing, own, 0).header
             if self._is_out_of_phase:
-                with _misfit_reported():
+                with misfit_reported():
                     self._replica.follow_schedules(theirs)
         self._is_out_of_phase = False
 
@@ -153,20 +163,11 @@ class ElasticRuntime(Runtime):
         return Snapshot(header | {"round": self.round}, tensors)
 
     def _take_snapshot(self) -> bool:
-        if (snapshot := self._network.snapshot) is None:
+        if (snapshot := self._run.states.take_received()) is None:
             return False
-        with _misfit_reported():
+        with misfit_reported():
             self._replica.restore(snapshot)
-            self.round = int(snapshot.header["round"])
+        self.round = snapshot.header["round"]
         self._is_out_of_phase = self.round > 0 or self.net is not None
-        self._network.snapshot = None
-        self._network.move_to(self.round)
+        self._run.move_to(self.round)
         return True
-
-
-@contextmanager
-def _misfit_reported() -> Iterator[None]:
-    try:
-        yield
-    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-        raise PeerError(f"A peer's state does not fit this optimizer: {error!r}.") from error

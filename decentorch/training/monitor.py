@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from decentorch._checks import check_count
+from decentorch.comm.open import OpenNetwork
 from decentorch.errors import UsageError
 from decentorch.optim import AllReduce, DecentralizedOptimizer
 from decentorch.topology.families import complete
@@ -21,7 +22,8 @@ class Monitor:
     """Writes one TensorBoard run for each node and one, `mean`, for the mean model.
 
     The runs share their tags, so each chart compares the nodes. The x axis is `opt.mean_round`.
-    Rank 0 also logs a picture of the graph.
+    Rank 0 also logs a picture of the graph. With an invitation, `decentorch serve` gets the curves
+    of all nodes too.
 
     Args:
         optimizer: The wrapped optimizer.
@@ -112,6 +114,7 @@ class Monitor:
             self._mean = self._mean or self._open_mean(purge_step=None)
             for tag, scalar in scalars.items():
                 self._mean.add_scalar(tag, scalar, self._optimizer.mean_round)
+                self._send(tag, scalar, is_mean=True)
         self._restart_clock()
 
     def flush(self) -> None:
@@ -155,6 +158,11 @@ class Monitor:
     def _write(self, tag: str, *numbers: float) -> None:
         for index, writer in enumerate(self._writers):
             writer.add_scalar(tag, numbers[index % len(numbers)], self._optimizer.mean_round)
+        self._send(tag, numbers[0])
+
+    def _send(self, tag: str, number: float, *, is_mean: bool = False) -> None:
+        if isinstance(network := self._optimizer.communicator, OpenNetwork):
+            network.log_scalar(tag, number, self._optimizer.mean_round, is_mean=is_mean)
 
     def _restart_clock(self) -> None:
         self._time = time.perf_counter()

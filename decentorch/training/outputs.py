@@ -17,6 +17,7 @@ import torch
 from torch import nn
 
 from decentorch.comm import Communicator
+from decentorch.comm.open import OpenNetwork
 from decentorch.errors import DecentorchError, UsageError
 
 MODEL_FILE = "model.pt"
@@ -25,6 +26,11 @@ SOURCE_FILE = "model_source.py"
 _NO_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _FREE_SPACE = "Free some disk space and run the command again; the earlier checkpoints are intact."
 _LOCK_FILE = ".lock"
+
+
+def writes_results(network: Communicator) -> bool:
+    """The machines of an invitation share no disk, so each keeps the model and checkpoints."""
+    return network.leads or (isinstance(network, OpenNetwork) and network.is_invited)
 
 
 def check_unused(folder: Path) -> None:

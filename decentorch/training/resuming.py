@@ -16,7 +16,7 @@ from decentorch.comm import Communicator
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.training.checkpoints import Checkpoints, Found
 from decentorch.training.local_models import LocalModels
-from decentorch.training.outputs import plain_state
+from decentorch.training.outputs import plain_state, writes_results
 
 
 @dataclass
@@ -71,9 +71,14 @@ class Resumer:
     def save_mean(self, progress: Progress, *, alone: bool) -> Path | None:
         """On an open network only the mean model lasts. A rank that is leaving saves `alone`."""
         with nullcontext() if alone else self._optimizer.averaged(self._models.trained):
-            if not self._network.leads:
+            if not writes_results(self._network):
                 return None
             content = {"mean_model": plain_state(self._models.plain(0)), "progress": vars(progress)}
+        return self._checkpoints.save(self._optimizer.mean_round, content)
+
+    def save_own(self, progress: Progress) -> Path:
+        """For a rank that has lost the others, whichever of them has written the checkpoints."""
+        content = {"mean_model": plain_state(self._models.plain(0)), "progress": vars(progress)}
         return self._checkpoints.save(self._optimizer.mean_round, content)
 
     def resume(self) -> Progress:
@@ -82,7 +87,7 @@ class Resumer:
         if (found := self._checkpoints.newest()) is None:
             return Progress()
         progress = self._whole(found) if found.is_whole else self._from_mean(found)
-        if self._network.leads:
+        if writes_results(self._network):
             place = f"after step {self._optimizer.mean_round} of {self._steps}"
             print(
                 f"Resuming {place}, from {found.folder}."

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from decentorch.comm import Communicator
 from decentorch.comm.two_level import TwoLevel
-from decentorch.errors import DivergenceError
+from decentorch.errors import DivergenceError, PeerError
 from decentorch.training import outputs
 from decentorch.training.algorithms import gradient_code
 from decentorch.training.config import TrainConfig
@@ -101,10 +101,20 @@ class Trainer:
             )
             self._progress = self._resumer.resume()
             self._claim = claim.pop_all()
-        if network.leads and work.data.guesses:
+        if outputs.writes_results(network) and work.data.guesses:
             print(*work.data.guesses, sep="\n", file=sys.stderr, flush=True)
 
     def run(self) -> Result:
+        first = self._optimizer.mean_round
+        try:
+            return self._run()
+        except PeerError as error:
+            if not self._network.is_open or not first < self._optimizer.mean_round < self._steps:
+                raise
+            saved = self._resumer.save_own(self._progress)
+            raise PeerError(f"{error} This rank's model is saved in {saved}.") from error
+
+    def _run(self) -> Result:
         optimizer, progress, first = self._optimizer, self._progress, self._optimizer.mean_round
         shown_first = "loss", self._work.objective.metric
         with (
@@ -137,7 +147,8 @@ class Trainer:
                             )
                         bar.set_postfix(shown, refresh=False)
                     bar.update(min(optimizer.mean_round, self._steps) - bar.n)
-                    if bar.disable == self._network.leads:  # On an open network the lead can pass.
+                    # On an open network the lead can pass.
+                    if bar.disable == outputs.writes_results(self._network):
                         bar.close()
                         bar = bars.enter_context(self._progress_bar(optimizer.mean_round))
                     progress.seconds = time.perf_counter() - started
@@ -168,7 +179,7 @@ class Trainer:
     def _progress_bar(self, first: int) -> tqdm:
         # In a log file every redraw stays, so there they are rare.
         interval = 0.1 if sys.stderr.isatty() else 10
-        quiet = not self._network.leads
+        quiet = not outputs.writes_results(self._network)
         return tqdm(
             total=self._steps, initial=first, unit="step", mininterval=interval, disable=quiet
         )
@@ -240,7 +251,8 @@ class Trainer:
             r2=score if work.objective.metric == "r2" else None,
         )
         with optimizer.averaged(work.models.trained):
-            if network.leads and not outputs.has_result_of_more(self._folder, result.nodes):
+            is_best = not outputs.has_result_of_more(self._folder, result.nodes)
+            if outputs.writes_results(network) and is_best:
                 result = replace(result, sample=work.sample())
                 if work.own and work.own.file:
                     outputs.save_source(work.own.source, self._folder)

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 import decentorch as dt
-from decentorch.comm.open.rendezvous import serve
+from decentorch.comm.open.store import serve
 from tests.support.peers import LR, TARGETS, Peers, Setup
 
 ALL = [0, 1, 2, 3]

@@ -12,7 +12,7 @@ import torch
 from torch.optim import lr_scheduler
 
 import decentorch as dt
-from decentorch.comm.open.rendezvous import serve
+from decentorch.comm.open.store import serve
 from tests.support import commands
 
 DEADLINE = 40

@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import pytest
 
-from decentorch.comm.open.rendezvous import serve
+from decentorch.comm.open.store import serve
 from tests.support import commands
 from tests.support.peers import Peers, Setup
 

@@ -1,80 +1,124 @@
 """A peer's state on its way to those that join: JSON and raw numbers, never a pickle."""
 
+import hashlib
 import json
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from decentorch.comm.open.connections import Connections, tree_around
-from decentorch.comm.open.views import Member
+from decentorch.comm.open.links import Links, Purpose, memory_of, tree_around
+from decentorch.comm.open.status import Member
 from decentorch.errors import PeerError
+from decentorch.sockets.frames import MALFORMED, as_count
 
-_PURPOSE = "handover"
-_MAX_HEADER_BYTES = 2**24
-_DTYPES = {str(each): each for each in vars(torch).values() if isinstance(each, torch.dtype)}
+_MAX_HEADER_BYTES, _MOST_DIMENSIONS = 2**24, 64
+_DTYPES = {
+    str(each): each
+    for each in vars(torch).values()
+    if isinstance(each, torch.dtype) and not any(w in str(each) for w in ("qint", "quint", "bits"))
+}
+# A tensor's dtype, shape and digest.
+_Layout = list[tuple[torch.dtype, list[int], str]]
 
 
 class Snapshot(NamedTuple):
+    """The header's lists "frozen" and "inner" say which tensors are not the model in training."""
+
     header: dict[str, Any]
     tensors: list[Tensor]
 
 
-def broadcast_snapshot(
-    connections: Connections,
-    snapshot: Snapshot | None,
-    most_bytes: int,
-    participants: list[Member] | None = None,
-) -> Snapshot:
-    """The first participant passes `snapshot`. The others pass None, and get it down a tree.
+def copied(snapshot: Snapshot) -> Snapshot:
+    """Safe from the steps that follow, which leave the frozen tensors alone."""
+    frozen = set(snapshot.header["frozen"])
+    tensors = [
+        each
+        if index in frozen
+        else torch.empty(each.shape, dtype=each.dtype, device="cpu").copy_(each.detach())
+        for index, each in enumerate(snapshot.tensors)
+    ]
+    return Snapshot(snapshot.header, tensors)
 
-    By default they are the view's source and its receivers.
-    """
-    if participants is None:
-        view = connections.view
-        members = sorted(view.members, key=lambda member: member.token != view.source)
-        participants = [each for each in members if each.token in (view.source, *view.receivers)]
-    parent, children = tree_around(connections.own, participants)
 
-    def relay(buffer: Tensor) -> Tensor:
-        connections.move("recv", _PURPOSE, parent, buffer)
-        connections.move("send", _PURPOSE, children, buffer)
-        return buffer
+def broadcast(links: Links, participants: Sequence[Member], own: Snapshot, most: int) -> Snapshot:
+    """The first participant's snapshot, which reaches the others down a tree."""
+    parent, children = tree_around(links.own, participants)
+    snapshot = receive(links, parent[0], own.tensors, most) if parent else own
+    if children:
+        send(links, children, snapshot)
+    return snapshot
 
-    if snapshot is not None:
-        layout = [[str(each.dtype), each.shape] for each in snapshot.tensors]
-        text = bytearray(json.dumps([snapshot.header, layout]).encode())
-        relay(torch.tensor([len(text)], device="cpu"))
-        relay(torch.frombuffer(text, dtype=torch.uint8))
-        for tensor in snapshot.tensors:
-            relay(tensor.detach().cpu().contiguous())
-        return snapshot
 
-    length = int(relay(torch.zeros(1, dtype=torch.int64, device="cpu")))
-    if not 0 < length <= _MAX_HEADER_BYTES:
+def send(links: Links, peers: Sequence[Member], snapshot: Snapshot, compare: bool = True) -> None:
+    """If they `compare`, each peer gets only the tensors that differ from its own."""
+    tensors = snapshot.tensors
+    layout = [[str(each.dtype), each.shape, _digest(each) if compare else ""] for each in tensors]
+    text = bytearray(json.dumps([snapshot.header, layout]).encode())
+    links.send(Purpose.HANDOVER, peers, torch.tensor([len(text)], device="cpu"))
+    links.send(Purpose.HANDOVER, peers, torch.frombuffer(text, dtype=torch.uint8))
+    wishes = {peer: torch.ones(len(tensors), dtype=torch.uint8, device="cpu") for peer in peers}
+    for peer in peers if compare else []:
+        links.receive(Purpose.HANDOVER, peer, wishes[peer])
+    for index, tensor in enumerate(tensors):
+        if wanting := [peer for peer in peers if wishes[peer][index]]:
+            links.send(Purpose.HANDOVER, wanting, _on_host(tensor))
+
+
+def receive(links: Links, peer: Member, own: Sequence[Tensor] | None, most_bytes: int) -> Snapshot:
+    """The other end of `send`. `own` is None if that does not compare."""
+
+    def received(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+        return links.receive(Purpose.HANDOVER, peer, torch.empty(shape, dtype=dtype, device="cpu"))
+
+    if not 0 < (length := int(received([1], torch.int64))) <= _MAX_HEADER_BYTES:
         raise _refusal(f"a description of {length:,} bytes")
-    text = bytearray(length)
-    relay(torch.frombuffer(text, dtype=torch.uint8))
-    header, shapes = parse_layout(text, most_bytes)
-    return Snapshot(
-        header, [relay(torch.empty(s, dtype=dtype, device="cpu")) for dtype, s in shapes]
-    )
+    header, layout = parse_layout(received([length], torch.uint8).numpy().tobytes(), most_bytes)
+    equal = {
+        index: tensor
+        for index, (tensor, (dtype, shape, digest)) in enumerate(
+            zip(own or [], layout, strict=False)
+        )
+        if (tensor.dtype, [*tensor.shape]) == (dtype, shape) and _digest(tensor) == digest
+    }
+    if own is not None:
+        wishes = [index not in equal for index in range(len(layout))]
+        links.send(Purpose.HANDOVER, [peer], torch.tensor(wishes, dtype=torch.uint8, device="cpu"))
+    tensors, frozen = [], header.get("frozen", [])
+    for index, (dtype, shape, _) in enumerate(layout):
+        if index not in equal:
+            tensors.append(received(shape, dtype))
+        else:
+            tensors.append(equal[index] if index in frozen else _on_host(equal[index]).clone())
+    return Snapshot(header, tensors)
 
 
-def parse_layout(
-    text: bytearray, most_bytes: int
-) -> tuple[dict[str, Any], list[tuple[torch.dtype, list[int]]]]:
+def parse_layout(text: bytes, most_bytes: int) -> tuple[dict[str, Any], _Layout]:
     try:
-        header, layout = json.loads(text)
-        shapes = [(_DTYPES[name], [int(size) for size in shape]) for name, shape in layout]
+        header, listed = json.loads(text)
         header = dict(header)
-    except (LookupError, TypeError, ValueError, OverflowError, RecursionError) as error:
+        layout = [(_DTYPES[name], [*map(as_count, shape)], str(sha)) for name, shape, sha in listed]
+        for role in {"frozen", "inner"} & header.keys():
+            header[role] = [*map(as_count, header[role])]
+        if any(len(shape) > _MOST_DIMENSIONS for _, shape, _ in layout):
+            raise ValueError("too many dimensions")
+    except MALFORMED as error:
         raise _refusal("a description that cannot be read") from error
-    total = sum(dtype.itemsize * math.prod(map(abs, shape)) for dtype, shape in shapes)
-    if total > most_bytes or any(size < 0 for _, shape in shapes for size in shape):
+    # A size of 0 counts as 1, or the others could be large enough to overflow torch's strides.
+    total = sum(dtype.itemsize * math.prod(filter(None, shape)) for dtype, shape, _ in layout)
+    if total > most_bytes:
         raise _refusal(f"{total:,} bytes of state, where the model allows for {most_bytes:,}")
-    return header, shapes
+    return header, layout
+
+
+def _on_host(tensor: Tensor) -> Tensor:
+    return tensor.detach().cpu().contiguous()
+
+
+def _digest(tensor: Tensor) -> str:
+    return hashlib.sha256(memory_of(_on_host(tensor))).hexdigest()[:32]
 
 
 def _refusal(what: str) -> PeerError:

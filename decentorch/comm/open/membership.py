@@ -1,4 +1,4 @@
-"""Heartbeats, ending a view when its members change, and agreeing on the next view."""
+"""Ending a view when its members change, and agreeing on the next one."""
 
 import secrets
 import threading
@@ -6,246 +6,257 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from decentorch.comm.open import views
-from decentorch.comm.open.connections import Connections
-from decentorch.comm.open.datagrams import DatagramSocket
-from decentorch.comm.open.listener import Listener
-from decentorch.comm.open.rendezvous import Launch, bind
-from decentorch.comm.open.signing import VARIABLE, Signer
-from decentorch.comm.open.views import Address, Member, Position, Status, View
-from decentorch.errors import MismatchError, PeerError
+from decentorch.comm.open.admission import Admission
+from decentorch.comm.open.heartbeats import Heartbeats
+from decentorch.comm.open.links import Links, ViewChangedError
+from decentorch.comm.open.rendezvous import Rendezvous
+from decentorch.comm.open.status import NOWHERE, STEP, Handover, Member, Position, Status, View
+from decentorch.errors import PeerError
+from decentorch.sockets.frames import MAX_NODES, Frame, Kind
+from decentorch.sockets.stream_groups import Streams
 
-_LONGEST_INTERVAL = 0.1
-# How long a joining process waits for a matching run before a refusal counts as an error.
-_MISMATCH_GRACE_SECONDS = 1.5
-
-
-class _Heartbeat(NamedTuple):
-    status: Status
-    serial: int
-    at: float
+# A newcomer is admitted before a step, unless the program has made this many collectives since one.
+_COLLECTIVES_WITHOUT_A_STEP = 32
+_SECONDS_BETWEEN_ADMISSIONS = 2.0
 
 
 class Membership:
-    """A thread sends heartbeats even while the process waits, so the others do not drop it.
+    """Owns this process's `Status`, which the endpoint's thread sends even while it waits.
 
-    Any member may end a view. Each then asks for a new one when its program next needs the
-    network, and the first of them by rank decides it once all that are alive have asked.
+    A fault ends a view at once, and a newcomer ends it between two rounds. Each member then asks
+    for a new one when its program next needs the network, and the first of them decides it.
 
     Attributes:
-        datagrams: Where it sends and hears heartbeats.
-        connections: Those of the latest view, if there has been one. They are cut once it ends.
-        last_busy: The seconds between the latest wait for the network and the one before.
+        links: Those of the latest `view`, if there has been one. They are cut once it ends.
     """
 
     def __init__(
-        self,
-        launch: Launch,
-        host: str,
-        setup: dict[str, str],
-        signer: Signer,
-        peer_timeout: float,
-        timeout: float,
+        self, rendezvous: Rendezvous, setup: dict[str, str], peer_timeout: float, timeout: float
     ) -> None:
-        udp, tcp = bind(host)
-        self._size, self._listener = launch.size, Listener(tcp, signer, peer_timeout)
-        self.datagrams = datagrams = DatagramSocket(udp, setup, signer)
+        self._rendezvous, self._endpoint = rendezvous, rendezvous.enter()
         self._peer_timeout, self._timeout = peer_timeout, timeout
-        self._interval = min(peer_timeout / 10, _LONGEST_INTERVAL)
-        self._own = Member(launch.rank, secrets.token_hex(8), 0, datagrams.address)
-        self.connections: Connections | None = None
-        self.state_id = self.run_id = ""
-        self.loaded, self.rewinds_to, self.last_busy = 0, -1, 0.0
-        self.position: Position = (0, 0)
-        self.done: Position = (-1, 0)
-        self._heard: dict[str, _Heartbeat] = {}
+        self._heartbeats = Heartbeats(self._endpoint, setup, peer_timeout)
+        self._streams, self._changed = Streams(self._endpoint), threading.Condition()
+        own = Member(rendezvous.rank, self._endpoint.token, 0)
+        self._own = Status(own, address=rendezvous.address)
+        self.links: Links | None = None
+        self.view: View | None = None
         self._left_out: dict[str, float] = {}
-        self._wants_view = self._closed = False
+        self._has_news = self._was_broken = self._has_heard = False
+        self._was_cut_off = self.is_closed = False
         self._waiting_since: float | None = None
-        self._waiting_in = self.position
-        self._busy_since, self._view_since, self._serial = time.monotonic(), 0.0, 0
-        self._changed = threading.Condition()
-        self._thread = threading.Thread(target=self._run, name="decentorch-heartbeat", daemon=True)
-        self._thread.start()
+        self._waiting_in, self._busy_since, self._checked_at = NOWHERE, time.monotonic(), 0.0
+        self._endpoint.attach(self, Kind.STATUS, Kind.REFUSAL)
+
+    @property
+    def status(self) -> Status:
+        return self._own
 
     @contextmanager
-    def waiting(self, position: Position) -> Iterator[None]:
-        self.position = self._waiting_in = position
-        self._waiting_since = time.monotonic()
-        self.last_busy = self._waiting_since - self._busy_since
+    def waiting(self, position: Position) -> Iterator[float]:
+        """Yields the seconds since the wait before."""
+        self.move_to(position)
+        self._waiting_in, self._waiting_since = position, time.monotonic()
         try:
-            yield
+            yield self._waiting_since - self._busy_since
         finally:
             self._busy_since, self._waiting_since = time.monotonic(), None
 
-    def request_view(self, position: Position, share_start: bool) -> Connections:
-        """Block until there is a new view, and return its connections."""
-        if self.connections is not None:
-            self.connections.cut()
-        with self._changed:
-            self._own = self._own._replace(attempt=self._own.attempt + 1)
-            self.position, self._wants_view, started = position, True, time.monotonic()
-            self._send_status()
-            try:
-                while (view := self._offered_view() or self._decide(started, share_start)) is None:
-                    self._check_can_join(time.monotonic() - started)
-                    self._changed.wait(self._interval)
-            finally:
-                self._wants_view = False
-            self._view_since, self.datagrams.is_training = time.monotonic(), True
-            self._left_out = {
-                s.member.token: self._view_since for s in self._alive() if s.wants_view
-            }
-            self.connections = Connections(view, self._own, self._listener, self._timeout)
-            for member in view.members:
-                self.datagrams.add_contact(member.address)
-            self._send_status()
-            return self.connections
+    def move_to(self, position: Position, done: Position | None = None) -> None:
+        self._update(position=position, done=done or self._own.done)
+
+    def note_round(self, is_large: bool) -> None:
+        if is_large != self._own.hands_over_slowly:
+            self._update(hands_over_slowly=is_large)
+
+    def note_load(self, loaded: int | None, rewinds_to: int | None) -> None:
+        """This process has a state that is not the others' now."""
+        self._update(
+            state_id=secrets.token_hex(8),
+            loaded=self._own.loaded if loaded is None else loaded,
+            rewinds_to=self._own.rewinds_to if rewinds_to is None else rewinds_to,
+            hands_over_slowly=False,
+        )
+        self.end_view()
+
+    def end_view(self) -> None:
+        """What was on its way to a joiner no longer fits either."""
+        self._update(handover=None)
+        if self.links is not None:
+            self.links.cut()
+
+    def begin(self, position: Position) -> None:
+        """Call it before each step and collective. It ends the view here if all others wait too."""
+
+        def may_go_on(links: Links) -> bool:
+            with self._changed:
+                members = [
+                    s for s in self._heartbeats.alive() if s.view_name == self._own.view_name
+                ]
+                begun = max((status.begun for status in members), default=NOWHERE)
+                if begun >= position:
+                    return True
+                if sum(status.stops_at > begun for status in members) == len(links.members) - 1:
+                    links.cut()
+                else:
+                    self._changed.wait(0.1)
+                return False
+
+        if (links := self.links) is None or links.is_cut:
+            return
+        if self._own.is_stopping and position[1] >= _COLLECTIVES_WITHOUT_A_STEP:
+            self._announce(stops_at=position)
+            with suppress(ViewChangedError):
+                links.wait_until(lambda: may_go_on(links))
+        if not links.is_cut:
+            self._update(begun=position, stops_at=NOWHERE)
+
+    def request_view(self, position: Position, share_start: bool) -> View | Handover:
+        """Block until there is a new view, or until a state is offered to prepare for one."""
+        member = self._own.member._replace(attempt=self._own.member.attempt + 1)
+        self._announce(member=member, position=position, wants_view=True, is_downloading=False)
+        timeouts = self._peer_timeout, self._timeout
+        admission = Admission(
+            self._rendezvous, self._heartbeats, self.view, *timeouts, self._was_cut_off
+        )
+        try:
+            while True:
+                with self._changed:
+                    own, alive = self._status(), self._heartbeats.alive()
+                    responsive = [each for each in alive if not self._is_stalled(each)]
+                    offer = admission.offer(own, responsive, share_start)
+                    if offer is not None:
+                        self._accept(offer)
+                        self._was_cut_off = admission.was_cut_off and isinstance(offer, Handover)
+                        return offer
+                    self._changed.wait(self._heartbeats.interval)
+                    admission.observe(own)
+                if self._endpoint.failure is not None:
+                    raise PeerError("The network's thread has failed.") from self._endpoint.failure
+                admission.check()  # It may wait for the network, so it must not hold the lock.
+        finally:
+            self._announce(wants_view=False)
 
     def take_on(self, view: View) -> None:
         """This process has the view's state now."""
-        with self._changed:
-            self.state_id, self.run_id, self.loaded = view.name, view.run_id, view.loaded
-            if self.rewinds_to == view.start[0]:
-                self.rewinds_to = -1
+        rewinds_to = -1 if self._own.rewinds_to == view.start[0] else self._own.rewinds_to
+        self._announce(
+            state_id=view.name,
+            run_id=view.run_id,
+            loaded=view.loaded,
+            rewinds_to=rewinds_to,
+            prepared="",
+        )
+
+    def note_download(self, handover: Handover, is_slow: bool) -> None:
+        self._update(prepared=handover.name, is_slow=is_slow)
+
+    def links_for(self, handover: Handover, joiner: Member) -> Links:
+        """Between the joiner and its source, for as long as both want that."""
+        own, source = self._own.member, Member(-1, handover.source, 0)
+
+        def is_wanted() -> bool:
+            with self._changed:
+                statuses = [self._own, *self._heartbeats.alive()]
+            is_offered = any(status.gives == handover for status in statuses)
+            return is_offered and any(status.member == joiner for status in statuses)
+
+        # The joiner keeps the deadline, since nothing else moves on its connections.
+        progress = (lambda: self._streams.moved) if own == joiner else time.monotonic
+        name = f"{handover.name} {joiner.token}"
+        return Links(self._streams, name, own, [source, joiner], self._timeout, progress, is_wanted)
 
     def is_overdue(self, member: Member) -> bool:
         """Whether it has been silent or busy for too long, and is not known to have ended."""
         with self._changed:
-            if (heard := self._heard.get(member.token)) is None:
-                return False
-            return max(time.monotonic() - heard.at, heard.status.busy) >= self._peer_timeout
+            busy = [
+                s.member.token for s in self._heartbeats.alive() if s.busy >= self._peer_timeout
+            ]
+            return member.token in busy or member.token in self._heartbeats.silent()
 
     def close(self) -> None:
         """Stay until the others have had what this process sent them, and then leave."""
 
-        def caught_up() -> bool:
-            in_view = [
-                s
-                for s in self._alive()
-                if self.connections and s.view_name == self.connections.view.name
-            ]
-            return (
-                not self.connections
-                or self.connections.is_cut
-                or all(s.position >= self.position for s in in_view)
-            )
-
-        with self._changed:
-            self._send_status()
-            self._changed.wait_for(caught_up, self._peer_timeout)
-            self._closed = True
-        self._thread.join()
-        self.datagrams.close()
-        if self.connections is not None:
-            self.connections.cut()
-            self.connections.wait_for_threads()
-        self._listener.close()
-
-    def _run(self) -> None:
-        last = time.monotonic()
-        while not self._closed:
-            self.datagrams.wait(last + self._interval - time.monotonic())
+        def have_caught_up() -> bool:
             with self._changed:
-                now = time.monotonic()
-                if now - last > self._peer_timeout / 2:
-                    # This process was suspended, so the missing heartbeats do not count.
-                    self._heard = {
-                        token: each._replace(at=now) for token, each in self._heard.items()
-                    }
-                for message in self.datagrams.received():
-                    with suppress(LookupError, TypeError, ValueError, OverflowError):
-                        self._take(*message)
-                if now - last >= self._interval:
-                    last = now
-                    peers = {status.member.address for status in self._alive()}
-                    gone = self.datagrams.closed_ports(1.5 * self._interval, peers)
-                    for token in [
-                        t for t, h in self._heard.items() if h.status.member.address in gone
-                    ]:
-                        del self._heard[token]
-                    self._send_status()
-                connections = self.connections
-                if (
-                    connections is not None
-                    and not connections.is_cut
-                    and self._must_end(connections)
-                ):
-                    connections.cut()
-                    self._send_status()
-                self._changed.notify_all()
+                self._changed.wait(0.02)
+                members = [
+                    s for s in self._heartbeats.alive() if s.view_name == self._own.view_name
+                ]
+            if self._streams.moved != moved[0]:
+                moved[:] = self._streams.moved, time.monotonic()
+            is_late = time.monotonic() - moved[1] > self._peer_timeout
+            return is_late or all(status.position >= self._own.position for status in members)
 
-    def _take(self, sender: Address, body: Any) -> None:
-        serial, status = int(body[0]), views.parse_status(body[1])
-        known = self._heard.get(status.member.token)
-        if status.member.address == sender and (known is None or serial > known.serial):
-            self._heard[status.member.token] = _Heartbeat(status, serial, time.monotonic())
-            for member in status.view.members if status.view and self._wants_view else []:
-                if not status.broken:
-                    self.datagrams.add_contact(member.address)
+        moved: list[float] = [-1, 0]
+        self.is_closed = True
+        self._announce(handover=None)
+        if self.links is not None:
+            with suppress(PeerError):
+                self.links.wait_until(have_caught_up)
+            self.links.cut()
 
-    def _status(self) -> Status:
-        connections, waiting = self.connections, self._waiting_since is not None
-        return Status(
-            self._own,
-            self._wants_view,
-            connections is None or connections.is_cut,
-            connections.view.name if connections else "",
-            self.state_id,
-            self.position,
-            self.done,
-            0 if waiting else time.monotonic() - self._busy_since,
-            tuple(status.member.token for status in self._alive()),
-            connections.view if connections else None,
-            self.run_id,
-            self.loaded,
-            self.rewinds_to,
-        )
+    # On the endpoint's thread.
 
-    def _send_status(self) -> None:
-        full, self._serial = self._status(), self._serial + 1
-        brief = replace(full, hears=(), view=None)
-        in_sync = {
-            each.member.address
-            for each in self._alive()
-            if each.view_name == full.view_name and not (each.broken or full.broken)
-        }
-        for address in list(self.datagrams.contacts):
-            self.datagrams.send(
-                address, "status", [self._serial, vars(brief if address in in_sync else full)]
-            )
+    def handle(self, frame: Frame) -> None:
+        with self._changed:
+            self._has_news |= self._heartbeats.take(frame, self.view is not None)
+            self._has_heard = True
 
-    def _alive(self) -> list[Status]:
-        now = time.monotonic()
-        return [each.status for each in self._heard.values() if now - each.at < self._peer_timeout]
+    def send_due(self) -> None:
+        links, now = self.links, time.monotonic()
+        is_broken = links is None or links.is_cut
+        is_urgent = self._has_heard or self._has_news or is_broken != self._was_broken
+        if not is_urgent and now - self._checked_at < 0.02:
+            return
+        with self._changed:
+            self._has_heard, self._checked_at, is_due = False, now, self._heartbeats.is_due()
+            self._check_view()
+            is_broken = self.links is None or self.links.is_cut
+            if is_due or self._has_news or is_broken != self._was_broken:
+                self._has_news, self._was_broken = False, is_broken
+                self._heartbeats.send(own := self._status())
+                activity = "training" if own.state_id else "waiting"
+                self._rendezvous.report(
+                    "joining" if own.is_downloading else activity, own.position[0]
+                )
+            self._changed.notify_all()
 
-    def _waited(self) -> float:
-        since = self._waiting_since
-        return 0 if since is None else time.monotonic() - since
+    def _check_view(self) -> None:
+        alive = {status.member.token: status for status in self._heartbeats.alive()}
+        if self._own.handover and all(m.token not in alive for m in self._own.handover.joiners):
+            self._own = replace(self._own, handover=None)
+        if self.links is None or self.view is None or self.links.is_cut:
+            return
+        members = []
+        for member in self.view.members:
+            if member != self._own.member:
+                status = alive.pop(member.token, None)
+                if status is None or self._has_left(status, member, self.view):
+                    self.links.cut()
+                    return
+                members.append(status)
+        if not self._own.is_stopping and (
+            any(status.is_stopping and status.view_name == self.view.name for status in members)
+            or (alive and self._may_admit([self._status(), *members], [*alive.values()]))
+        ):
+            self._own, self._has_news = replace(self._own, is_stopping=True), True
 
-    def _is_stalled(self, status: Status) -> bool:
-        """All members may be busy for long together, so a member's time counts only in a wait."""
-        is_member = self.connections is not None and self.connections.view.find(status.member.token)
-        return status.busy > self._peer_timeout and (
-            not is_member or self._waited() > self._peer_timeout
-        )
-
-    def _must_end(self, connections: Connections) -> bool:
-        view, alive = connections.view, {status.member.token: status for status in self._alive()}
-        for member in view.members:
-            status = alive.pop(member.token, None)
-            if member != self._own and (status is None or self._has_left(status, member, view)):
-                return True
-        ranks, tokens = {m.rank for m in view.members}, {m.token for m in view.members}
-        return len(tokens) < views.MAX_PEERS and any(
+    def _may_admit(self, members: list[Status], outsiders: list[Status]) -> bool:
+        is_settled = len(members) < MAX_NODES and not any(s.wants_view for s in members)
+        if not is_settled or views.handing_over(members + outsiders):
+            return False
+        ranks, pause = {s.member.rank for s in members}, _SECONDS_BETWEEN_ADMISSIONS
+        return any(
             (status.wants_view or not status.broken)
             and status.member.rank not in ranks
-            and tokens <= set(status.hears)
+            and views.hear_each_other(status, members)
             and not self._is_stalled(status)
-            and time.monotonic() - self._left_out.get(token, -1e9) > self._peer_timeout
-            for token, status in alive.items()
+            and time.monotonic() - self._left_out.get(status.member.token, -1e9) > pause
+            for status in outsiders
         )
 
     def _has_left(self, status: Status, member: Member, view: View) -> bool:
@@ -257,74 +268,72 @@ class Membership:
             return True
         # Its program has passed by a collective that this one is waiting in. A call moves the
         # position on just before it returns, and that is no wait at the new one.
-        position = self.position
+        position = self._own.position
         is_waiting = self._waited() and position == self._waiting_in
-        in_collective = is_waiting and position[1] < views.STEP and self.done < position
+        in_collective = is_waiting and position[1] < STEP and self._own.done < position
         participants = view.in_collective(position) if in_collective else []
         return (
-            self._own in participants
+            self._own.member in participants
             and member in participants
             and status.done < position < status.position
         )
 
-    def _offered_view(self) -> View | None:
-        offers = (each.view for each in self._alive() if each.view and not each.broken)
-        return next((view for view in offers if self._own in view.members), None)
-
-    def _decide(self, started: float, share_start: bool) -> View | None:
-        """The next view, if the time has come and it is for this process to decide."""
-        waited, old = (
-            time.monotonic() - started,
-            self.connections.view if self.connections else None,
-        )
-        own = self._status()
-        alive = views.one_for_each_rank(
-            [own, *(s for s in self._alive() if not self._is_stalled(s))]
-        )
-        if own not in alive:  # Another process has its rank, and nobody waits for this one.
-            return None
-        alive.remove(own)
-        asking = [s for s in alive if s.wants_view and not (old and s.member in old.members)]
-        # Peers that never ask for a view, or never include this process, get a limited wait.
-        if waited < 2 * self._peer_timeout or not self.state_id:
-            if len(asking) < len(alive) or any(each.member < self._own for each in asking):
-                return None
-        elif waited < 3 * self._peer_timeout and any(each.member < self._own for each in asking):
-            return None
-        later = sorted((s for s in asking if s.member > self._own), key=lambda s: s.member)
-        ready = views.hearing_each_other([own, *later])
-        if len(ready) <= len(later) and waited < self._peer_timeout:
-            return None
-        has_initial_ranks = {status.member.rank for status in ready} >= set(range(self._size))
-        if not has_initial_ranks and not any(status.state_id for status in ready):
-            return None
-        return views.next_view(ready, share_start)
-
-    def _check_can_join(self, waited: float) -> None:
-        if waited < _MISMATCH_GRACE_SECONDS:
+    def _accept(self, offer: View | Handover) -> None:
+        if isinstance(offer, Handover):
+            self._update(wants_view=False, is_downloading=True, prepared="", handover=None)
             return
-        rank, alive = self._own.rank, self._alive()
-        now = time.monotonic()
-        for each in self._heard.values():
-            is_present = now - each.at < 5 * self._interval and not each.status.broken
-            if each.status.member.rank == rank and is_present and waited > 2 * self._peer_timeout:
-                raise PeerError(f"Another process is rank {rank} now. Give each its own RANK.")
-        has_found_the_run = self.connections is not None or any(status.state_id for status in alive)
-        if has_found_the_run and waited < self._timeout + 3 * self._peer_timeout:
-            return
-        for setup, is_training in list(self.datagrams.refusals.values()):
-            if is_training or waited > min(3 * self._peer_timeout, self._timeout):
-                own = self.datagrams.setup
-                name = next((k for k in own | setup if own.get(k) != setup.get(k)), "settings")
-                raise MismatchError(
-                    f"Rank {rank} was turned away: its {name} is {own.get(name)}, but the "
-                    f"others' is {setup.get(name)}. Run the same code with the same settings, "
-                    "or give another run its own MASTER_PORT."
-                )
-        if waited > self._timeout:
-            heard = sorted({rank, *(status.member.rank for status in alive)})
-            raise PeerError(
-                f"Rank {rank} found neither a run to join nor all {self._size} initial ranks "
-                f"within {self._timeout:g} s; it has heard of ranks {heard}. Start the others, and "
-                f"let UDP and TCP pass between the hosts. All need the same {VARIABLE}, if any."
-            )
+        own, handover = self._own.member, self._own.handover
+        if offer.joiners or offer.receivers:
+            handover = Handover(offer.name, offer.source, offer.joiners) if offer.joiners else None
+        included = {each.token for each in offer.members + offer.joiners}
+        asking = {s.member.token for s in self._heartbeats.alive() if s.wants_view}
+        self._left_out = dict.fromkeys(asking - included, time.monotonic())
+        self.view = offer
+        self.links = Links(
+            self._streams, offer.name, own, offer.members, self._timeout, self._moved
+        )
+        self._update(
+            wants_view=False,
+            view_name=offer.name,
+            begun=NOWHERE,
+            stops_at=NOWHERE,
+            is_stopping=False,
+            handover=handover,
+        )
+
+    def _moved(self) -> object:
+        """Changes while a member's message moves, or while one is busy for `peer_timeout`."""
+        with self._changed:
+            members = [s for s in self._heartbeats.alive() if s.view_name == self._own.view_name]
+        return self._streams.moved, [(status.moved, status.busy) for status in members]
+
+    def _status(self) -> Status:
+        return replace(
+            self._own,
+            broken=self.links is None or self.links.is_cut,
+            busy=0 if self._waiting_since else round(time.monotonic() - self._busy_since, 3),
+            moved=self._streams.moved,
+            hears={status.member.token: status.address for status in self._heartbeats.alive()},
+            view=self.view,
+        )
+
+    def _update(self, **fields: Any) -> None:
+        with self._changed:
+            self._own = replace(self._own, **fields)
+
+    def _announce(self, **fields: Any) -> None:
+        """The others should not wait for the next heartbeat to learn this."""
+        with self._changed:
+            self._own, self._has_news = replace(self._own, **fields), True
+        self._endpoint.wake()
+
+    def _waited(self) -> float:
+        since = self._waiting_since
+        return 0 if since is None else time.monotonic() - since
+
+    def _is_stalled(self, status: Status) -> bool:
+        """All members may be busy for long together, so a member's time counts only in a wait."""
+        is_member = self.view is not None and self.view.find(status.member.token)
+        return status.busy > self._peer_timeout and (
+            not is_member or self._waited() > self._peer_timeout
+        )

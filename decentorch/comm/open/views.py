@@ -2,86 +2,9 @@
 
 import secrets
 from collections import Counter, defaultdict
-from dataclasses import dataclass
-from typing import Any, NamedTuple
 
-from decentorch.errors import PeerError
-
-# A view must fit into one datagram.
-MAX_PEERS = 256
-# A place in the user's program: the round, and the number of the collective before its step.
-Position = tuple[int, int]
-STEP = 2**30
-Address = tuple[str, int]
-
-
-class ViewChangedError(PeerError):
-    """The view has ended under an operation."""
-
-
-class Member(NamedTuple):
-    """`token` names a process, and `attempt` which of its requests for a view this one answers."""
-
-    rank: int
-    token: str
-    attempt: int
-    address: Address
-
-
-class View(NamedTuple):
-    """The members work together from `start` on. The receivers first get the source's state.
-
-    `run_id` and `loaded` belong to that state, and are as in `Status`.
-    """
-
-    name: str
-    members: tuple[Member, ...]
-    start: Position
-    source: str
-    receivers: tuple[str, ...]
-    is_initial: bool
-    run_id: str = ""
-    loaded: int = 0
-
-    def find(self, token: str) -> Member | None:
-        return next((member for member in self.members if member.token == token), None)
-
-    def in_collective(self, position: Position) -> list[Member]:
-        """Receivers begin with a step, since their program was elsewhere."""
-        if position < self.start:
-            return []
-        everyone = self.is_initial or position[0] > self.start[0]
-        return [member for member in self.members if everyone or member.token not in self.receivers]
-
-
-@dataclass(frozen=True)
-class Status:
-    """What a process tells the others about itself.
-
-    Attributes:
-        state_id: Equal for processes that have trained together; empty before the first view.
-        done: Its last collective with others.
-        busy: The seconds since it last waited for the network.
-        hears: The processes that it has heard lately. This and `view` are not sent to the
-            members of its own intact view.
-        run_id: Drawn at random when the run began.
-        loaded: The round of the checkpoint that its state goes back to, or 0.
-        rewinds_to: The earlier round that it has loaded and the others have not gone back to.
-    """
-
-    member: Member
-    wants_view: bool
-    broken: bool
-    view_name: str
-    state_id: str
-    position: Position
-    done: Position
-    busy: float
-    hears: tuple[str, ...] = ()
-    view: View | None = None
-    run_id: str = ""
-    loaded: int = 0
-    rewinds_to: int = -1
+from decentorch.comm.open.status import Status, View
+from decentorch.sockets.frames import MAX_NODES
 
 
 def winners_among(statuses: list[Status]) -> list[Status]:
@@ -111,75 +34,64 @@ def one_for_each_rank(statuses: list[Status]) -> list[Status]:
 
 
 def next_view(ready: list[Status], share_start: bool) -> View:
-    """The winners keep their state, and the others take it."""
+    """The winners keep their state, and the others take it: at once, or as joiners first."""
     chosen = one_for_each_rank(ready)
     winners = winners_among(chosen)
-    source = max(winners, key=lambda status: status.position)
+    source = max(winners, key=lambda status: (status.position, status.gives is not None))
     is_initial = not source.state_id
     keepers = [source] if is_initial and share_start else winners
+    receivers, joiners = [status for status in chosen if status not in keepers], []
+    if is_in_two_parts := any(status.hands_over_slowly for status in winners):
+        givers = {status.gives.name: status for status in winners if status.gives}
+        joiners = [status for status in receivers if status.prepared not in givers]
+        receivers = [status for status in receivers if status.prepared in givers]
+        # The rest must come from the same source, which has to catch up with the others first.
+        if any(givers[status.prepared] is not source for status in receivers):
+            receivers = joiners = []
     return View(
         secrets.token_hex(8),
-        tuple(status.member for status in chosen),
+        tuple(status.member for status in chosen if status in keepers or status in receivers),
         source.position,
         source.member.token,
-        tuple(status.member.token for status in chosen if status not in keepers),
+        tuple(status.member.token for status in receivers),
         is_initial,
         source.run_id or secrets.token_hex(8),
         source.loaded,
+        tuple(status.member for status in joiners),
+        receivers[0].prepared if receivers and is_in_two_parts else "",
+        is_in_two_parts and any(status.is_slow for status in receivers),
     )
+
+
+def hear_each_other(one: Status, others: list[Status]) -> bool:
+    return all(one.member.token in s.hears and s.member.token in one.hears for s in others)
 
 
 def hearing_each_other(statuses: list[Status]) -> list[Status]:
     """The first, and as many of the others in turn as hear, and are heard by, all so far."""
     chosen: list[Status] = []
     for new in statuses:
-        if all(new.member.token in old.hears and old.member.token in new.hears for old in chosen):
+        if hear_each_other(new, chosen):
             chosen.append(new)
-    return chosen[:MAX_PEERS]
+    return chosen[:MAX_NODES]
 
 
-def parse_status(fields: dict[str, Any]) -> Status:
-    """From JSON. Whatever does not fit raises a LookupError, TypeError or ValueError."""
-    view = None
-    if fields["view"] is not None:
-        name, members, start, source, receivers, is_initial, run_id, loaded = fields["view"]
-        parsed = tuple(map(_member, members))
-        view = View(
-            str(name),
-            parsed,
-            _pair(start),
-            str(source),
-            _texts(receivers),
-            bool(is_initial),
-            str(run_id),
-            int(loaded),
-        )
-    return Status(
-        _member(fields["member"]),
-        bool(fields["wants_view"]),
-        bool(fields["broken"]),
-        str(fields["view_name"]),
-        str(fields["state_id"]),
-        _pair(fields["position"]),
-        _pair(fields["done"]),
-        float(fields["busy"]),
-        _texts(fields["hears"]),
-        view,
-        str(fields["run_id"]),
-        int(fields["loaded"]),
-        int(fields["rewinds_to"]),
-    )
+def handing_over(statuses: list[Status]) -> list[Status]:
+    """Those whose state is on its way to a joiner. Other newcomers wait for that to end."""
+    present = {status.member for status in statuses}
+    return [s for s in statuses if s.gives and not present.isdisjoint(s.gives.joiners)]
 
 
-def _member(fields: Any) -> Member:
-    rank, token, attempt, (host, port) = fields
-    return Member(int(rank), str(token), int(attempt), (str(host), int(port)))
-
-
-def _pair(fields: Any) -> Position:
-    first, second = fields
-    return int(first), int(second)
-
-
-def _texts(fields: Any) -> tuple[str, ...]:
-    return tuple(map(str, fields))
+def candidates(own: Status, heard: list[Status]) -> list[Status] | None:
+    """The others whom the next view must wait for, or None if `own` cannot be in it now."""
+    if states := {status.state_id for status in handing_over([own, *heard])}:
+        if own.state_id not in states:
+            return None
+        heard = [status for status in heard if status.state_id == own.state_id]
+    heard = [status for status in heard if not status.is_downloading]
+    if own.state_id:  # A newcomer that cannot reach everyone must not hold them up.
+        together = [own, *(status for status in heard if status.state_id == own.state_id)]
+        heard = [status for status in heard if status.state_id or hear_each_other(status, together)]
+    chosen = one_for_each_rank([own, *heard])
+    # Otherwise another process has its rank, and nobody waits for this one.
+    return [status for status in chosen if status is not own] if own in chosen else None

@@ -1,0 +1,235 @@
+"""This process's way through the views of a run, as the wrapper and the collectives see it."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Literal
+
+from torch import Tensor
+
+from decentorch.comm.base import Reduction, Stats
+from decentorch.comm.open.links import Links, Purpose, ViewChangedError
+from decentorch.comm.open.membership import Membership
+from decentorch.comm.open.state_sharing import Model, StateSharing
+from decentorch.comm.open.status import STEP, Handover, Position, View
+from decentorch.comm.open.view_group import reduced
+from decentorch.errors import PeerError, UsageError
+
+_log = logging.getLogger("decentorch")
+# A rank gives up after this many of each, without one round of training in between.
+_MOST_TIMES_TOO_SLOW, _MOST_TIMEOUTS, _MOST_DOWNLOADS, _MOST_FAILURES = 3, 2, 8, 30
+
+
+class Participation:
+    """It follows the program's position, and enters a new view whenever the last has ended.
+
+    Attributes:
+        live: The ranks present, as this process last learned.
+        age: The rounds that this process's buffers have had since it last took another's state.
+    """
+
+    def __init__(
+        self, membership: Membership, model: Model, share_start: bool, timeouts: tuple[float, float]
+    ) -> None:
+        self._membership, self._share_start, self._is_large = (
+            membership,
+            share_start,
+            model.is_large,
+        )
+        self._peer_timeout, self._timeout = timeouts
+        self._rank, self.states = membership.status.member.rank, StateSharing(membership, model)
+        self.live: list[int] = []
+        self.age = self._times_too_slow = self._timeouts = self._downloads = self._failures = 0
+        self._view: View | None = None
+        # Whether this is an initial rank that has not trained yet.
+        self._is_starting = False
+        self._loaded_round: int | None = None
+        self._next: Position = (0, 0)
+        self._last_busy = 0.0
+
+    @property
+    def run_id(self) -> str:
+        return self._membership.status.run_id
+
+    def enter(self) -> None:
+        with self._waiting((0, 0)):
+            self.current_view((0, 0))
+
+    @contextmanager
+    def stepping(self, round: int) -> Iterator[tuple[View, Links]]:
+        with self._waiting((round, STEP)):
+            yield self._begin((round, STEP))
+
+    def move_to(self, round: int) -> None:
+        """The wrapper is in this round now."""
+        self._next = round, 0
+        self._membership.move_to(self._next)
+
+    def count_round(self) -> None:
+        """The wrapper has trained for a round."""
+        self.age, self._is_starting = self.age + 1, False
+        self._times_too_slow = self._timeouts = self._downloads = self._failures = 0
+        self._membership.note_round(self._is_large)
+        self.states.free_memory()
+
+    def count_failure(self, links: Links) -> None:
+        """These links were cut under an operation. Rounds must not count on like that for ever."""
+        self._failures, self._timeouts = self._failures + 1, self._timeouts + links.has_timed_out
+        if links.has_timed_out:
+            text = (
+                f"Rank {self._rank} waited for a message, and no data moved for the timeout of "
+                f"{self._timeout:g} s, although the others still sent heartbeats."
+            )
+            if self._timeouts >= _MOST_TIMEOUTS:
+                raise PeerError(
+                    f"{text} That has happened twice in a row. Check that all ranks run the same "
+                    "code, and that large packets pass between the hosts."
+                )
+            _log.warning("%s It tries once more.", text)
+        if self._failures >= _MOST_FAILURES:
+            raise PeerError(
+                f"Rank {self._rank} could not finish a round: the network has changed "
+                f"{self._failures} times in a row. Look for a rank that keeps failing or "
+                "restarting, or raise peer_timeout."
+            )
+
+    def load(self, round: int, before: int) -> None:
+        """The wrapper, which was in round `before`, has a state that is not the others' now."""
+        self._check_open()
+        self.move_to(round)
+        leads = round > before or self._is_starting
+        self.age = round if leads else self.age
+        self._membership.note_load(
+            round if leads else None, round if round < before and not leads else None
+        )
+        self.states.forget()
+        self._loaded_round = round if round != before else None
+
+    def end_view(self) -> None:
+        self._membership.end_view()
+
+    def current_view(self, position: Position) -> tuple[View, Links]:
+        """If the view has ended, this waits for the next."""
+        membership = self._membership
+        while membership.links is None or membership.links.is_cut:
+            if self.states.received_round is not None:
+                position = self.states.received_round, STEP
+            offer = membership.request_view(position, self._share_start)
+            if isinstance(offer, Handover):
+                links = membership.links_for(offer, membership.status.member)
+            else:
+                assert membership.links is not None
+                links = membership.links
+            try:
+                self._prepare(offer, links) if isinstance(offer, Handover) else self._enter(
+                    offer, links
+                )
+            except ViewChangedError:
+                self.count_failure(links)
+        assert membership.view is not None
+        return membership.view, membership.links
+
+    def reduce(
+        self, values: Tensor, reduction: Reduction | Literal["mean"], stats: Stats | None
+    ) -> Tensor:
+        """Over the ranks that take part, which is this one alone if the others have passed."""
+        position, self._next = self._next, (self._next[0], self._next[1] + 1)
+        with self._waiting(position):
+            while True:
+                view, links = self._begin(position)
+                members = view.in_collective(position) if self.states.received_round is None else []
+                takes_part = links.own in members
+                members = members if takes_part else [links.own]
+                try:
+                    result = reduced(
+                        links, Purpose.COLLECTIVES, members, values, reduction, position, stats
+                    )
+                except ViewChangedError:
+                    self.count_failure(links)
+                    continue
+                if takes_part:
+                    self._membership.move_to(self._next, done=position)
+                return result
+
+    def _begin(self, position: Position) -> tuple[View, Links]:
+        self._membership.begin(position)
+        while self._membership.links is None or self._membership.links.is_cut:
+            self.current_view(position)
+            self._membership.begin(position)
+        return self.current_view(position)
+
+    @contextmanager
+    def _waiting(self, position: Position) -> Iterator[None]:
+        self._check_open()
+        with self._membership.waiting(position) as self._last_busy:
+            yield
+
+    def _check_open(self) -> None:
+        if self._membership.is_closed:
+            raise UsageError("This OpenNetwork has been closed. Do that after the last step.")
+
+    def _prepare(self, offer: Handover, links: Links) -> None:
+        self._downloads += 1
+        if self._downloads > _MOST_DOWNLOADS:
+            links.cut()
+            raise PeerError(
+                f"Rank {self._rank} has begun to take the run's state {_MOST_DOWNLOADS} times, and "
+                "each time the rank that sent it left or loaded another. Start it again later."
+            )
+        self.states.download(links, offer)
+
+    def _enter(self, view: View, links: Links) -> None:
+        self._is_starting |= view.is_initial
+        if links.own.token in view.receivers:
+            self._check_pace(links)
+            self.states.receive(view, links)
+            self.age = 0
+        self._membership.take_on(view)
+        self._report(view, links)
+        self.states.give(view, links)
+
+    def _check_pace(self, links: Links) -> None:
+        """A rank that is too slow for every step would only hold the others up, for ever."""
+        busy, self._last_busy = self._last_busy, 0
+        if busy <= self._peer_timeout or self._view is None or self._loaded_round is not None:
+            return
+        self._times_too_slow += 1
+        text = (
+            f"Rank {self._rank} was left out because it spent {busy:.1f} s between two steps, and "
+            f"peer_timeout is {self._peer_timeout:g} s."
+        )
+        advice = "Raise peer_timeout (--peer-timeout for the trainer) on all ranks."
+        if self._times_too_slow >= _MOST_TIMES_TOO_SLOW:
+            links.cut()
+            raise PeerError(
+                f"{text} That has happened {self._times_too_slow} times in a row, so none of its "
+                f"work counts. {advice}"
+            )
+        _log.warning("%s If that is usual: %s", text, advice)
+
+    def _report(self, view: View, links: Links) -> None:
+        news, notes, live = [], "", [member.rank for member in view.members]
+        if links.own.token in view.receivers:
+            news.append("has taken a peer's state")
+            if self._loaded_round not in (None, view.start[0]):
+                notes = (
+                    f" That replaces the state of round {self._loaded_round} that it had loaded."
+                )
+        else:
+            came = [each.rank for each in view.members if each.token in view.receivers]
+            lost = [m for m in self._view.members if m.rank not in live] if self._view else []
+            joiners = [each.rank for each in view.joiners]
+            news += [f"has lost ranks {[each.rank for each in lost]}"] * bool(lost)
+            news += [f"is joined by {came}"] * bool(came)
+            news += [f"trains on while ranks {joiners} get the state"] * bool(joiners)
+            if overdue := [each.rank for each in lost if self._membership.is_overdue(each)]:
+                notes = (
+                    f" Ranks {overdue} were silent or busy for more than peer_timeout, which is "
+                    f"{self._peer_timeout:g} s."
+                )
+        if not view.is_initial:
+            told = " and ".join(news) or "has opened its links again"
+            _log.warning(
+                "Rank %d %s in round %d. Live: %s.%s", self._rank, told, view.start[0], live, notes
+            )
+        self.live, self._view, self._loaded_round = live, view, None

@@ -1,0 +1,72 @@
+"""What a joiner lacks once the state that it got in the background has grown old.
+
+After a quick handover, that is simply the new state. After a slow one it is the model's change,
+rounded to 4 bits a number, and the inner optimizer's state stays the older one.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from decentorch.comm.open.handover import Snapshot
+
+_BLOCK, _LEVELS = 64, 7
+_PIECE = 2**20
+# The parts of a header that describe its tensors.
+_OF_THE_TENSORS = "state", "inner", "frozen"
+
+
+def update_for(old: Snapshot, new: Snapshot, is_slow: bool) -> Snapshot:
+    if not is_slow:
+        frozen, empty = set(new.header["frozen"]), torch.empty(0, device="cpu")
+        kept = [empty if index in frozen else each for index, each in enumerate(new.tensors)]
+        return Snapshot(new.header, kept)
+    pairs = zip(_model(old), _model(new), strict=True)
+    changes = [part for a, b in pairs for part in _rounded(old.tensors[a], new.tensors[b])]
+    return Snapshot(new.header | {key: old.header[key] for key in _OF_THE_TENSORS}, changes)
+
+
+def updated(old: Snapshot, update: Snapshot, is_slow: bool) -> Snapshot:
+    """It uses `old` up. Equal arguments give equal bits on every machine."""
+    if not is_slow:
+        frozen = set(update.header["frozen"])
+        tensors = [old.tensors[i] if i in frozen else new for i, new in enumerate(update.tensors)]
+        return Snapshot(update.header, tensors)
+    for index, scales, codes in zip(
+        _model(old), update.tensors[::2], update.tensors[1::2], strict=True
+    ):
+        _add(old.tensors[index], scales, codes)
+    return Snapshot(update.header, old.tensors)
+
+
+def _model(snapshot: Snapshot) -> list[int]:
+    others = {*snapshot.header["frozen"], *snapshot.header["inner"]}
+    return [index for index in range(len(snapshot.tensors)) if index not in others]
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).reshape(-1)
+
+
+def _rounded(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
+    """A scale for each block of numbers, and two numbers' codes in each byte."""
+    scales, codes = [], []
+    for before, after in zip(
+        _real(old).split(_PIECE), _real(new.detach()).split(_PIECE), strict=True
+    ):
+        wide = torch.promote_types(before.dtype, torch.float32)
+        change = (after.to("cpu", wide) - before.to(wide)).float()
+        blocks = pad(change, (0, -len(change) % _BLOCK)).view(-1, _BLOCK)
+        scales.append(scale := blocks.abs().amax(1, keepdim=True) / _LEVELS)
+        levels = (blocks / scale).nan_to_num_(0).round_().clamp_(-_LEVELS, _LEVELS)
+        pairs = levels.add_(_LEVELS).to(torch.uint8).view(-1, 2)
+        codes.append(pairs[:, 0] * 16 + pairs[:, 1])
+    return torch.cat(scales), torch.cat(codes)
+
+
+def _add(old: Tensor, scales: Tensor, codes: Tensor) -> None:
+    pieces = _real(old).split(_PIECE), scales.split(_PIECE // _BLOCK), codes.split(_PIECE // 2)
+    for before, scale, pairs in zip(*pieces, strict=True):
+        levels = torch.stack([pairs // 16, pairs % 16], 1).float().sub_(_LEVELS)
+        change = levels.view(-1, _BLOCK).mul_(scale).view(-1)[: len(before)]
+        before.copy_(before.to(torch.promote_types(before.dtype, torch.float32)) + change)

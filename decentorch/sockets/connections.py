@@ -1,0 +1,174 @@
+"""A process's connections: dialling, keeping them alive, and noticing their end."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import zmq
+
+from decentorch.sockets import context, frames
+from decentorch.sockets.addresses import Address
+from decentorch.sockets.frames import CONTROL, DATA, MAX_NODES, SERVER, Frame, Kind
+
+# A connection that has been silent for this long is dialled again, as after a change of address.
+_SILENCE = {CONTROL: 3.0, DATA: 10.0}
+# So one that closes after a shorter silence was closed by the end of its process.
+SILENCE_BEFORE_AN_END = 2.5
+_DIALLING_SECONDS, _MOST_ATTEMPTS = 3.0, 4
+_MAX_CONTACTS = 4 * MAX_NODES
+
+
+@dataclass
+class _Connection:
+    socket: zmq.Socket
+    name: bytes
+    heard_at: float
+    sent_at: float = 0.0
+
+
+@dataclass
+class _Contact:
+    """`until` is when the present attempt ends, or else when the next one begins."""
+
+    addresses: list[Address]
+    until: float
+    dialled: Address | None = None
+    failures: int = 0
+    has_answered: bool = False
+
+
+class Connections:
+    """Whichever of two processes can reach the other dials it, and both then use that connection.
+
+    Only the endpoint's thread calls the methods.
+
+    Attributes:
+        direct: The processes to which both connections are open.
+        closed: Those whose connection has closed as it does when a process ends.
+        other_release: What to tell the user, once the server has sent another protocol.
+    """
+
+    def __init__(self, secure: context.SecureContext, token: str, host: str) -> None:
+        self._token, self._ping = token, frames.pack(Kind.PING, token)
+        self._listener, self.port = secure.listen(Address(host, 0), token.encode())
+        self._diallers = {lane: secure.dialler(lane + token.encode()) for lane in (CONTROL, DATA)}
+        self.sockets = [self._diallers[CONTROL], self._listener, self._diallers[DATA]]
+        # By token, and then by lane and whether this process has dialled.
+        self._open: dict[str, dict[tuple[bytes, bool], _Connection]] = {}
+        self._contacts: dict[str, _Contact] = {}
+        self.direct: frozenset[str] = frozenset()
+        self.closed: dict[str, None] = {}
+        self.other_release = ""
+        self._maintained_at, self._resumed_at = time.monotonic(), -1e9
+
+    def add_contact(self, token: str, addresses: list[Address], delay: float = 0.0) -> None:
+        if token in self._contacts and addresses:
+            self._contacts[token].addresses = addresses
+        elif addresses and token != self._token and len(self._contacts) < _MAX_CONTACTS:
+            self._contacts[token] = _Contact(addresses, time.monotonic() + delay)
+            if len(self._contacts) == 64:
+                context.allow_many_connections()
+
+    def send(self, token: str, lane: bytes, frame: bytes) -> None:
+        both = self._open.get(token, {})
+        if connection := both.get((lane, True)) or both.get((lane, False)):
+            self._send_on(connection, token, frame)
+
+    def receive(self, socket: zmq.Socket) -> Iterator[Frame]:
+        is_dialled, now = socket is not self._listener, time.monotonic()
+        own_lane = CONTROL if socket is self._diallers[CONTROL] else DATA
+        for name, data in context.received(socket):
+            lane, token = (own_lane, name) if is_dialled else (name[:1], name[1:])
+            is_server = is_dialled and token == SERVER.encode()
+            try:
+                sender = SERVER if is_server else frames.as_token(token.decode())
+                frame = frames.unpack(data.buffer)
+            except frames.MALFORMED as error:
+                if is_server and isinstance(error, frames.OtherProtocolError):
+                    self.other_release = str(error)
+                continue
+            if known := self._open.get(sender, {}).get((lane, is_dialled)):
+                known.heard_at = now
+            elif lane in _SILENCE and len(self._open) < _MAX_CONTACTS:
+                self._open.setdefault(sender, {})[lane, is_dialled] = new = _Connection(
+                    socket, name, now
+                )
+                self.closed.pop(sender, None)
+                self._update(sender)
+                self._send_on(new, sender, self._ping)
+            if frame.kind != Kind.PING:
+                yield frame if is_server else frame._replace(source=sender)
+
+    def maintain(self) -> None:
+        now = self._notice_suspension()
+        # Sending is what tells that a connection has closed.
+        intervals = {CONTROL: min(max(0.1, 0.02 * len(self._open)), 1), DATA: 1}
+        for token, both in list(self._open.items()):
+            for key, connection in list(both.items()):
+                if now - connection.heard_at > _SILENCE[key[0]]:
+                    self._forget(token, connection)
+                    if key[1] and token in self._contacts:
+                        self._contacts[token].until = 0
+                elif now - connection.sent_at > intervals[key[0]]:
+                    self._send_on(connection, token, self._ping)
+        for token, contact in list(self._contacts.items()):
+            self._keep_dialling(token, contact, now)
+
+    def _notice_suspension(self) -> float:
+        """If this process was stopped, the silence was its own, and others have hung up on it."""
+        now = time.monotonic()
+        if now - self._maintained_at > SILENCE_BEFORE_AN_END:
+            self._resumed_at = now
+            for both in self._open.values():
+                for connection in both.values():
+                    connection.heard_at = now
+        self._maintained_at = now
+        return now
+
+    def _keep_dialling(self, token: str, contact: _Contact, now: float) -> None:
+        both = self._open.get(token, {})
+        contact.has_answered |= token in self.direct
+        if contact.dialled and (CONTROL, True) in both and (DATA, True) in both:
+            contact.until, contact.failures = now + _DIALLING_SECONDS, 0
+        elif now < contact.until:
+            return
+        elif contact.dialled:
+            for lane, socket in self._diallers.items():
+                context.hang_up(socket, contact.dialled)
+                if connection := both.get((lane, True)):
+                    self._forget(token, connection)
+            contact.dialled, contact.failures = None, contact.failures + 1
+            may_return = token == SERVER or (contact.has_answered and token not in self.closed)
+            if not may_return and (contact.failures >= _MOST_ATTEMPTS or token in self.closed):
+                del self._contacts[token]
+        elif token not in self.direct:
+            address = contact.addresses[contact.failures % len(contact.addresses)]
+            if all(each.dialled != address for each in self._contacts.values()):
+                contact.dialled = address
+                contact.until = now + _DIALLING_SECONDS + min(contact.failures, 5)
+                for socket in self._diallers.values():
+                    context.dial(socket, address)
+
+    def _send_on(self, connection: _Connection, token: str, frame: bytes) -> None:
+        connection.sent_at = time.monotonic()
+        if context.send(connection.socket, connection.name, frame):
+            return
+        now = self._notice_suspension()
+        self._forget(token, connection)
+        was_alive = now - connection.heard_at < SILENCE_BEFORE_AN_END
+        if was_alive and now - self._resumed_at > 1 and token not in self.direct:
+            self.closed[token] = None
+            if len(self.closed) > _MAX_CONTACTS:
+                del self.closed[next(iter(self.closed))]
+
+    def _forget(self, token: str, connection: _Connection) -> None:
+        both = self._open.get(token, {})
+        for key in [key for key, each in both.items() if each is connection]:
+            del both[key]
+        if not both:
+            self._open.pop(token, None)
+        self._update(token)
+
+    def _update(self, token: str) -> None:
+        lanes = {lane for lane, _ in self._open.get(token, {})}
+        self.direct = self.direct | {token} if len(lanes) == 2 else self.direct - {token}

@@ -1,0 +1,178 @@
+"""A node's end of the network: one thread that owns its sockets, and picks each frame's route."""
+
+import secrets
+import socket
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Protocol
+
+import zmq
+
+from decentorch.sockets import frames
+from decentorch.sockets.addresses import Address
+from decentorch.sockets.connections import Connections
+from decentorch.sockets.context import SecureContext
+from decentorch.sockets.directory import Directory
+from decentorch.sockets.frames import CONTROL, DATA, SERVER, Frame, Kind
+
+_TICK_SECONDS = 0.05
+# Of two nodes that learn of each other together, one waits, so that only one dials if it can.
+_SECONDS_BEFORE_DIALLING_BACK = 0.3
+
+
+class Handler(Protocol):
+    """Both methods run on the endpoint's thread, and only they may call `Endpoint.send`."""
+
+    def handle(self, frame: Frame) -> None:
+        """May raise one of `frames.MALFORMED`, which drops the frame."""
+
+    def send_due(self) -> None:
+        """Called after each batch of frames, after `wake`, and twenty times a second."""
+
+
+class Endpoint:
+    """Frames may be lost or reordered when a connection breaks or a route changes.
+
+    Attributes:
+        token: This process's name.
+        port: Where it listens.
+        directory: The server's latest, if there is a server.
+        server_since: When the present connection to the server opened, or None.
+        bytes_sent: All that it has handed to ZeroMQ.
+        failure: What has ended the thread, which only a bug can.
+    """
+
+    def __init__(self, secret: bytes, host: str) -> None:
+        self.token, self._secure = secrets.token_hex(8), SecureContext(secret)
+        try:
+            self._connections = Connections(self._secure, self.token, host)
+        except OSError:
+            self._secure.close()
+            raise
+        self.port, self.bytes_sent = self._connections.port, 0
+        self.directory = Directory(0, 0, {}, [])
+        self.server_since: float | None = None
+        self.failure: BaseException | None = None
+        self._handlers: list[Handler] = []
+        self._by_kind: dict[Kind, Callable[[Frame], None]] = {Kind.DIRECTORY: self._take_directory}
+        self._new_contacts: deque[tuple[str, list[Address]]] = deque(maxlen=8 * frames.MAX_NODES)
+        self._wakeups, self._waker = socket.socketpair()
+        self._waker.setblocking(False)
+        self._is_woken = self._is_closed = False
+        self._thread = threading.Thread(target=self._run, name="decentorch-network", daemon=True)
+        self._thread.start()
+
+    def attach(self, handler: Handler, *kinds: Kind) -> None:
+        self._by_kind = self._by_kind | dict.fromkeys(kinds, handler.handle)
+        self._handlers = [*self._handlers, handler]
+        self.wake()
+
+    def add_contact(self, token: str, addresses: list[Address]) -> None:
+        """Try to reach this process directly, at each of the numeric addresses in turn."""
+        self._new_contacts.append((token, addresses))
+        self.wake()
+
+    def wake(self) -> None:
+        if not self._is_woken and threading.current_thread() is not self._thread:
+            self._is_woken = True
+            with suppress(OSError):
+                self._waker.send(b"!")
+
+    def close(self) -> None:
+        self._is_closed = True
+        self.wake()
+        if threading.current_thread() is not self._thread:  # The garbage collector may call it.
+            self._thread.join()
+
+    @property
+    def direct(self) -> frozenset[str]:
+        """The nodes that it reaches without the server."""
+        return self._connections.direct - {SERVER}
+
+    @property
+    def reachable(self) -> frozenset[str]:
+        listed = self.directory.nodes if self.server_since is not None else {}
+        return self.direct.union(listed) - {self.token}
+
+    @property
+    def other_release(self) -> str:
+        return self._connections.other_release
+
+    def is_direct(self, token: str) -> bool:
+        return token in self._connections.direct
+
+    def has_route(self, token: str) -> bool:
+        has_server = self.server_since is not None
+        return self.is_direct(token) or (has_server and token in self.directory.nodes)
+
+    def has_ended(self, token: str) -> bool:
+        """Whether that process is known to be gone, which a silent one is not."""
+        has_closed = token in self._connections.closed or token in self.directory.left
+        return has_closed and not self.has_route(token)
+
+    def send(self, kind: Kind, targets: dict[str, int], body: bytes) -> None:
+        """`targets` has the frame's number for each receiver.
+
+        A piece that has to go to the server for one of them goes only there, for all of them.
+        """
+        lane = DATA if kind == Kind.PIECE else CONTROL
+        listed = self.directory.nodes if self.server_since is not None else {}
+        relayed = {token: number for token, number in targets.items() if token in listed}
+        if lane == CONTROL or all(map(self.is_direct, relayed)):
+            relayed = {token: each for token, each in relayed.items() if not self.is_direct(token)}
+        if relayed:
+            self._send(SERVER, lane, frames.pack_forward(kind, self.token, relayed, body))
+        for token in targets.keys() - relayed.keys():
+            self._send(token, lane, frames.pack(kind, self.token, targets[token], body))
+
+    def _send(self, token: str, lane: bytes, frame: bytes) -> None:
+        self.bytes_sent += len(frame)
+        self._connections.send(token, lane, frame)
+
+    def _run(self) -> None:
+        poller, maintained_at = zmq.Poller(), 0.0
+        for each in self._wakeups.fileno(), self._secure.authenticator, *self._connections.sockets:
+            poller.register(each, zmq.POLLIN)
+        try:
+            while not self._is_closed:
+                for ready, _ in poller.poll(int(1000 * _TICK_SECONDS)):
+                    self._read(ready)
+                while self._new_contacts:
+                    self._connections.add_contact(*self._new_contacts.popleft())
+                    maintained_at = 0
+                if (now := time.monotonic()) - maintained_at >= _TICK_SECONDS:
+                    maintained_at = now
+                    self._connections.maintain()
+                has_server = SERVER in self._connections.direct
+                self.server_since = (self.server_since or now) if has_server else None
+                for handler in self._handlers:
+                    handler.send_due()
+        except BaseException as error:
+            self.failure = error
+            raise
+        finally:
+            self._secure.close(linger_ms=200)
+            self._wakeups.close()
+            self._waker.close()
+
+    def _read(self, ready: zmq.Socket | int) -> None:
+        if isinstance(ready, int):
+            self._wakeups.recv(64)
+            self._is_woken = False
+        elif ready is self._secure.authenticator:
+            self._secure.authenticate()
+        else:
+            for frame in self._connections.receive(ready):
+                with suppress(*frames.MALFORMED):
+                    self._by_kind[frame.kind](frame)
+
+    def _take_directory(self, frame: Frame) -> None:
+        if frame.source == SERVER:
+            before, self.directory = self.directory, Directory.parse(frames.from_json(frame.body))
+            for token, (_, addresses) in self.directory.nodes.items():
+                if before.nodes.get(token) != self.directory.nodes[token]:
+                    delay = _SECONDS_BEFORE_DIALLING_BACK * (token < self.token)
+                    self._connections.add_contact(token, addresses, delay)
