@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from decentorch.algorithms.base import Algorithm
 from decentorch.comm.open import OpenNetwork, handover
 from decentorch.comm.open.handover import Snapshot
 from decentorch.comm.open.links import Links, ViewChangedError
@@ -15,6 +16,7 @@ from decentorch.errors import TopologyError, UsageError
 from decentorch.mixing.base import Context
 from decentorch.mixing.flat import Flat
 from decentorch.runtime.base import Replica, Runtime
+from decentorch.runtime.pace import Counted
 from decentorch.runtime.planning import plan_among
 from decentorch.topology.families import complete
 
@@ -28,10 +30,12 @@ class ElasticRuntime(Runtime):
     """A round that a change cuts short is undone, so nothing is half counted."""
 
     _links: Links | None = None
-    # The parameters at the start of the round.
+    # The parameters at the start of the round, or else the model that all then shared.
     _before: Flat | None = None
     # Whether the round has jumped, and the lr schedulers have not followed yet.
     _is_out_of_phase = False
+    # Whether the parameters have been replaced since the algorithm's state last saw them.
+    _is_state_stale = False
 
     @property
     def topology_description(self) -> str:
@@ -47,16 +51,15 @@ class ElasticRuntime(Runtime):
                 f"{self._network.rank}. Join with the rank of a peer that has left."
             )
         most_bytes = replica.most_snapshot_bytes()
-        model = Model(
-            self._snapshot, most_bytes, most_bytes > _SMALL_STATE_BYTES, False, self.stats
-        )
+        is_large, is_common = most_bytes > _SMALL_STATE_BYTES, _has_common_model(self.algorithm)
+        model = Model(self._snapshot, most_bytes, is_large, is_common, self.stats)
         self._run = self._network.enter(model, self.options.broadcast_init)
         self._take_snapshot()
 
     def restart(self, round: int) -> None:
         self.drain()
         self._run.load(round, before=self.round)
-        self.round, self._is_out_of_phase = round, False
+        self.round, self._is_out_of_phase, self._is_state_stale = round, False, True
 
     def lay_out_again(self) -> None:
         if self._links is not None:  # Every view begins by agreeing on the layout.
@@ -69,12 +72,14 @@ class ElasticRuntime(Runtime):
                 return
             # Those that were behind at the change have to let their rounds pass.
             if self.round >= view.start[0] and self._enter(links):
-                self._before = (self._before or self._x.zeros_like()).copy_(self._x)
+                start = self.common_model() or self._x
+                self._before = (self._before or self._x.zeros_like()).copy_(start)
                 try:
                     self._advance().send_ahead()
                     run.count_round()
                 except ViewChangedError:
                     self._x.copy_(self._before)
+                    self._is_state_stale = True
                     run.count_failure(links)
             self._replica.write_back()
             self.round += 1
@@ -83,8 +88,12 @@ class ElasticRuntime(Runtime):
             self._take_snapshot()
 
     def note_write(self, *, is_load: bool = False) -> None:
+        self._is_state_stale |= not self._is_exchanging
         with suppress(ViewChangedError):
             super().note_write(is_load=is_load)
+
+    def common_model(self) -> Flat | None:
+        return None if self._is_state_stale else super().common_model()
 
     def drain(self) -> None:
         with suppress(ViewChangedError):
@@ -109,7 +118,11 @@ class ElasticRuntime(Runtime):
     def _enter(self, links: Links) -> bool:
         """Begin this view's exchange, unless that is done. Returns whether it can train."""
         if links is not self._links:
+            if (common := self.common_model()) is not None:  # So that all begin with equal models.
+                self._replica.read().copy_(common)
+                self._replica.write_back()
             self._links, self.net, self.state, self._before = links, None, None, None
+            self._is_state_stale = False
             if (adjusted := self._run.states.take_adjusted()) is not None:
                 self._replica.restore(adjusted)
             try:
@@ -159,7 +172,16 @@ class ElasticRuntime(Runtime):
         self._is_out_of_phase = False
 
     def _snapshot(self) -> Snapshot:
-        header, tensors = self._replica.snapshot()
+        if (common := self.common_model()) is None:
+            header, tensors = self._replica.snapshot()
+        else:
+            x = self._replica.read()
+            own = x.clone()
+            x.copy_(common)
+            self._replica.write_back()
+            header, tensors = handover.copied(self._replica.snapshot())
+            x.copy_(own)
+            self._replica.write_back()
         return Snapshot(header | {"round": self.round}, tensors)
 
     def _take_snapshot(self) -> bool:
@@ -167,7 +189,13 @@ class ElasticRuntime(Runtime):
             return False
         with misfit_reported():
             self._replica.restore(snapshot)
-        self.round = snapshot.header["round"]
+        self.round, self._is_state_stale = snapshot.header["round"], True
         self._is_out_of_phase = self.round > 0 or self.net is not None
         self._run.move_to(self.round)
         return True
+
+
+def _has_common_model(algorithm: Algorithm) -> bool:
+    """Whatever its state is just now."""
+    own = algorithm.algorithm if isinstance(algorithm, Counted) else algorithm
+    return type(own).common_model is not Algorithm.common_model

@@ -11,7 +11,7 @@ from decentorch.sockets.addresses import Address
 from decentorch.sockets.frames import MAX_FRAME_BYTES
 
 # The messages that may wait for one connection. Further ones are dropped, and sent again.
-SEND_QUEUE, _RECEIVE_QUEUE = 512, 64
+SEND_QUEUE, _RECEIVE_QUEUE = 256, 32
 _BATCH = 64
 # Plain numbers, because each operation on one of pyzmq's enums takes a microsecond.
 _NOW, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 # In every release this is a frame's first byte, so that two releases can tell that they differ.
 PROTOCOL = 4
 MAX_NODES = 256
-MAX_PIECE_BYTES = 2**17
+MAX_PIECE_BYTES = 2**18
 MAX_FRAME_BYTES = MAX_PIECE_BYTES + 2**13
 # A process is named by a token of 16 characters, whatever its address is.
 SERVER = "decentorch-serve"

@@ -16,8 +16,8 @@ from decentorch.sockets.frames import MAX_PIECE_BYTES
 HEADER = struct.Struct("!8sBQ")
 PURPOSES = 4
 # The pieces that may wait for the receiver to ask for them.
-_UNREAD_PIECES = 64
-_LEAST_PIECE, _MOST_WINDOW = 2**14, 32 * MAX_PIECE_BYTES
+_UNREAD_PIECES = 32
+_LEAST_PIECE, _MOST_WINDOW = 2**14, 16 * MAX_PIECE_BYTES
 # A longer queue would not add speed, and what an ended group leaves in it delays the next.
 _QUEUE_SECONDS = 0.3
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +15,7 @@ from decentorch.errors import PeerError
 from decentorch.sockets.frames import MALFORMED, as_count
 
 _MAX_HEADER_BYTES, _MOST_DIMENSIONS = 2**24, 64
-_DTYPES = {
+DTYPES = {
     str(each): each
     for each in vars(torch).values()
     if isinstance(each, torch.dtype) and not any(w in str(each) for w in ("qint", "quint", "bits"))
@@ -31,15 +31,13 @@ class Snapshot(NamedTuple):
     tensors: list[Tensor]
 
 
-def copied(snapshot: Snapshot) -> Snapshot:
+def copied(snapshot: Snapshot, dtype_of: Callable[[Tensor], torch.dtype] | None = None) -> Snapshot:
     """Safe from the steps that follow, which leave the frozen tensors alone."""
-    frozen = set(snapshot.header["frozen"])
-    tensors = [
-        each
-        if index in frozen
-        else torch.empty(each.shape, dtype=each.dtype, device="cpu").copy_(each.detach())
-        for index, each in enumerate(snapshot.tensors)
-    ]
+    frozen, tensors = set(snapshot.header["frozen"]), list(snapshot.tensors)
+    for index, each in enumerate(tensors):
+        if index not in frozen:
+            dtype = dtype_of(each) if dtype_of else each.dtype
+            tensors[index] = torch.empty(each.shape, dtype=dtype, device="cpu").copy_(each.detach())
     return Snapshot(snapshot.header, tensors)
 
 
@@ -99,7 +97,7 @@ def parse_layout(text: bytes, most_bytes: int) -> tuple[dict[str, Any], _Layout]
     try:
         header, listed = json.loads(text)
         header = dict(header)
-        layout = [(_DTYPES[name], [*map(as_count, shape)], str(sha)) for name, shape, sha in listed]
+        layout = [(DTYPES[name], [*map(as_count, shape)], str(sha)) for name, shape, sha in listed]
         for role in {"frozen", "inner"} & header.keys():
             header[role] = [*map(as_count, header[role])]
         if any(len(shape) > _MOST_DIMENSIONS for _, shape, _ in layout):

@@ -16,7 +16,7 @@ from decentorch.errors import DecentorchError, PeerError
 from decentorch.sockets.frames import MALFORMED, as_count
 
 # A state that took no longer than this in the background is sent again, whole and exact.
-_QUICK_SECONDS = 1.0
+_QUICK_SECONDS = 0.75
 
 
 class Model(NamedTuple):
@@ -49,7 +49,7 @@ class _Threads(list[threading.Thread]):
 
 
 class StateSharing:
-    """A large state goes in two parts: a snapshot in the background, and an update in a pause.
+    """A large state goes in two parts: a rough one in the background, and an update in a pause.
 
     A rounded update leaves the joiner near the source. Where all must be equal, each member keeps
     its own snapshot of the same round and makes the same update, so that all move to that point.
@@ -87,9 +87,10 @@ class StateSharing:
             self._older = {}
 
     def download(self, links: Links, offer: Handover) -> None:
-        self._older, source, started = {}, links.members[0], time.monotonic()
+        self._older, source = {}, links.members[0]
+        own, started = updates.rough(self._state()).tensors, time.monotonic()
         try:
-            older = handover.receive(links, source, self._state().tensors, self._model.most_bytes)
+            older = handover.receive(links, source, own, self._model.most_bytes)
         finally:
             links.cut()
         self._older = {offer.name: older}
@@ -124,7 +125,7 @@ class StateSharing:
             raise
         offer = self._membership.status.handover
         if view.joiners and offer and (is_source or self._model.is_common):
-            self._older = {view.name: (older := handover.copied(self._state()))}
+            self._older = {view.name: (older := updates.rough(self._state()))}
             for joiner in view.joiners if is_source else ():
                 self.uploads.start(self._upload, self._membership.links_for(offer, joiner), older)
 

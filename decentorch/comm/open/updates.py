@@ -1,19 +1,30 @@
-"""What a joiner lacks once the state that it got in the background has grown old.
+"""A state in two parts: a rough one that may grow old on its way, and then an update.
 
-After a quick handover, that is simply the new state. After a slow one it is the model's change,
-rounded to 4 bits a number, and the inner optimizer's state stays the older one.
+After a quick first part, the update is simply the new state. After a slow one it is the model's
+change, rounded to 4 bits a number, and the inner optimizer's state stays the older one.
 """
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from decentorch.comm.open.handover import Snapshot
+from decentorch.comm.open.handover import DTYPES, Snapshot, copied
 
 _BLOCK, _LEVELS = 64, 7
 _PIECE = 2**20
 # The parts of a header that describe its tensors.
-_OF_THE_TENSORS = "state", "inner", "frozen"
+_OF_THE_TENSORS = "state", "inner", "frozen", "dtypes"
+
+
+def rough(snapshot: Snapshot) -> Snapshot:
+    """A copy in bfloat16, except for counters such as Adam's step."""
+
+    def dtype_of(tensor: Tensor) -> torch.dtype:
+        is_wide = tensor.is_floating_point() and tensor.itemsize > 2 and tensor.numel() > _BLOCK
+        return torch.bfloat16 if is_wide else tensor.dtype
+
+    header, tensors = copied(snapshot, dtype_of)
+    return Snapshot(header | {"dtypes": [str(each.dtype) for each in snapshot.tensors]}, tensors)
 
 
 def update_for(old: Snapshot, new: Snapshot, is_slow: bool) -> Snapshot:
@@ -32,6 +43,9 @@ def updated(old: Snapshot, update: Snapshot, is_slow: bool) -> Snapshot:
         frozen = set(update.header["frozen"])
         tensors = [old.tensors[i] if i in frozen else new for i, new in enumerate(update.tensors)]
         return Snapshot(update.header, tensors)
+    for index, name in enumerate(update.header["dtypes"]):
+        if DTYPES[name].is_floating_point:
+            old.tensors[index] = old.tensors[index].to(DTYPES[name])
     for index, scales, codes in zip(
         _model(old), update.tensors[::2], update.tensors[1::2], strict=True
     ):
@@ -54,7 +68,7 @@ def _rounded(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
     for before, after in zip(
         _real(old).split(_PIECE), _real(new.detach()).split(_PIECE), strict=True
     ):
-        wide = torch.promote_types(before.dtype, torch.float32)
+        wide = torch.promote_types(after.dtype, torch.float32)
         change = (after.to("cpu", wide) - before.to(wide)).float()
         blocks = pad(change, (0, -len(change) % _BLOCK)).view(-1, _BLOCK)
         scales.append(scale := blocks.abs().amax(1, keepdim=True) / _LEVELS)

@@ -61,13 +61,13 @@ def reduced(
     position: Position,
     stats: Stats | None = None,
 ) -> Tensor:
-    """An all-reduce up and down a binary tree, into a new tensor. A mean is summed in float64."""
+    """An all-reduce up and down a binary tree, into a new tensor."""
     started, sent = time.perf_counter(), links.bytes_sent
     parent, children = tree_around(links.own, members)
-    wide = dtype = values.dtype
-    if reduction == "mean":
-        wide, dtype = (torch.promote_types(dtype, each) for each in (torch.float64, torch.float32))
-    label = torch.tensor([*position, values.numel(), wide.itemsize], device="cpu")
+    dtype, scale = values.dtype, 1.0
+    if reduction == "mean":  # Scaling by a power of two is exact, and the sum cannot overflow.
+        dtype, scale = torch.promote_types(dtype, torch.float32), 0.5 ** len(members).bit_length()
+    label = torch.tensor([*position, values.numel(), dtype.itemsize], device="cpu")
     for child in children:
         their_label = links.receive(purpose, child, torch.empty_like(label))
         if not torch.equal(label[:2], their_label[:2]):
@@ -81,21 +81,23 @@ def reduced(
     links.send(purpose, parent, label)
     result = values.new_empty(values.shape, dtype=dtype)
     length = min(values.numel(), _PIECE)
-    buffers = [torch.empty(length, dtype=each, device="cpu") for each in (wide, wide, dtype)]
+    buffers = torch.empty(2, length, dtype=dtype, device="cpu")
     pieces = values.reshape(-1).split(_PIECE), result.view(-1).split(_PIECE)
     for own, out in zip(*pieces, strict=True):
-        total, theirs, final = (each[: len(own)] for each in buffers)
+        total, theirs = buffers[:, : len(own)]
         total.copy_(own)
+        if reduction == "mean":
+            total.mul_(scale)
         for child in children:
             links.receive(purpose, child, theirs)
             torch.maximum(total, theirs, out=total) if reduction == "max" else total.add_(theirs)
         if parent:
             links.send(purpose, parent, total)
-            links.receive(purpose, parent[0], final)
-        else:
-            final.copy_(total.div_(len(members)) if reduction == "mean" else total)
-        links.send(purpose, children, final)
-        out.copy_(final)
+            links.receive(purpose, parent[0], total)
+        elif reduction == "mean":
+            total.div_(scale * len(members))
+        links.send(purpose, children, total)
+        out.copy_(total)
     if stats is not None:
         stats.wait_seconds += time.perf_counter() - started
         stats.bytes_sent += links.bytes_sent - sent
