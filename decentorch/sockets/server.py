@@ -19,7 +19,7 @@ from decentorch.sockets.directory import Directory, Registration, Scalar, parse_
 from decentorch.sockets.frames import CONTROL, DATA, MAX_NODES, SERVER, Frame, Kind
 
 MOST_QUEUED_BYTES = 2**28
-_TICK_SECONDS = 0.05
+_TICK_SECONDS, _REDIALLING_SECONDS = 0.05, 10.0
 _PING = frames.pack(Kind.PING, SERVER)
 
 
@@ -29,6 +29,7 @@ class Node:
     addresses: list[Address]
     registration: Registration
     heard_at: float
+    connected_at: float
 
 
 class Server:
@@ -140,7 +141,7 @@ class Server:
             taken = {node.rank for node in self.nodes.values()}
             rank = next(each for each in itertools.count() if each not in taken)
         if rank is not None and (known or len(self.nodes) < MAX_NODES):
-            self.nodes[token] = Node(rank, addresses, registration, now)
+            self.nodes[token] = Node(rank, addresses, registration, now, now)
             if known is None or known.addresses != addresses:
                 self._has_changed = True
                 with suppress(ValueError):
@@ -165,8 +166,11 @@ class Server:
         for token, node in list(self.nodes.items()):
             silence, name = now - node.heard_at, token.encode()
             # Sending is what tells that a connection has closed.
-            is_closed = not context.send(self._socket, CONTROL + name, b"")
-            if is_closed and now - self._resumed_at > SILENCE_BEFORE_AN_END:
+            if context.send(self._socket, CONTROL + name, b""):
+                node.connected_at = now
+            # After a silence, it may only have hung up to dial again.
+            was_in_touch = silence < SILENCE_BEFORE_AN_END < now - self._resumed_at
+            if now - node.connected_at > (0 if was_in_touch else _REDIALLING_SECONDS):
                 self._left.append(token)
             elif silence < node.registration.patience:
                 if pings_data and silence < SILENCE_BEFORE_AN_END:

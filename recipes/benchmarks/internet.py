@@ -69,6 +69,11 @@ class Internet:
         for name in self.names:
             _run("tc", "-n", name, *shape.split())
 
+    def set_congestion_control(self, algorithm: str) -> None:
+        for host in range(len(self.names)):
+            setting = "/proc/sys/net/ipv4/tcp_congestion_control"
+            _run(*self.command(host), "tee", setting, text=algorithm)
+
     def cut_off(self, hosts: Collection[int]) -> None:
         """These then reach only each other."""
         bridges = ("apart" if index in hosts else "main" for index in range(len(self.names)))
@@ -109,7 +114,8 @@ class Internet:
             )
             _run("ip", "netns", "exec", edge, "tee", "/proc/sys/net/ipv4/ip_forward", text="1")
             forwarded = f"tcp dport {PORT + 1} dnat to 10.78.0.2:{PORT};" * (index == 0)
-            rules += f"""chain out {{ type nat hook postrouting priority 100; oif eth0 masquerade; }}
+            rules += f"""chain out {{ type nat hook postrouting priority 100;
+                    oif eth0 masquerade; }}
                 chain in {{ type nat hook prerouting priority -100; {forwarded} }}\n"""
         _run("ip", "netns", "exec", edge, "nft", "-f", "-", text=f"table ip host {{\n{rules}}}\n")
 

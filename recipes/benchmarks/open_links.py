@@ -36,6 +36,8 @@ class Flags:
     """A checkout of another commit, whose step is measured in turns with this one's."""
     rates: tuple[int, ...] = (10, 100)
     """The caps on a direct link, in Mbit/s."""
+    congestion: tuple[str, ...] = ("reno", "bbr")
+    """TCP's congestion control on that link."""
 
 
 class Step(NamedTuple):
@@ -62,7 +64,8 @@ class Run:
         return server.pid
 
     def add_node(self, host: int, algorithm: str, inner: str, numbers: int) -> None:
-        self._logs.append(log := self._stack.enter_context(tempfile.TemporaryFile("a+")))
+        path = Path(self._folder, f"node{len(self._logs)}")
+        self._logs.append(log := self._stack.enter_context(path.open("a+")))
         self._start(
             host, [str(Path(__file__).resolve()), "node", algorithm, inner, str(numbers)], log
         )
@@ -104,16 +107,17 @@ def run_on(kinds: Sequence[Kind]) -> Iterator[Run]:
         yield Run(hosts, stack)
 
 
-def direct(megabits: int) -> None:
+def direct(megabits: int, congestion: str) -> None:
     """Two nodes swap their models, which is about a second's worth, in each step."""
     numbers = megabits * 10**6 // 32
     with run_on(["one port", "public", "nat"]) as run:
         run.hosts.cap(f"{megabits}mbit")
+        run.hosts.set_congestion_control(congestion)
         run.serve(2)
         for host in 1, 2:
             run.add_node(host, "DSGD", "SGD", numbers)
-        rate = 32e-6 * numbers / run.step_seconds(10)
-    print(f"direct, capped at {megabits} Mbit/s: {rate:.1f} each way, {rate / megabits:.1%}")
+        rate = 32e-6 * numbers / run.step_seconds(20)
+    print(f"direct, {congestion}, {megabits} Mbit/s: {rate:.1f} each way, {rate / megabits:.1%}")
 
 
 def relay() -> None:
@@ -195,7 +199,8 @@ def main(flags: Flags) -> None:
     if not is_available():
         raise SystemExit("The test hosts need root, iproute2 and nftables.")
     for megabits in flags.rates if "direct" in flags.only else ():
-        direct(megabits)
+        for congestion in flags.congestion:
+            direct(megabits, congestion)
     if "relay" in flags.only:
         relay()
     for numbers in (1000, MODEL) if "step" in flags.only else ():

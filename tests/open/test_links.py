@@ -1,45 +1,33 @@
-"""A view's connections and heartbeats, with both ends in one process."""
+"""Tensors between nodes, directly and through the server, with all ends in one process."""
 
-import socket
-import threading
+import random
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 
 import pytest
 import torch
+import zmq
 
 import decentorch as dt
+from decentorch.comm import Stats
 from decentorch.comm.open import view_group
-from decentorch.comm.open.connections import Connections
-from decentorch.comm.open.datagrams import DatagramSocket
-from decentorch.comm.open.listener import Listener, ticket_for
-from decentorch.comm.open.probes import Probes
-from decentorch.comm.open.rendezvous import bind
-from decentorch.comm.open.signing import Signer, signer_from_environment
-from decentorch.comm.open.views import Member, View, ViewChangedError
+from decentorch.comm.open.links import Purpose, ViewChangedError
+from decentorch.sockets import context, frames, streams
+from decentorch.sockets.addresses import Address
+from decentorch.sockets.client import Client
+from decentorch.sockets.frames import Kind
+from decentorch.sockets.invitation import secret_from_environment
+from tests.support import endpoints
+from tests.support.endpoints import SECRET, SOON, linked, serving, wait_for
 
-# Far below the connections' timeout, which a wait that has missed its end would last for.
-SOON = 20
+STEPS = Purpose.STEPS
 
 
-@pytest.fixture
-def connected():
-    """Returns each member's connections and listener, given their secrets."""
-
-    def connected(*secrets):
-        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in secrets]
-        members = [Member(r, f"t{r}", 1, each.getsockname()) for r, each in enumerate(sockets)]
-        view, ends = View("view", tuple(members), (0, 0), "t0", (), True), []
-        for member, server, secret in zip(members, sockets, secrets, strict=True):
-            listener = stack.enter_context(closing(Listener(server, Signer(secret), SOON)))
-            ends.append((Connections(view, member, listener, 600), listener))
-            stack.callback(ends[-1][0].wait_for_threads)
-            stack.callback(ends[-1][0].cut)
-        return ends
-
-    with ExitStack() as stack:
-        yield connected
+@pytest.fixture(scope="module")
+def server():
+    with serving(2) as server:
+        yield server
 
 
 @pytest.fixture
@@ -49,116 +37,173 @@ def threads():
     pool.shutdown(wait=False)
 
 
-@pytest.mark.parametrize("verb", ["send", "recv"])
-@pytest.mark.parametrize("ending", ["the peer dies", "the view is cut"])
-def test_a_wait_ends_in_the_middle_of_a_large_message(connected, threads, verb, ending):
-    (own, _), (other, listener) = connected(b"", b"")
-    buffer = torch.zeros(2**25, dtype=torch.uint8)
-    waiting = threads.submit(own.move, verb, "data", [other.own], buffer)
-    with listener.claim(ticket_for("view", "data/t0/t1"), lambda: True) as peer:
-        if verb == "send":
-            assert peer.recv(2**10)
-        else:
-            peer.sendall(len(buffer).to_bytes(8, "big") + bytes(2**24))
-        assert not waiting.done()
-        peer.close() if ending == "the peer dies" else own.cut()
-        assert isinstance(waiting.exception(SOON), ViewChangedError)
-        own.wait_for_threads()
-    assert all(each.name != "decentorch-link" for each in threading.enumerate())
+def random_bytes(count):
+    return torch.randint(256, (count,), dtype=torch.uint8)
 
 
-def test_a_message_of_another_size_is_an_error(connected):
-    (one, _), (other, _) = connected(b"", b"")
-    one.start("send", "data", other.own, torch.zeros(3))
-    with pytest.raises(dt.MismatchError, match="12 bytes where 8"):
-        other.move("recv", "data", [one.own], torch.zeros(2))
+def intercept(end, wants):
+    """From now on, `end` sends only the frames for which `wants(kind)` is true."""
+    send = end.endpoint.send
+    end.endpoint.send = lambda kind, *rest: send(kind, *rest) if wants(kind) else None
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.complex64])
-def test_a_mean_in_pieces(connected, threads, monkeypatch, dtype):
-    monkeypatch.setattr(view_group, "_PIECE", 4)
-    ends, rows = [each for each, _ in connected(*[b"secret"] * 4)], torch.randn(4, 10, dtype=dtype)
+@pytest.mark.parametrize("verb", ["send", "receive"])
+def test_a_cut_ends_a_wait_in_the_middle_of_a_large_message(server, threads, verb):
+    with linked(server.invitation, 2) as (sender, receiver):
+        intercept(receiver, lambda kind: kind != Kind.ACKNOWLEDGEMENT)
+        buffer = torch.zeros(2**24, dtype=torch.uint8)
+        waits = {
+            "send": threads.submit(sender.send, STEPS, [receiver.own], torch.ones_like(buffer)),
+            "receive": threads.submit(receiver.receive, STEPS, sender.own, buffer),
+        }
+        wait_for(lambda: buffer[0])
+        assert not waits[verb].done()
+        (sender if verb == "send" else receiver).cut()
+        assert isinstance(waits[verb].exception(SOON), ViewChangedError)
+        assert not buffer[-1]
 
+
+def test_a_message_of_another_size_is_an_error(server):
+    with linked(server.invitation, 2) as (one, other):
+        one.send(STEPS, [other.own], torch.zeros(3))
+        with pytest.raises(dt.MismatchError, match="12 bytes where 8"):
+            other.receive(STEPS, one.own, torch.zeros(2))
+
+
+def test_a_mean_in_pieces_which_counts_its_bytes(server, threads, monkeypatch):
     def mean(end, row):
-        return view_group.reduced(end, "mean", end.view.members, row, "mean", (0, 0))
+        result = view_group.reduced(end, STEPS, end.members, row, "mean", (0, 0), stats := Stats())
+        return result, stats.bytes_sent
 
-    for result in threads.map(mean, ends, rows, timeout=SOON):
-        torch.testing.assert_close(result, rows.to(result.dtype).mean(0))
-
-
-def test_a_caller_without_the_secret_is_hung_up_on(connected):
-    (stranger, _), (member, _) = connected(b"guess", b"secret")
-    message = member.start("recv", "data", stranger.own, buffer := torch.zeros(1))
-    with pytest.raises(ViewChangedError):
-        stranger.move("send", "data", [member.own], torch.ones(1))
-    assert (message.data is not None, buffer.item(), member.is_cut) == (True, 0, False)
-
-
-def test_nothing_is_sent_to_an_address_that_answers_without_the_secret(connected):
-    ((_, listener),) = connected(b"secret")
-
-    def answer():
-        with server.accept()[0] as connection:
-            connection.sendall(Signer(b"guess").signature("answer", connection.recv(64)[32:]))
-
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        threading.Thread(target=answer).start()
-        with pytest.raises(ConnectionError, match="does not know the secret"):
-            listener.call(server.getsockname(), ticket_for("view", "data"), lambda: True)
+    monkeypatch.setattr(view_group, "_PIECE", 4)
+    with linked(server.invitation, 4) as ends:
+        for dtype in torch.bfloat16, torch.float32, torch.complex64:
+            rows = torch.randn(4, 10, dtype=dtype)
+            results, sent = zip(*threads.map(mean, ends, rows, timeout=SOON), strict=True)
+            for result in results:
+                torch.testing.assert_close(result, rows.to(result.dtype).mean(0))
+            assert 0 < sum(sent) - 6 * results[0].nbytes < 100
 
 
-def test_datagrams_without_the_secret_are_not_heard():
+@pytest.mark.parametrize("is_relayed", [False, True], ids=["direct", "relayed"])
+def test_a_tensor_for_everyone_leaves_once_if_the_server_must_carry_it(server, is_relayed):
+    with (
+        endpoints.only_through_the_server() if is_relayed else nullcontext(),
+        linked(server.invitation, 4) as (sender, *others),
+    ):
+        wait_for(lambda: is_relayed or len(sender.endpoint.direct) == 3)
+        tensor, before = random_bytes(10**6), server.bytes_forwarded
+        sender.send(STEPS, [each.own for each in others], tensor)
+        for each in others:
+            assert torch.equal(each.receive(STEPS, sender.own, torch.empty_like(tensor)), tensor)
+        assert sender.bytes_sent == (1 if is_relayed else 3) * 10**6
+        # A piece is sent again if its acknowledgement is late.
+        assert 1 <= sender.endpoint.bytes_sent / sender.bytes_sent < 1.5
+        assert (server.bytes_forwarded - before > 3 * 10**6) == is_relayed
+
+
+def test_pieces_that_are_lost_repeated_and_reordered_arrive_once_and_in_order(monkeypatch):
+    chance, clock = random.Random(0), [0.0]
+    monkeypatch.setattr(streams, "time", type("Clock", (), {"monotonic": lambda: clock[0]}))
+    sender, receiver = (
+        streams.Outgoing("", (b"", 0), streams.Window()),
+        streams.Incoming("", (b"", 0)),
+    )
+    pieces, buffer, wire = [chance.randbytes(5000) for _ in range(300)], bytearray(1_500_000), []
+    receiver.queue.append(message := streams.Message(memoryview(buffer)))
+    waiting = list(pieces)
+    while message.data is not None:
+        clock[0] += 0.1
+        assert clock[0] < 1000
+        wire += sender.to_resend()
+        while waiting and sender.has_room:
+            wire.append((sender.add(waiting[0]), waiting.pop(0)))
+        chance.shuffle(wire)
+        for number, piece in (wire.pop() for _ in range(len(wire) // 2 + bool(wire))):
+            for _ in range(chance.choice([0, 1, 1, 1, 2])):
+                receiver.add(number, len(buffer), memoryview(piece))
+        assert not receiver.deliver()
+        if chance.random() < 0.7:
+            sender.acknowledge(receiver.received, receiver.read)
+    assert buffer == b"".join(pieces)
+
+
+@pytest.mark.slow
+def test_a_message_outlives_a_restart_of_the_server(threads):
+    with endpoints.only_through_the_server(), ExitStack() as first:
+        server = first.enter_context(serving(2))
+        with linked(server.invitation, 2) as (sender, receiver):
+            tensor, buffer = random_bytes(2**25), torch.zeros(2**25, dtype=torch.uint8)
+            sending = threads.submit(sender.send, STEPS, [receiver.own], tensor)
+            wait_for(lambda: server.bytes_forwarded > 2**18)
+            first.close()
+            assert not sending.done()  # The receiver has not asked for it yet.
+            with serving(2, server.port):
+                threads.submit(receiver.receive, STEPS, sender.own, buffer).result(SOON)
+    assert torch.equal(buffer, tensor)
+
+
+def test_the_timeout_is_for_a_message_that_makes_no_progress(server):
+    with linked(server.invitation, 2, timeout=0.1) as (one, other):
+        with pytest.raises(ViewChangedError):
+            one.receive(STEPS, other.own, torch.zeros(1))
+        assert (one.has_timed_out, other.has_timed_out) == (True, False)
+
+
+@pytest.mark.parametrize("knows", ["nothing", "the public key", "that there is no secret"])
+def test_a_process_without_the_secret_is_not_heard_and_hears_nothing(server, knows):
+    """Neither by the server nor by a node. One with the secret, which starts later, is."""
     with ExitStack() as stack:
-        ports = [[stack.enter_context(each) for each in bind("127.0.0.1")] for _ in range(3)]
-        member, stranger, friend = (
-            DatagramSocket(udp, {}, Signer(secret))
-            for (udp, _), secret in zip(ports, (b"secret", b"", b"secret"), strict=True)
-        )
-        stranger.send(member.address, "status", "stranger")
-        friend.send(member.address, "status", "friend")
-        heard = []
-        while not heard:
-            member.wait(SOON)
-            heard += member.received()
-        assert (heard, list(member.contacts)) == ([(friend.address, "friend")], [friend.address])
+        node = stack.enter_context(closing(Client(server.invitation, 600)))
+        secrets = b"" if knows == "that there is no secret" else b"guess", SECRET
+        stranger, friend = (stack.enter_context(closing(context.SecureContext(s))) for s in secrets)
+        if knows == "the public key":
+            stranger._listening = friend._listening
+        sockets = []
+        for secure, name in (stranger, b"c" + b"a" * 16), (friend, b"c" + b"b" * 16):
+            for port in server.port, node.endpoint.port:
+                sockets.append(secure.dialler(name))
+                context.dial(sockets[-1], Address("127.0.0.1", port))
+        assert all(each.poll(1000 * SOON) for each in sockets[2:])
+        time.sleep(0.1)
+        assert not any(each.poll(0) for each in sockets[:2])
+        assert not context.send(sockets[0], frames.SERVER.encode(), b"")
+        assert {"a" * 16, "b" * 16} & node.endpoint._connections._open.keys() == {"b" * 16}
 
 
-@pytest.mark.parametrize("kind", [socket.SOCK_DGRAM, socket.SOCK_STREAM])
-def test_a_silent_port_is_told_from_a_closed_one(kind):
-    udp, tcp = bind("127.0.0.1")
-    addresses, deadline = {udp.getsockname()}, time.monotonic() + SOON
-    with closing(Probes("127.0.0.1", kind)) as probes:
-        with udp, tcp:
-            assert not any(probes.refused(addresses) for _ in range(10))
-        while probes.refused(addresses) != addresses:
-            assert time.monotonic() < deadline
+def test_a_server_and_a_node_of_different_releases_say_so(server):
+    with closing(context.SecureContext(SECRET)) as secure:
+        other = bytes([frames.PROTOCOL + 1]) + b"whatever it may hold"
+        context.dial(node := secure.dialler(b"c" + b"a" * 16), server.invitation.address)
+        assert node.poll(1000 * SOON)
+        name, _ = node.recv_multipart()
+        node.send_multipart([name, other])
+        assert node.poll(1000 * SOON)
+        assert node.recv_multipart()[1][0] == frames.PROTOCOL
 
-
-def test_a_closed_listener_hangs_up_on_a_probe():
-    server = socket.create_server(("127.0.0.1", 0))
-    listener, probes = Listener(server, Signer(), 600), Probes("127.0.0.1", socket.SOCK_STREAM)
-    addresses, deadline = {server.getsockname()}, time.monotonic() + SOON
-    with closing(probes):
-        with closing(listener):
-            assert not probes.refused(addresses)
-            time.sleep(0.2)
-        while not probes.refused(addresses):
-            assert time.monotonic() < deadline
-            time.sleep(0.01)
+        listener, port = secure.listen(Address("127.0.0.1", 0), frames.SERVER.encode())
+        invitation = type(server.invitation)(Address("127.0.0.1", port), SECRET)
+        with closing(Client(invitation, 600)) as client:
+            while not listener.poll(10):
+                secure.authenticate() if secure.authenticator.poll(10) else None
+            listener.send_multipart([listener.recv_multipart(zmq.DONTWAIT)[0], other])
+            with pytest.raises(dt.MismatchError, match=r"another release.*protocol 5 where"):
+                client.wait_for_rank(SOON)
 
 
 def test_the_secret_comes_from_a_variable_or_a_file(monkeypatch, tmp_path):
-    expected, path = Signer(b"words").sign("test", b""), tmp_path / "secret"
+    path = tmp_path / "secret"
+    assert secret_from_environment() == b""
     monkeypatch.setenv("DECENTORCH_SECRET", "words")
-    assert signer_from_environment().sign("test", b"") == expected != Signer().sign("test", b"")
+    assert secret_from_environment() == b"words"
     monkeypatch.setenv("DECENTORCH_SECRET_FILE", str(path))
     with pytest.raises(dt.UsageError, match="Unset one"):
-        signer_from_environment()
+        secret_from_environment()
     monkeypatch.delenv("DECENTORCH_SECRET")
     with pytest.raises(dt.UsageError, match="Cannot read"):
-        signer_from_environment()
+        secret_from_environment()
     path.write_text("\n")
     with pytest.raises(dt.UsageError, match="is empty"):
-        signer_from_environment()
+        secret_from_environment()
     path.write_text("words\n")
-    assert signer_from_environment().sign("test", b"") == expected
+    assert secret_from_environment() == b"words"

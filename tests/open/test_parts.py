@@ -10,7 +10,8 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.comm.open import handover, view_group, views
+from decentorch.comm.open import handover, views
+from decentorch.comm.open.status import Member, Status
 from decentorch.topology.subsets import stand_ins
 from tests.support import commands
 
@@ -85,16 +86,18 @@ def test_one_that_joins_takes_the_inner_optimizers_state(launch):
 
 @pytest.mark.parametrize(
     "layout",
-    [[["torch.float32", [10**12]]], [["torch.float32", [-1]]], [["os.system", [1]]], "?", [[1]]],
+    [
+        *([["torch.float32", shape, ""]] for shape in ([10**12], [-1], [0, 2**61, 2**61])),
+        *([["os.system", [1], ""]], "?", [[1]]),
+    ],
 )
 def test_a_peers_sizes_are_checked_before_anything_is_allocated(layout):
     with pytest.raises(dt.PeerError, match="A peer offered"):
-        handover.parse_layout(bytearray(json.dumps([{}, layout]).encode()), most_bytes=1000)
+        handover.parse_layout(json.dumps([{}, layout]).encode(), most_bytes=1000)
 
 
 def status(rank, state_id, round):
-    member = views.Member(rank, f"{state_id}{rank}", 1, ("127.0.0.1", 1))
-    return views.Status(member, True, True, "", state_id, (round, 0), (0, 0), 0)
+    return Status(Member(rank, f"{state_id}{rank}", 1), True, True, "", state_id, (round, 0))
 
 
 @pytest.mark.parametrize(
@@ -118,17 +121,3 @@ def test_a_users_graph_is_tied_together_where_it_would_fall_apart():
     assert list(kept.graph().edges) == [(0, 1), (1, 0)]
     assert nx.is_strongly_connected(tied.graph())
     assert tied.graph().edges[0, 1]["delay"] == 2
-
-
-def test_links_stay_bounded_where_the_peers_keep_changing():
-    topology, open_links, most = dt.topology.random_pairing(200), set(), 0
-    connections = mock.Mock(start=lambda verb, purpose, peer, _: open_links.add((purpose, peer)))
-    connections.close_where = lambda old: open_links.difference_update(
-        [k for k in open_links if old(k[0])]
-    )
-    transport = view_group._LinkTransport(connections, range(200), topology)
-    for round in range(300):
-        (peer,) = topology.graph(round).successors(0)
-        transport.post([mock.Mock(peer=peer, round=round)])
-        most = max(most, len(open_links))
-    assert 8 < most <= view_group.MAX_LINKS

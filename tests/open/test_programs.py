@@ -1,64 +1,15 @@
 """Users' loops on an open network. A rank is a thread here, so that a test can order events."""
 
-import os
 import re
 import threading
 import time
-from concurrent.futures import Future
-from unittest import mock
 
 import pytest
 import torch
 from torch.optim import lr_scheduler
 
 import decentorch as dt
-from decentorch.comm.open.store import serve
-from tests.support import commands
-
-DEADLINE = 40
-
-
-@pytest.fixture
-def start():
-    """`start(program, rank, size)` runs `program(network)`, and returns a future of its result."""
-
-    def start(program, rank, size, variables=(), **arguments):
-        launch = commands.launcher_variables(rank, size, store.port) | dict(variables)
-        with mock.patch.dict(os.environ, launch):
-            network = dt.OpenNetwork(**{"peer_timeout": 30, "timeout": 30} | arguments)
-
-        def run():
-            try:
-                result.set_result(program(network))
-            except BaseException as error:
-                result.set_exception(error)
-            network.close()
-
-        result = Future()
-        threads.append(threading.Thread(target=run, daemon=True))
-        threads[-1].start()
-        return result
-
-    store, threads = serve("127.0.0.1", 0), []
-    yield start
-    for thread in threads:
-        thread.join(DEADLINE)
-
-
-def results(futures):
-    return [each.result(DEADLINE) for each in futures]
-
-
-def wrapped(network, lr=1.0):
-    x = torch.zeros(1, requires_grad=True)
-    return x, dt.DSGD(torch.optim.SGD([x], lr), "complete", communicator=network)
-
-
-def step(opt, gradient=0.0, pause=0.005):
-    for each in opt.param_groups[0]["params"]:
-        each.grad = torch.full_like(each, gradient)
-    time.sleep(pause)
-    opt.step()
+from tests.support.programs import DEADLINE, results, step, wrapped
 
 
 def load(opt, x, round, value):

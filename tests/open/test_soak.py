@@ -1,18 +1,18 @@
-"""Random faults with a large model. The long form needs root and iproute2: make soak."""
+"""Random faults with a large model. The long form, make soak, needs root and test hosts."""
 
 import os
 import random
-import shutil
 import signal
 import statistics
-import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from itertools import pairwise
 
 import pytest
 
 from decentorch.comm.open.store import serve
+from recipes.benchmarks import internet
 from tests.support import commands
 from tests.support.peers import Peers, Setup
 
@@ -23,78 +23,59 @@ ASYNCHRONOUS = LARGE._replace(options=(("asynchronous", True),))
 LONGEST_PAUSE = 2.0
 
 
-class Hosts:
-    """Network namespaces on one of two bridges. The last one is the store's."""
+class Rendezvous(ExitStack):
+    """`decentorch serve` or `decentorch store`, on the last host."""
 
-    def __init__(self):
-        self.switch, self.names = (
-            f"dt{os.getpid()}",
-            [f"dt{os.getpid()}-{i}" for i in range(HOSTS + 1)],
-        )
+    def __init__(self, hosts, peers, folder, is_served):
+        super().__init__()
+        self._hosts, self._peers, self._folder, self.is_served = hosts, peers, folder, is_served
 
-    def __enter__(self):
-        for name in self.switch, *self.names:
-            ip(f"netns add {name}")
-        for bridge in "main", "apart":
-            ip(f"-n {self.switch} link add name {bridge} up type bridge")
-        for index, name in enumerate(self.names):
-            ip(f"-n {name} link add eth0 type veth peer name p{index} netns {self.switch}")
-            ip(f"-n {name} address add 10.77.0.{index + 1}/24 dev eth0")
-            for device in "lo", "eth0":
-                ip(f"-n {name} link set {device} up")
-        self.cut_off([])
-        return self
-
-    def __exit__(self, *exception):
-        for name in self.switch, *self.names:
-            ip(f"netns delete {name}")
-
-    def cut_off(self, hosts):
-        for index in range(len(self.names)):
-            bridge = "apart" if index in hosts else "main"
-            ip(f"-n {self.switch} link set p{index} master {bridge} up")
-
-
-def ip(arguments):
-    subprocess.run(["ip", *arguments.split()], check=True)
+    def start(self):
+        peers, prefix = self._peers, self._hosts.command(HOSTS)
+        if self.is_served:
+            served = commands.served(
+                self._folder, 4, f"{peers.host}:{internet.PORT}", prefix=prefix
+            )
+            self.process, invitation = self.enter_context(served)
+            assert peers.invitation in (None, invitation)
+            peers.invitation = invitation
+        else:
+            flags = f"-m decentorch store --host {peers.host} --port {peers.port}".split()
+            self.enter_context(commands.started([*prefix, sys.executable, *flags], self._folder))
 
 
 @pytest.mark.soak
 @pytest.mark.timeout(3600)
-@pytest.mark.skipif(os.geteuid() or not shutil.which("ip"), reason="needs root and iproute2")
+@pytest.mark.skipif(not internet.is_available(), reason="needs root, iproute2 and nftables")
+@pytest.mark.parametrize("is_served", [False, True], ids=["store", "NAT"])
 @pytest.mark.parametrize(
     "setup",
     [LARGE, ASYNCHRONOUS, Setup(options=(("overlap", True),))],
     ids=["20MB", "asynchronous", "small-DAERON"],
 )
-def test_random_faults_on_six_hosts(tmp_path, setup):
-    chance, address = random.Random(int(os.environ.get("SOAK_SEED", 0))), f"10.77.0.{HOSTS + 1}"
-    alive, pauses = {0, 1, 2, 3}, []
-    with Hosts() as hosts, Peers(setup, 4, address, hosts.names.__getitem__, 300) as peers:
-        store = [
-            "ip",
-            "netns",
-            "exec",
-            hosts.names[-1],
-            sys.executable,
-            "-m",
-            "decentorch",
-            "store",
-        ]
-        with commands.started([*store, "--host", address, "--port", str(peers.port)], tmp_path):
-            peers.start(*alive)
-            recover(peers, alive)
-            for number in range(1, FAULTS + 1):
-                fault = inflict(chance, peers, hosts, alive, pauses)
-                print(number, fault, sorted(alive), f"load {os.getloadavg()[0]:.1f}", flush=True)
-                # Most faults strike before the network has got over the one before.
-                time.sleep(chance.random() / 2)
-                if number % 3 == 0:
-                    recover(peers, alive)
-                if number % 50 == 0 or number == FAULTS:
-                    recover(peers, alive)
-                    peers.settle(alive)
-                    print("at the optimum; a step takes", f"{step_seconds(peers, alive):.2f} s")
+def test_random_faults_on_six_hosts(tmp_path, setup, is_served):
+    """Behind NAT, all but one host reach each other only through `serve`."""
+    chance, alive, pauses = random.Random(int(os.environ.get("SOAK_SEED", 0))), {0, 1, 2, 3}, []
+    kinds = ["nat", "public", *["nat"] * 4, "one port"] if is_served else ["public"] * (HOSTS + 1)
+    with (
+        internet.Internet(kinds) as hosts,
+        Peers(setup, 4, hosts.address(HOSTS), hosts.names.__getitem__, 300) as peers,
+        Rendezvous(hosts, peers, tmp_path, is_served) as rendezvous,
+    ):
+        rendezvous.start()
+        peers.start(*sorted(alive))
+        recover(peers, alive)
+        for number in range(1, FAULTS + 1):
+            fault = inflict(chance, peers, hosts, rendezvous, alive, pauses)
+            print(number, fault, sorted(alive), f"load {os.getloadavg()[0]:.1f}", flush=True)
+            # Most faults strike before the network has got over the one before.
+            time.sleep(chance.random() / 2)
+            if number % 3 == 0:
+                recover(peers, alive)
+            if number % 50 == 0 or number == FAULTS:
+                recover(peers, alive)
+                peers.settle(alive)
+                print("at the optimum; a step takes", f"{step_seconds(peers, alive):.2f} s")
     print(
         f"{len(pauses)} kills: median {statistics.median(pauses):.2f} s, most {max(pauses):.2f} s"
     )
@@ -199,19 +180,27 @@ def kill(chance, peers, alive, victim):
     return time.monotonic() - started
 
 
-def inflict(chance, peers, hosts, alive, pauses):
+def inflict(chance, peers, hosts, rendezvous, alive, pauses):
     trained = sorted(rank for rank in alive if peers.report(rank).round)
     kinds = ["stall", "hang", "partition"] + ["kill"] * 2 * (len(trained) > 2)
+    kinds += ["restart of serve"] * rendezvous.is_served
     kind = chance.choice(kinds + ["join"] * 2 * (len(alive) < HOSTS))
     victims = chance.sample(trained, chance.randint(1, len(trained) // 2))
     victims = victims if kind in ("stall", "partition") else victims[:1]
     seconds = 2 * peers.setup.peer_timeout * chance.random()
     if kind == "join":
-        victims, seconds = [chance.choice(sorted(set(range(HOSTS)) - alive))], 0
+        free = sorted(set(range(HOSTS)) - alive)
+        victims, seconds = free[:1] if rendezvous.is_served else [chance.choice(free)], 0
         peers.start(*victims)
         alive.update(victims)
     elif kind == "kill":
         pauses.append(seconds := kill(chance, peers, alive, victims[0]))
+    elif kind == "restart of serve":
+        victims = []
+        rendezvous.process.kill()
+        rendezvous.close()
+        time.sleep(seconds)
+        rendezvous.start()
     elif kind == "hang":
         peers.hang(victims[0], seconds)
     elif kind == "partition":

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import select
 import signal
 import socket
 import subprocess
@@ -11,7 +12,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 DEADLINE = 120
-_QUICK = {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT / "tests" / "support" / "quick_start")}
+_PATHS = ROOT / "tests" / "support" / "quick_start", ROOT
+_QUICK = {"OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(map(str, _PATHS))}
 
 
 def free_port():
@@ -41,7 +43,7 @@ def launcher_variables(rank, size, port):
 
 
 @contextlib.contextmanager
-def started(command, folder, **variables):
+def started(command, folder, errors=subprocess.STDOUT, **variables):
     """A process in a group of its own, all of which is gone afterwards."""
     loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
     process = subprocess.Popen(
@@ -49,7 +51,7 @@ def started(command, folder, **variables):
         cwd=folder,
         env=os.environ | loopback | _QUICK | variables,
         stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
+        stderr=errors,
         text=True,
         start_new_session=True,
     )
@@ -63,6 +65,19 @@ def started(command, folder, **variables):
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+
+
+@contextlib.contextmanager
+def served(folder, nodes, address, *flags, prefix=()):
+    """`decentorch serve`, and its invitation. What it shows goes to `serve.log`."""
+    command = [*prefix, sys.executable, "-m", "decentorch", "serve", "--nodes", str(nodes)]
+    with (folder / "serve.log").open("a") as log:
+        command += ["--address", address, *flags]
+        with started(command, folder, log, XDG_STATE_HOME=str(folder / "state")) as process:
+            assert select.select([process.stdout], [], [], DEADLINE)[0]
+            invitation = process.stdout.readline().strip()
+            assert invitation, Path(log.name).read_text()
+            yield process, invitation
 
 
 def wait_for(condition, process):

@@ -1,6 +1,5 @@
 """Real processes on an open network, which a test kills, stops and starts at will."""
 
-import ctypes
 import gc
 import os
 import resource
@@ -14,6 +13,7 @@ import numpy as np
 import torch
 
 import decentorch as dt
+from recipes.benchmarks import internet
 from tests.support import commands
 from tests.support.ranks import PROCESSES
 
@@ -36,6 +36,7 @@ class Report(NamedTuple):
     trained_with: float
     age: float
     peak_bytes: float
+    size: float
 
 
 class Setup(NamedTuple):
@@ -47,6 +48,7 @@ class Setup(NamedTuple):
     run: str | None = None
     # Whether there is a second parameter, which `Peers.freeze` stops and starts.
     has_second: bool = False
+    timeout: float | None = None
 
 
 class Peers:
@@ -57,6 +59,7 @@ class Peers:
         self.setup, self.size, self.host, self.port = setup, size, host, commands.free_port()
         self._namespace_of, self._processes, self._boards, self._errors = namespace_of, {}, {}, {}
         self._started, self._frozen = [], PROCESSES.RawArray("d", 2)
+        self.invitation = None
 
     def __enter__(self):
         return self
@@ -74,13 +77,17 @@ class Peers:
             )
             variables = commands.launcher_variables(rank, self.size, self.port)
             variables["MASTER_ADDR"] = self.host
+            if self.invitation:
+                variables = {"DECENTORCH_INVITE": self.invitation}
             namespace = self._namespace_of and self._namespace_of(rank)
-            arguments = setup or self.setup, variables, namespace, board, self._frozen, theirs
+            arguments = setup or self.setup, rank, variables, namespace, board, self._frozen, theirs
             process = PROCESSES.Process(target=_live, args=arguments, daemon=True)
             process.start()
             self._started.append(process)
             name = rank if key is None else key
             self._processes[name], self._boards[name], self._errors[name] = process, board, errors
+            if self.invitation:  # It gets the lowest free rank, so the next must wait for that.
+                self.wait_until(lambda reports: reports[0].size, [name])
 
     def signal(self, rank, number):
         os.kill(self._processes[rank].pid, number)
@@ -161,22 +168,17 @@ def _steady_values(setup, ranks):
     return np.array(history[-opt.topology.phases :]).T
 
 
-def _live(setup, variables, namespace, board, frozen, errors):
+def _live(setup, rank, variables, namespace, board, frozen, errors):
     gc.freeze()  # Or each collection would walk all of torch.
     torch.set_num_threads(1)
     os.environ.pop("GLOO_SOCKET_IFNAME", None)
     os.environ.update(variables)
     try:
         if namespace:
-            enter_namespace(namespace)
-        _train(setup, board, frozen)
+            internet.enter(namespace)
+        _train(setup, rank, board, frozen)
     except Exception:
         errors.send(traceback.format_exc())
-
-
-def enter_namespace(name):
-    with open(f"/var/run/netns/{name}") as file:
-        assert ctypes.CDLL(None).setns(file.fileno(), 0) == 0
 
 
 def _peak_bytes():
@@ -184,9 +186,11 @@ def _peak_bytes():
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _train(setup, board, frozen):
+def _train(setup, rank, board, frozen):
     at_start, trained_with, age, live = _peak_bytes(), 0, 0, None
-    network = dt.OpenNetwork(peer_timeout=setup.peer_timeout, run=setup.run)
+    network = dt.OpenNetwork(peer_timeout=setup.peer_timeout, timeout=setup.timeout, run=setup.run)
+    board[Report._fields.index("size")] = network.size
+    assert network.rank == rank
     x = torch.zeros(setup.width, dtype=torch.float64, requires_grad=True)
     target, options = TARGETS[network.rank], dict(setup.options)
     if setup.algorithm == "CDGD":
@@ -225,6 +229,7 @@ def _train(setup, board, frozen):
             trained_with,
             network.age,
             _peak_bytes() - at_start,
+            network.size,
         )
         time.sleep((pause := board[-1]) or 0.002)
         if pause:

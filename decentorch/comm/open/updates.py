@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from decentorch.comm.open.handover import DTYPES, Snapshot, copied
 
-_BLOCK, _LEVELS = 64, 7
+_BLOCK, _LEVELS = 128, 7
 _PIECE = 2**20
 # The parts of a header that describe its tensors.
 _OF_THE_TENSORS = "state", "inner", "frozen", "dtypes"
@@ -71,7 +71,7 @@ def _rounded(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
         wide = torch.promote_types(after.dtype, torch.float32)
         change = (after.to("cpu", wide) - before.to(wide)).float()
         blocks = pad(change, (0, -len(change) % _BLOCK)).view(-1, _BLOCK)
-        scales.append(scale := blocks.abs().amax(1, keepdim=True) / _LEVELS)
+        scales.append(scale := (blocks.abs().amax(1, keepdim=True) / _LEVELS).bfloat16())
         levels = (blocks / scale).nan_to_num_(0).round_().clamp_(-_LEVELS, _LEVELS)
         pairs = levels.add_(_LEVELS).to(torch.uint8).view(-1, 2)
         codes.append(pairs[:, 0] * 16 + pairs[:, 1])
