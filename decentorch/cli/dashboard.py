@@ -35,11 +35,13 @@ class Dashboard:
         self._samples: dict[str, deque[_Sample]] = {}
         self._shown: object = ([], 0)
         self._shown_at, self._overflows, self._has_failed = 0.0, 0, False
+
+    def prepare(self) -> None:
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise UsageError(
-                f"Cannot write to {folder}: {error.strerror}. Choose another folder with --out."
+                f"Cannot write to {self._folder}: {error.strerror}. Choose another with --out."
             ) from error
 
     def write(self, rank: int, scalars: list[Scalar]) -> None:

@@ -42,7 +42,6 @@ def run_server(command: ServeCommand) -> int:
     secret = _secret_in(secret_file)
     out = command.out or Path("runs", f"{time.strftime('%Y%m%d-%H%M%S')}-serve")
     allow_many_connections()
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with ExitStack() as stack:
         dashboard = stack.enter_context(closing(Dashboard(out, command.nodes)))
         try:
@@ -53,6 +52,8 @@ def run_server(command: ServeCommand) -> int:
                 "choose another."
             ) from error
         stack.callback(server.close)
+        dashboard.prepare()
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         print(Invitation(address, secret).text(), flush=True)
         dashboard.say(
             f"Listening at port {port} for {command.nodes} node(s), which dial {address}.\n"

@@ -19,6 +19,7 @@ from decentorch.errors import PeerError, UsageError
 from decentorch.sockets.addresses import is_loopback, resolves_to_loopback
 
 DEFAULT_TIMEOUT = 120.0
+_LEAST_TRIAL_SECONDS = 2.0
 _VARIABLES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
 
 
@@ -85,7 +86,7 @@ def start_group(
 
 def _try_links(store: dist.Store, rank: int, size: int, timeout: float) -> object:
     """gloo waits five timeouts for a blocked port, so a group with a shorter one goes first."""
-    limit = timedelta(seconds=max(0.3 * timeout, 2))
+    limit = timedelta(seconds=max(0.3 * timeout, _LEAST_TRIAL_SECONDS))
     return dist.ProcessGroupGloo(dist.PrefixStore("decentorch/trial", store), rank, size, limit)
 
 

@@ -69,6 +69,11 @@ class Connections:
             if len(self._contacts) == 64:
                 context.allow_many_connections()
 
+    def silence_of(self, token: str) -> float:
+        """The seconds since its last frame. Any thread may call this."""
+        heard = (each.heard_at for each in list(self._open.get(token, {}).values()))
+        return time.monotonic() - max(heard, default=-1e9)
+
     def send(self, token: str, lane: bytes, frame: bytes) -> None:
         both = self._open.get(token, {})
         if connection := both.get((lane, True)) or both.get((lane, False)):

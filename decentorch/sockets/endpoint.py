@@ -101,6 +101,11 @@ class Endpoint:
     def other_release(self) -> str:
         return self._connections.other_release
 
+    def has_had_server_for(self, seconds: float) -> bool:
+        """Whether it has been connected so long, and has heard the server in the latter half."""
+        since, silence = self.server_since, self._connections.silence_of(SERVER)
+        return since is not None and time.monotonic() - since >= seconds > 2 * silence
+
     def is_direct(self, token: str) -> bool:
         return token in self._connections.direct
 

@@ -1,6 +1,5 @@
 """How a process finds the others. Once it has, both ways use the same links and membership."""
 
-import time
 from abc import ABC, abstractmethod
 
 from decentorch.sockets.client import Client
@@ -73,8 +72,7 @@ class Invited(Rendezvous):
 
     def is_cut_off(self, silent: list[str], is_alone: bool) -> bool:
         """The run is where the server is. After its restart, the others need time to come back."""
-        since = self._client.endpoint.server_since
-        return since is None or time.monotonic() - since < self._peer_timeout
+        return not self._client.endpoint.has_had_server_for(self._peer_timeout)
 
     def advice(self) -> str:
         if self._client.endpoint.server_since is None:
