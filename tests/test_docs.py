@@ -21,7 +21,7 @@ def commands():
     for page in PAGES:
         for block in blocks(page, "sh"):
             yield from re.findall(
-                r"\bdecentorch ((?:train|topology)\b.*)", block.replace("\\\n", "")
+                r"\bdecentorch ((?:train|topology|serve|check)\b.*)", block.replace("\\\n", "")
             )
 
 
@@ -75,6 +75,9 @@ def test_commands_are_accepted(command):
         config.build_topology(config.run.nodes or 5)
         return 0
 
+    if command.startswith(("serve", "check")):  # tests/open runs these.
+        assert app.parse(shlex.split(command, comments=True))
+        return
     with mock.patch.object(app, "train", check_only):
         assert main(shlex.split(command, comments=True)) == 0
 

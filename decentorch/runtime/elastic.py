@@ -96,7 +96,7 @@ class ElasticRuntime(Runtime):
         return None if self._is_state_stale else super().common_model()
 
     def drain(self) -> None:
-        with suppress(ViewChangedError):
+        with suppress(ViewChangedError), self._run.draining():
             super().drain()
 
     def free_scratch(self) -> None:

@@ -102,7 +102,7 @@ class Server:
             if frame.kind == Kind.FORWARD and token in self.nodes:
                 self._forward(lane, frame)
             elif frame.kind == Kind.REGISTER:
-                self._register(frame, str(data.get("Peer-Address")))
+                self._register(frame, str(data.get("Peer-Address")).partition("%")[0])
             elif frame.kind == Kind.SCALARS:
                 self._on_scalars(
                     self.nodes[token].rank, parse_scalars(frames.from_json(frame.body))

@@ -5,6 +5,7 @@ import time
 import warnings
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
+from importlib import import_module
 from pathlib import Path
 
 import torch
@@ -78,6 +79,9 @@ class Trainer:
             setup["data set"] = work.data.fingerprint()
             setup["WORLD_SIZE"] = str(network.size)
             setup["inputs"] = work.preprocessing.inputs.fingerprint()
+        if network.is_open:  # Once this rank has joined, the others would wait for these.
+            for slow in "torch.utils.tensorboard", "decentorch.training.drawing":
+                import_module(slow)
         per_host = config.run.per_host
         self._optimizer = build_optimizer(
             config,

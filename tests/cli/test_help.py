@@ -49,11 +49,17 @@ def test_type_checkers_see_the_names_that_programs_get():
         dt.DTG0  # noqa: B018
 
 
-@pytest.mark.parametrize("command", ["", "train", "predict", "topology", "store"])
+@pytest.mark.parametrize("command", ["", "train", "predict", "topology", "store", "serve"])
 def test_help_imports_nothing_heavy(command):
     imported = imported_by("-m", "decentorch", *command.split(), "--help")
     assert "tyro" in imported
     assert not imported & HEAVY
+
+
+def test_serve_and_check_start_without_torch():
+    imported = imported_by("-c", "import decentorch.cli.serve, decentorch.cli.check")
+    assert "zmq" in imported
+    assert not imported & (HEAVY - {"numpy"})
 
 
 def help_of(command, capsys):

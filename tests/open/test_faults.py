@@ -25,23 +25,27 @@ def counted(setup, ranks):
 
 
 @pytest.mark.parametrize(
-    ("setup", "victim"),
-    [*((SETUPS[0], victim) for victim in ALL), *zip(SETUPS[1:], ALL, strict=False)],
-    ids=lambda each: getattr(each, "algorithm", each),
+    ("setup", "victims"),
+    [
+        (SETUPS[0], ALL),
+        *((setup, [victim]) for setup, victim in zip(SETUPS[1:], ALL, strict=False)),
+    ],
+    ids=[setup.algorithm for setup in SETUPS],
 )
-def test_a_kill_and_then_a_join(setup, victim):
+def test_a_kill_and_then_a_join(setup, victims):
     """Rank 0 hosts the store. When it comes back, it brings an empty one."""
-    left = [rank for rank in ALL if rank != victim]
     with Peers(setup._replace(peer_timeout=PATIENT)) as peers:
         peers.start(*ALL)
         peers.settle(ALL)
-        peers.signal(victim, signal.SIGKILL)
-        peers.settle(left, counted(setup, left))
-        before = peers.furthest(left)
-        peers.start(victim)
-        peers.settle(ALL)
-        assert peers.report(victim).first_round >= before
-        assert peers.report(victim).first_lr == LR
+        for victim in victims:
+            left = [rank for rank in ALL if rank != victim]
+            peers.signal(victim, signal.SIGKILL)
+            peers.settle(left, counted(setup, left))
+            before = peers.furthest(left)
+            peers.start(victim)
+            peers.settle(ALL)
+            assert peers.report(victim).first_round >= before
+            assert peers.report(victim).first_lr == LR
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,10 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.comm.open import handover, state_sharing, updates
+from decentorch.comm.open import state_sharing, updates
 from decentorch.comm.open.handover import Snapshot
 from decentorch.comm.open.links import Links
+from decentorch.comm.open.status import NOWHERE
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.frames import Kind
 from tests.support.endpoints import wait_for
@@ -110,14 +111,10 @@ def test_a_join_under_sparse_relay_sets_off_no_all_reduce(start, downloads, opti
 
 
 def test_a_joiner_starts_again_if_its_source_leaves(start, downloads):
-    def program(network):
-        def build(inner, **rest):
-            opt = dt.DSGD(inner, **rest)
-            opt.register_step_post_hook(lambda *_: leave_if_source(opt))
-            return opt
-
-        run._build = build
-        return run(network)
+    def build(inner, **rest):
+        opt = dt.DSGD(inner, **rest)
+        opt.register_step_post_hook(lambda *_: leave_if_source(opt))
+        return opt
 
     def leave_if_source(opt):
         status = opt._runtime._run._membership.status
@@ -126,10 +123,10 @@ def test_a_joiner_starts_again_if_its_source_leaves(start, downloads):
             downloads.set()
             raise SystemExit
 
-    run = Run(None)
-    ranks = [start(program, rank, 2) for rank in range(2)]
+    run = Run(build)
+    ranks = [start(run, rank, 2) for rank in range(2)]
     wait_for(lambda: run.round() > 3)
-    assert start(program, 2, 2).result(DEADLINE).communicator.age == 5
+    assert start(run, 2, 2).result(DEADLINE).communicator.age == 5
     assert sorted(isinstance(each.exception(DEADLINE), SystemExit) for each in ranks) == [0, 1]
 
 
@@ -157,6 +154,23 @@ def test_a_frozen_parameter_that_differs_is_sent_and_one_that_is_equal_is_not(st
     (sent, source), (_, receiver) = results([start(program, rank, 2) for rank in range(2)])
     assert source == receiver == [5] * 9
     assert 36 < sent < 2000
+
+
+def test_the_first_view_outlasts_a_start_that_reaches_one_rank_late(start):
+    def program(network):
+        _, opt = wrapped(network)
+        step(opt)
+        return network.age
+
+    def late(states, view, links):
+        receive(states, view, links)
+        others = states._membership._in_view
+        wait_for(lambda: links.is_cut or any(each.begun != NOWHERE for each in others()))
+        time.sleep(0.1)
+
+    receive = state_sharing.StateSharing.receive
+    with mock.patch.object(state_sharing.StateSharing, "receive", late):
+        assert results([start(program, rank, 2) for rank in range(2)]) == [1, 1]
 
 
 def endless(network):
@@ -189,7 +203,7 @@ def test_rounds_do_not_count_on_while_no_message_arrives(start):
 
 
 def test_rounds_do_not_count_on_while_every_view_fails(start):
-    with mock.patch.object(handover.Links, "start_receive", lambda links, *_: links.fail()):
+    with mock.patch.object(Links, "start_receive", lambda links, *_: links.fail()):
         ranks = [start(endless, rank, 2) for rank in range(2)]
         errors = [each.exception(DEADLINE) for each in ranks]
     assert any("has changed 30 times in a row" in str(each) for each in errors)

@@ -56,9 +56,9 @@ class Membership:
         return self._own
 
     @contextmanager
-    def waiting(self, position: Position) -> Iterator[float]:
-        """Yields the seconds since the wait before."""
-        self.move_to(position)
+    def waiting(self, position: Position = NOWHERE) -> Iterator[float]:
+        """In a step or a collective, or else between them. Yields the seconds since the last."""
+        self.move_to(self._own.position if position == NOWHERE else position)
         self._waiting_in, self._waiting_since = position, time.monotonic()
         try:
             yield self._waiting_since - self._busy_since
@@ -93,9 +93,7 @@ class Membership:
 
         def may_go_on(links: Links) -> bool:
             with self._changed:
-                members = [
-                    s for s in self._heartbeats.alive() if s.view_name == self._own.view_name
-                ]
+                members = self._in_view()
                 begun = max((status.begun for status in members), default=NOWHERE)
                 if begun >= position:
                     return True
@@ -183,9 +181,7 @@ class Membership:
         def have_caught_up() -> bool:
             with self._changed:
                 self._changed.wait(0.02)
-                members = [
-                    s for s in self._heartbeats.alive() if s.view_name == self._own.view_name
-                ]
+            members = self._in_view()
             if self._streams.moved != moved[0]:
                 moved[:] = self._streams.moved, time.monotonic()
             is_late = time.monotonic() - moved[1] > self._peer_timeout
@@ -303,9 +299,12 @@ class Membership:
 
     def _moved(self) -> object:
         """Changes while a member's message moves, or while one is busy for `peer_timeout`."""
+        theirs = [(each.moved, min(each.busy, self._peer_timeout)) for each in self._in_view()]
+        return self._streams.moved, theirs
+
+    def _in_view(self) -> list[Status]:
         with self._changed:
-            members = [s for s in self._heartbeats.alive() if s.view_name == self._own.view_name]
-        return self._streams.moved, [(status.moved, status.busy) for status in members]
+            return [s for s in self._heartbeats.alive() if s.view_name == self._own.view_name]
 
     def _status(self) -> Status:
         return replace(

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Literal
 
 from torch import Tensor
@@ -11,7 +11,7 @@ from decentorch.comm.base import Reduction, Stats
 from decentorch.comm.open.links import Links, Purpose, ViewChangedError
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.state_sharing import Model, StateSharing
-from decentorch.comm.open.status import STEP, Handover, Position, View
+from decentorch.comm.open.status import NOWHERE, STEP, Handover, Position, View
 from decentorch.comm.open.view_group import reduced
 from decentorch.errors import PeerError, UsageError
 
@@ -52,13 +52,17 @@ class Participation:
         return self._membership.status.run_id
 
     def enter(self) -> None:
-        with self._waiting((0, 0)):
+        with self._waiting(NOWHERE):
             self.current_view((0, 0))
 
     @contextmanager
     def stepping(self, round: int) -> Iterator[tuple[View, Links]]:
         with self._waiting((round, STEP)):
             yield self._begin((round, STEP))
+
+    def draining(self) -> AbstractContextManager[float]:
+        """The others must not take a long message for a stalled program."""
+        return self._membership.waiting()
 
     def move_to(self, round: int) -> None:
         """The wrapper is in this round now."""
@@ -121,9 +125,10 @@ class Participation:
                 assert membership.links is not None
                 links = membership.links
             try:
-                self._prepare(offer, links) if isinstance(offer, Handover) else self._enter(
-                    offer, links
-                )
+                if isinstance(offer, Handover):
+                    self._prepare(offer, links)
+                else:
+                    self._enter(offer, links)
             except ViewChangedError:
                 self.count_failure(links)
         assert membership.view is not None
