@@ -15,6 +15,7 @@ nav:
       - low-bandwidth.md
       - asynchronous.md
       - open-network.md
+      - internet.md
       - checkpoints.md
       - gpus.md
       - fsdp.md
