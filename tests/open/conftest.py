@@ -1,6 +1,7 @@
 import os
 import threading
 from concurrent.futures import Future
+from contextlib import closing
 from unittest import mock
 
 import pytest
@@ -22,10 +23,11 @@ def start():
 
         def run():
             try:
-                result.set_result(program(network))
+                with closing(network):
+                    outcome = program(network)
+                result.set_result(outcome)
             except BaseException as error:
                 result.set_exception(error)
-            network.close()
 
         result = Future()
         threads.append(threading.Thread(target=run, daemon=True))

@@ -94,9 +94,9 @@ class Membership:
         def may_go_on(links: Links) -> bool:
             with self._changed:
                 members = self._in_view()
-                begun = max((status.begun for status in members), default=NOWHERE)
-                if begun >= position:
+                if any(status.begun >= position for status in members):
                     return True
+                begun = max(status.begun for status in [self._own, *members])
                 if sum(status.stops_at > begun for status in members) == len(links.members) - 1:
                     links.cut()
                 else:
