@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from decentorch.algorithms.base import Algorithm
 from decentorch.comm.open import OpenNetwork, handover
 from decentorch.comm.open.handover import Snapshot
 from decentorch.comm.open.links import Links, ViewChangedError
@@ -16,7 +15,6 @@ from decentorch.errors import TopologyError, UsageError
 from decentorch.mixing.base import Context
 from decentorch.mixing.flat import Flat
 from decentorch.runtime.base import Replica, Runtime
-from decentorch.runtime.pace import Counted
 from decentorch.runtime.planning import plan_among
 from decentorch.topology.families import complete
 
@@ -51,7 +49,7 @@ class ElasticRuntime(Runtime):
                 f"{self._network.rank}. Join with the rank of a peer that has left."
             )
         most_bytes = replica.most_snapshot_bytes()
-        is_large, is_common = most_bytes > _SMALL_STATE_BYTES, _has_common_model(self.algorithm)
+        is_large, is_common = most_bytes > _SMALL_STATE_BYTES, self.algorithm.shares_a_model
         model = Model(self._snapshot, most_bytes, is_large, is_common, self.stats)
         self._run = self._network.enter(model, self.options.broadcast_init)
         self._take_snapshot()
@@ -193,9 +191,3 @@ class ElasticRuntime(Runtime):
         self._is_out_of_phase = self.round > 0 or self.net is not None
         self._run.move_to(self.round)
         return True
-
-
-def _has_common_model(algorithm: Algorithm) -> bool:
-    """Whatever its state is just now."""
-    own = algorithm.algorithm if isinstance(algorithm, Counted) else algorithm
-    return type(own).common_model is not Algorithm.common_model

@@ -111,6 +111,9 @@ class Counted(Algorithm[_State]):
 
     takes_any_pace = True
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shares_a_model", self.algorithm.shares_a_model)
+
     def plan(self, topology: Topology) -> Plan:
         return self.algorithm.plan(topology)
 

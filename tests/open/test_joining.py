@@ -93,7 +93,7 @@ def test_the_others_train_on_and_nothing_frozen_or_equal_is_sent(start, download
 
 @pytest.mark.parametrize("is_slow", [False, True], ids=["quick", "slow"])
 @pytest.mark.parametrize(
-    "options", [{"budget": 0.5}, {"send": "updates", "overlap": True}], ids=str
+    "options", [{"budget": 0.5}, {"send": "updates", "overlap": True, "offload": True}], ids=str
 )
 def test_a_join_under_sparse_relay_sets_off_no_all_reduce(start, downloads, options, is_slow):
     sizes, send = [], Links.send

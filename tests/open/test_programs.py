@@ -58,6 +58,30 @@ def test_going_back_to_a_checkpoint_takes_most_ranks_but_not_the_same_moment(
     assert results([start(program, rank, 3) for rank in range(3)]) == [expected] * 3
 
 
+@pytest.mark.parametrize("after_a_fault", [False, True])
+def test_collectives_of_different_sizes_are_an_error_unless_a_fault_came_between(
+    start, after_a_fault
+):
+    def program(network):
+        _, opt = wrapped(network)
+        step(opt)
+        network.all_reduce(torch.zeros(1, 1), "max")
+        everyone.wait(DEADLINE)
+        if after_a_fault:
+            network._participation.end_view()
+        network.all_reduce(values := torch.ones(1, 1 + network.rank), "sum")
+        step(opt)
+        return values.tolist()
+
+    everyone = threading.Barrier(2)
+    ranks = [start(program, rank, 2) for rank in range(2)]
+    if after_a_fault:
+        assert results(ranks) == [[[1]], [[1, 1]]]
+    else:
+        with pytest.raises(dt.MismatchError, match="averages 2 numbers where rank 0 has 1"):
+            results(ranks)
+
+
 def with_a_late_joiner(start, make_rank, join_in):
     """Rank 2 joins after that round, and all end 12 rounds later. `make_rank` gives two calls."""
     is_time, end = threading.Event(), []

@@ -104,8 +104,8 @@ class OpenNetwork(Communicator):
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
         values.copy_(self._entered().reduce(values, reduction, stats))
 
-    def mean(self, values: Tensor, among: Mask | None = None, stats: Stats | None = None) -> Tensor:
-        return self._entered().reduce(values[0], "mean", stats)
+    def mean(self, values: Tensor, among: Mask | None = None) -> Tensor:
+        return self._entered().reduce(values[0], "mean", None)
 
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
         return [json.loads(json.dumps(texts))]

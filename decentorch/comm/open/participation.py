@@ -13,7 +13,7 @@ from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.state_sharing import Model, StateSharing
 from decentorch.comm.open.status import NOWHERE, STEP, Handover, Position, View
 from decentorch.comm.open.view_group import reduced
-from decentorch.errors import PeerError, UsageError
+from decentorch.errors import MismatchError, PeerError, UsageError
 
 _log = logging.getLogger("decentorch")
 # A rank gives up after this many of each, without one round of training in between.
@@ -152,6 +152,14 @@ class Participation:
                 except ViewChangedError:
                     self.count_failure(links)
                     continue
+                except MismatchError:
+                    if view.is_initial or view.start <= (position[0], 0):
+                        raise
+                    # A fault in this round's collectives has given the ranks different answers,
+                    # and so they have taken different branches. This one goes on by itself.
+                    self._membership.move_to(self._next)
+                    alone = links, Purpose.COLLECTIVES, [links.own]
+                    return reduced(*alone, values, reduction, position)
                 if takes_part:
                     self._membership.move_to(self._next, done=position)
                 return result
