@@ -71,7 +71,9 @@ class ElasticRuntime(Runtime):
             # Those that were behind at the change have to let their rounds pass.
             if self.round >= view.start[0] and self._enter(links):
                 start = self.common_model() or self._x
-                self._before = (self._before or self._x.zeros_like()).copy_(start)
+                if self._before is None:
+                    self._before = (start.on_host() if self.options.offload else start).clone()
+                self._before.copy_(start)
                 try:
                     self._advance().send_ahead()
                     run.count_round()

@@ -34,6 +34,7 @@ class ViewGroup(Communicator):
         own = next(node for node, member in nodes.items() if member == links.own)
         self.size, self.nodes, self._links = size, range(own, own + 1), links
         self._transport = _ViewTransport(links, nodes, fans_out)
+        self.live = [nodes[node].rank if node in nodes else node for node in range(size)]
 
     def channel(self, topology: Topology, kind: Kind, like: Tensor, stats: Stats) -> Channel:
         return PeerChannel(topology, kind, like, stats, self._transport, self.rank)
