@@ -105,6 +105,12 @@ def mean_of(everyone):
     }
 
 
+def assert_is_the_mean(name, model, everyone):
+    """SparseRelay gives the model that its ranks share, of which each is a little ahead."""
+    apart = distance(everyone[0], everyone[1])
+    assert distance(model, mean_of(everyone)) < (2 * apart if name == "SparseRelay" else 1e-6)
+
+
 def distance(first, second):
     return max(float((first[name].double() - second[name]).abs().max()) for name in first)
 

@@ -101,7 +101,7 @@ def test_a_resumed_run_equals_an_unbroken_one(ranks, name, tmp_path):
     assert distance(stopped[0], stopped[1]) > 1e-3
     assert scales[1] < scales[0]
     saved = load_file(checkpoints[0] / "model.safetensors")
-    assert distance(saved, support.mean_of(stopped)) < 1e-6
+    support.assert_is_the_mean(name, saved, stopped)
     for unbroken, went_on, resumed in ends:
         assert distance(unbroken, went_on) == distance(unbroken, resumed) == 0
 

@@ -116,7 +116,8 @@ def _stop_and_resume(wrap, folder, kind):
 def test_a_resumed_run_equals_an_unbroken_one(ranks, tmp_path, name, kind):
     own, ends = zip(*on(ranks, _stop_and_resume, WRAPS[name], tmp_path, kind), strict=True)
     assert distance(own[0], own[1]) > 1e-3
-    assert max(distance(end, support.mean_of(own)) for end in ends) < 1e-6
+    for end in ends:
+        support.assert_is_the_mean(name, end, own)
 
 
 def _keep_the_first(folder):

@@ -125,7 +125,7 @@ def _stop_and_resume(wrap, folder, lora):
 def test_a_resumed_run_equals_an_unbroken_one(ranks, tmp_path, name, lora):
     own, ends = zip(*on(ranks, _stop_and_resume, WRAPS[name], tmp_path, lora), strict=True)
     assert distance(own[0], own[1]) > 1e-4
-    assert distance(ends[0][0], support.mean_of(own)) < 1e-6
+    support.assert_is_the_mean(name, ends[0][0], own)
     assert {distance(ends[0][0], end) for each in ends for end in each} == {0}
     saved = torch.load(tmp_path / "checkpoint-3/decentorch/rank0.pt")["state"]["model"]
     assert all("lora" in name for name in saved) == lora

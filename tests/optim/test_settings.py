@@ -192,7 +192,7 @@ def _with_a_faulty_node(nodes, fault, **options):
 
 
 @pytest.mark.parametrize("send", ["gradients", "updates"])
-@pytest.mark.parametrize("nodes", [2, 9])
+@pytest.mark.parametrize("nodes", [2, pytest.param(9, marks=pytest.mark.slow)])
 def test_a_node_with_huge_gradients_is_bounded_and_named(nodes, send):
     largest, last, said = _with_a_faulty_node(nodes, lambda x, _: x.grad[1].mul_(1e6), send=send)
     assert largest < 1

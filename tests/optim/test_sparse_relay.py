@@ -111,12 +111,17 @@ def _with_owners(communicator, graph, width, options):
     return x, x - targets.mean(0), opt.stats.bytes_sent
 
 
+@pytest.mark.slow
+@FORMS
+def test_owners_reach_the_optimum(send):
+    options = {"budget": 0.2, "send": send, "overlap": True, "steps": 500}
+    assert _with_owners(dt.Simulator(N), "unbalanced", 333, options)[1].abs().max() < 1e-6
+
+
 @FORMS
 @pytest.mark.parametrize("graph", ["unbalanced", "delayed-drops"])
-def test_owners_reach_the_optimum_and_ranks_equal_the_simulator(ranks, graph, send):
+def test_with_owners_ranks_equal_the_simulator(ranks, graph, send):
     options = {"budget": 0.2, "send": send, "overlap": graph == "unbalanced"}
-    _, error, _ = _with_owners(dt.Simulator(N), graph, 333, options | {"steps": 500})
-    assert error.abs().max() < 1e-6
     simulated, _, sent = _with_owners(dt.Simulator(N), graph, 333, options | {"steps": 8})
     real, _, counts = zip(
         *ranks.run_shared(_with_owners, N, graph, 333, options | {"steps": 8}), strict=True

@@ -20,7 +20,7 @@ Form = Literal["auto", "gradients", "updates"]
 State = Gradients | Updates | format2.Gradients | format2.Updates | None
 
 # If an entry waits for longer, Adam forgets its size in between, and trains better with updates.
-_LONGEST_GRADIENT_WAIT = 64
+_LONGEST_GRADIENT_WAIT = 48
 
 
 @dataclass(frozen=True)
