@@ -65,6 +65,20 @@ def test_a_newcomer_ends_the_view_only_once_all_are_before_the_same_step(enter, 
     assert (view.start, len(view.members), len(view.receivers)) == ((4, STEP), 3, 1)
 
 
+def test_a_view_that_ends_before_a_member_hears_of_it_still_answers_its_request(memberships):
+    def accept_and_end(offer):
+        accept(offer)
+        first.end_view()
+
+    first, accept = memberships[0], memberships[0]._accept
+    first._accept = accept_and_end
+    for each in memberships:
+        each.end_view()
+    with ThreadPoolExecutor() as threads:
+        views = threads.map(lambda each: each.request_view((1, 0), False), memberships)
+        assert len({*views}) == 1
+
+
 @pytest.mark.parametrize("token", ["0" * 16, "f" * 16])
 def test_a_second_rank_0_neither_decides_a_view_nor_holds_one_up(enter, memberships, token):
     """The lowest token of the lowest rank would be the one to decide."""

@@ -33,8 +33,9 @@ class Admission:
         self.was_cut_off, self._moved = was_cut_off, 0
 
     def offer(self, own: Status, heard: list[Status], share_start: bool) -> View | Handover | None:
-        for status in heard:
-            if status.view and not status.broken and own.member in status.view.members:
+        # A view that has ended already is taken too, or its members would wait for that.
+        for status in sorted(heard, key=lambda status: status.broken):
+            if status.view and own.member in status.view.members:
                 return status.view
             if status.gives and own.member in status.gives.joiners:
                 return status.gives
