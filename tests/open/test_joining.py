@@ -204,7 +204,6 @@ def test_rounds_do_not_count_on_while_no_message_arrives(start):
 
 def test_rounds_do_not_count_on_while_every_view_fails(start):
     with mock.patch.object(Links, "start_receive", lambda links, *_: links.fail()):
-        # The first to give up may stay for peer_timeout, in case the other still needs it.
-        ranks = [start(endless, rank, 2, peer_timeout=5) for rank in range(2)]
+        ranks = [start(endless, rank, 2) for rank in range(2)]
         errors = [each.exception(DEADLINE) for each in ranks]
     assert any("has changed 30 times in a row" in str(each) for each in errors)
