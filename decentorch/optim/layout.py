@@ -16,7 +16,7 @@ from decentorch.optim.parameters import FlatParameters, by_kind, reshard, traine
 from decentorch.topology.links import Mask
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
-_PIECE, _MIXER = 2**20, 6364136223846793005
+_PIECE, _MIXER = 2**14, 6364136223846793005
 
 
 class Layout:
