@@ -37,7 +37,7 @@ SUITES = {
         f"powersgd {_TUNED} rank=4 {_SHORT}",
     ],
     "skewed": [
-        *(f"{method} {_SORTED} inner=sgd lr=0.1" for method in ("ddp", "relay seed=0")),
+        f"ddp {_SORTED} inner=sgd lr=0.1 seed=0",
         f"frost {_SORTED} inner=sgd lr=0.02 seed=0",
         f"frost {_SORTED} inner=adam lr=0.002 seed=0",
         f"slow {_SORTED} inner=sgd lr=0.05 seed=0",
