@@ -61,9 +61,11 @@ def _new_group(parent: Transport, parts: Parts, backend: str | None = None) -> d
     votes = torch.tensor([secrets.randbits(62), count, -count], device="cpu")
     parent.all_reduce(votes, "max")
     salt, most, negated_least = votes.tolist()
+    # After `device_id=`, the ranks outside a gloo group would wait for it to split NCCL's.
+    is_regular = backend is None or len(parts) == 1
     try:
         # torch names a new group by a count, which all ranks of the world must raise together.
-        if is_world and most == -negated_least:
+        if is_world and is_regular and most == -negated_least:
             group, _ = dist.new_subgroups_by_enumeration(
                 [list(part) for part in parts], timeout, backend
             )
@@ -79,7 +81,8 @@ def _new_group(parent: Transport, parts: Parts, backend: str | None = None) -> d
             f"Rank {dist.get_rank()} could not open its links to the other ranks within "
             f"{parent.timeout:g} s. If one has crashed or stalled, look for the first error in "
             "their logs. Otherwise a firewall may block the ports that a process group picks; "
-            f"`decentorch serve` needs only one. {torch_says(error)}"
+            "`decentorch serve` needs only one. If a host's name leads to loopback, set "
+            f"GLOO_SOCKET_IFNAME. {torch_says(error)}"
         ) from error
     assert isinstance(group, dist.ProcessGroup)
     return group

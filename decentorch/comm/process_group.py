@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 import torch.distributed as dist
@@ -29,6 +30,8 @@ from decentorch.topology.weights import Kind
 
 # Texts travel as JSON in a frame of fixed size, so that no disagreement can overrun a buffer.
 _FRAME_BYTES = 8192
+# While an integration wraps an optimizer: the framework's timeout, and a backend for the links.
+framework_settings: ContextVar[tuple[float, str | None]] = ContextVar("framework_settings")
 
 
 class ProcessGroup(Communicator):
@@ -63,6 +66,7 @@ class ProcessGroup(Communicator):
             check_number("timeout", timeout, zero_allowed=False)
             # torch counts in whole milliseconds, and takes 0 for no limit at all.
             timeout = max(timeout, 0.001)
+        self._chosen_timeout = timeout
         device = None if device is None else torch.device(device)
         self.use_device(device or torch.device("cpu"))
         if not dist.is_initialized():
@@ -89,6 +93,19 @@ class ProcessGroup(Communicator):
         self._device = device
         if device.type == "cuda" and device.index is not None:
             torch.cuda.set_device(device)  # NCCL would put every rank on GPU 0 otherwise.
+
+    def _wait_for(self, seconds: float) -> None:
+        """Change the timeout, also of a subclass's further groups."""
+        for part in vars(self).values():
+            if isinstance(part, Transport):
+                part.timeout = seconds
+            elif isinstance(part, ProcessGroup):
+                part._wait_for(seconds)  # noqa: SLF001
+
+    def _follow_framework(self) -> None:
+        if settings := framework_settings.get(None):
+            timeout, self._backend = settings
+            self._wait_for(self._chosen_timeout or timeout)
 
     def isolated(self) -> Communicator:
         twin = copy.copy(self)
@@ -175,7 +192,7 @@ def resolve_communicator(communicator: object, device: torch.device | None) -> C
             stacklevel=1,
         )
     if isinstance(communicator, dist.ProcessGroup | None):
-        return ProcessGroup(communicator, device=device)
+        communicator = ProcessGroup(communicator, device=device)
     if not isinstance(communicator, Communicator):
         raise UsageError(
             "communicator must be None, a dt.ProcessGroup, a dt.OpenNetwork or a dt.Simulator, "
@@ -183,6 +200,7 @@ def resolve_communicator(communicator: object, device: torch.device | None) -> C
         )
     if isinstance(communicator, ProcessGroup) and device is not None:
         communicator.use_device(device)
+        communicator._follow_framework()  # noqa: SLF001
     return communicator
 
 

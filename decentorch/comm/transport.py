@@ -118,13 +118,16 @@ class Transport(PeerTransport):
     def __init__(self, group: dist.ProcessGroup, timeout: float) -> None:
         self._group, self._rank = weakref.ref(group), group.rank()
         self.timeout = timeout
-        self._timeout = timedelta(seconds=timeout)
         self._backends = backends_of(group)
         self._connected: set[torch.device] = set()
         if group not in _unfinished:
             _unfinished[group] = set()
             weakref.finalize(group, _release, _unfinished[group]).atexit = False
         self._unfinished = _unfinished[group]
+
+    @property
+    def _timeout(self) -> timedelta:
+        return timedelta(seconds=self.timeout)
 
     @property
     def live_group(self) -> dist.ProcessGroup | None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from accelerate import Accelerator
-from accelerate.optimizer import AcceleratedOptimizer
+from accelerate.optimizer import AcceleratedOptimizer, move_to_device
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -35,6 +35,7 @@ class Adapter:
 
     Args:
         find_model: For a caller that may prepare an optimizer without its model.
+        timeout: As for `Node`.
 
     Attributes:
         node: What has been prepared since the last `free_memory`.
@@ -45,6 +46,7 @@ class Adapter:
         accelerator: Accelerator,
         wrap: Wrap,
         find_model: Callable[[], nn.Module] | None = None,
+        timeout: float | None = None,
     ) -> None:
         kind = accelerator.distributed_type.value
         if kind != "NO" and not kind.startswith("MULTI_"):
@@ -53,6 +55,7 @@ class Adapter:
         if splitting and splitting.total_size != splitting.dp_replicate_size:
             raise refuse("parallelism_config")
         self._accelerator, self.wrap, self._find_model = accelerator, wrap, find_model
+        self._timeout = timeout
         self._start_afresh()
         self._original = {name: getattr(accelerator, name) for name in _REPLACED}
         for name in _REPLACED:
@@ -84,8 +87,12 @@ class Adapter:
                 f"{type(optimizer).__name__} has no parameter of a prepared model, so the model "
                 "would never mix. Prepare the two together, and use no layer-wise optimizer."
             )
+        # Accelerate would do this to the wrapper, and so copy the whole exchange to the GPU.
+        if self._accelerator.device_placement if device_placement is None else device_placement:
+            placed = move_to_device(optimizer.state_dict(), self._accelerator.device)
+            optimizer.load_state_dict(placed)
         wrapper = self.node.add_optimizer(optimizer, self.wrap)
-        return self._original["prepare_optimizer"](wrapper, device_placement)
+        return self._original["prepare_optimizer"](wrapper, device_placement=False)
 
     def clip_grad_norm_(
         self, parameters: Tensor | Iterable[Tensor], max_norm: float, norm_type: float = 2
@@ -138,7 +145,7 @@ class Adapter:
 
     def _start_afresh(self) -> None:
         ranks, device = self._accelerator.num_processes, self._accelerator.device
-        self.node = Node(ranks, device)
+        self.node = Node(ranks, device, self._timeout)
 
 
 def _in_place_of_rank_0s(

@@ -1,5 +1,6 @@
 """What every integration does with a rank's models and optimizers, whatever the framework."""
 
+import socket
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeAlias
@@ -10,7 +11,10 @@ from torch import Tensor, nn
 from torch.amp import GradScaler
 from torch.optim import Optimizer
 
+from decentorch import _torch
 from decentorch.comm import ProcessGroup
+from decentorch.comm.process_group import framework_settings
+from decentorch.comm.startup import DEFAULT_TIMEOUT
 from decentorch.errors import PeerError, UsageError
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.optim.closures import is_writable
@@ -35,13 +39,16 @@ class Node:
 
     Args:
         ranks: The number of ranks that the framework splits the data over.
+        timeout: The seconds that the user has given the framework, if any.
 
     Attributes:
+        timeout: The seconds that `world` waits: what `wrap` has chosen, or else the framework.
         world: All ranks, whichever way the wrappers group them.
     """
 
-    def __init__(self, ranks: int, device: torch.device) -> None:
-        self.world = ProcessGroup(device=device)
+    def __init__(self, ranks: int, device: torch.device, timeout: float | None = None) -> None:
+        self.timeout = timeout or timeout_of_the_world()
+        self.world = ProcessGroup(timeout=self.timeout, device=device)
         if self.world.size != ranks:
             raise UsageError(
                 f"{self.world.size} ranks were started, but the framework counts {ranks}, so it "
@@ -63,7 +70,15 @@ class Node:
         self._copy_from_rank_0(constant)
 
     def add_optimizer(self, optimizer: Optimizer, wrap: Wrap) -> DecentralizedOptimizer:
-        wrapper = wrap(optimizer)
+        # The framework's collectives could deadlock with messages in transit on another NCCL group.
+        # So gloo carries them between machines. Within one, NCCL is fast enough to be waited for.
+        is_nccl = self.world.size > 1 and "nccl" in dist.get_backend_config()
+        backend = "gloo" if is_nccl and self._spans_machines() else None
+        before = framework_settings.set((self.timeout, backend))
+        try:
+            wrapper = wrap(optimizer)
+        finally:
+            framework_settings.reset(before)
         if not isinstance(wrapper, DecentralizedOptimizer):
             raise UsageError(
                 f"wrap returned {type(wrapper).__name__}, so the ranks would never mix. It must "
@@ -73,10 +88,13 @@ class Node:
             wrapper.close()
             raise UsageError(f"{obstacle} Drop it from wrap, or write your own loop.")
         self.wrappers.append(wrapper)
+        if chosen := getattr(wrapper.communicator, "_chosen_timeout", None):
+            self.timeout = chosen
+            self.world._wait_for(chosen)  # noqa: SLF001
         self.world.meet()
         if wrapper.max_grad_norm is None:
             wrapper.register_step_post_hook(_stop_clipping)
-        if self.world.size > 1 and "nccl" in dist.get_backend_config():
+        if is_nccl and backend is None:
             wrapper.register_step_post_hook(_drain)
         # The wrapper has seen to its own. Another optimizer may come for the rest, or none.
         wrapped = self._wrapped_parameters()
@@ -130,6 +148,10 @@ class Node:
         while self.wrappers:
             self.wrappers.pop().close()
 
+    def _spans_machines(self) -> bool:
+        names = self.world.gather_texts({"host": socket.gethostname()}, "counting the machines")
+        return any(each != names[0] for each in names)
+
     def _check_that_all_have_come(self) -> None:
         try:
             self.world.meet()
@@ -173,6 +195,12 @@ class Node:
             tensor.detach().copy_(row.view(tensor.shape))
 
 
+def timeout_of_the_world() -> float:
+    """Under a framework torch's defaults count too, since they are the framework's own."""
+    limit = dist.group.WORLD and _torch.timeout_of(dist.group.WORLD)
+    return limit.total_seconds() if limit else DEFAULT_TIMEOUT
+
+
 def clip_next_step(wrapper: DecentralizedOptimizer, max_norm: float) -> None:
     """Only the wrapper can clip the network's gradient. Its own `max_grad_norm` comes first."""
     if wrapper.max_grad_norm is None:
@@ -184,7 +212,6 @@ def _stop_clipping(wrapper: Any, *_: object) -> None:
 
 
 def _drain(wrapper: Any, *_: object) -> None:
-    """The framework's own collectives could deadlock with messages in transit on another group."""
     wrapper.drain()
 
 

@@ -84,5 +84,6 @@ class _CheckpointingAdapter(Adapter):
 
         if input_dir is not None:
             require(input_dir)
+        kwargs.setdefault("map_location", "cpu")  # Most of rank 0's file has no use on a GPU.
         with ExitStack() as stack, self._accelerator.register_load_state_pre_hook(begin):
             self._load_state(input_dir, *args, **kwargs)

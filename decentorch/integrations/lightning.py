@@ -4,8 +4,8 @@ import itertools
 import os
 import warnings
 import zlib
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import PurePath
 from typing import Any
 
@@ -22,7 +22,13 @@ from torch.optim import Optimizer
 from decentorch.comm import ProcessGroup
 from decentorch.errors import UsageError
 from decentorch.integrations import _rank_files
-from decentorch.integrations._node import Node, Wrap, check_wrap, clip_next_step
+from decentorch.integrations._node import (
+    Node,
+    Wrap,
+    check_wrap,
+    clip_next_step,
+    timeout_of_the_world,
+)
 from decentorch.optim import DTGO, DecentralizedOptimizer
 
 __all__ = ["DecentralizedStrategy"]
@@ -52,6 +58,8 @@ class DecentralizedStrategy(DDPStrategy):
             raise UsageError(f"{hooks[0]} needs DDP, which this strategy replaces. Use wrap.")
         super().__init__(**options)
         self._wrap, self._loaded_from = wrap, ""
+        # What the user has chosen, here or later in wrap.
+        self._seconds = limit.total_seconds() if (limit := options.get("timeout")) else None
         self._node: Node | None = None
         self._validation: ExitStack | None = None
         # After fit: the checksum of the mean model, and the rank's state from before it took that.
@@ -68,14 +76,13 @@ class DecentralizedStrategy(DDPStrategy):
         super().setup_optimizers(trainer)
         if not all(each.param_groups for each in self.optimizers):
             raise UsageError("configure_optimizers returned none, so the ranks would never mix.")
-        self._node, self._final = Node(self.world_size, self.root_device), None
+        self._node, self._final = Node(self.world_size, self.root_device, self._seconds), None
         self._node.add_model(self._module)
         self.optimizers = [self._node.add_optimizer(each, self._wrap) for each in self.optimizers]
+        self._seconds = self._node.timeout
         # Lightning would clip the rank's own gradient, and under mixed precision refuse to.
         vars(self.precision_plugin)["clip_gradients"] = self._clip_gradients
         callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
-        if not any(isinstance(each, _LeaveMeanModel) for each in callbacks):
-            callbacks.insert(0, _LeaveMeanModel())
         kinds = {kind.__name__ for each in callbacks for kind in type(each).__mro__}
         if self.world_size > 1 and (found := kinds & _AVERAGING_CALLBACKS):
             warnings.warn(
@@ -105,10 +112,15 @@ class DecentralizedStrategy(DDPStrategy):
 
     def on_validation_start(self) -> None:
         super().on_validation_start()
-        if self._node is not None:
-            self._validation = ExitStack()
-            self._validation.enter_context(self._node.averaged())
-            self._sample = _sample_of(self._module)
+        self._enter_mean_model()
+
+    def on_test_start(self) -> None:
+        super().on_test_start()
+        self._enter_mean_model()
+
+    def on_predict_start(self) -> None:
+        super().on_predict_start()
+        self._enter_mean_model()
 
     def leave_mean_model(self) -> None:
         """Put the rank's own model back after validation. This is no collective."""
@@ -149,7 +161,7 @@ class DecentralizedStrategy(DDPStrategy):
         if not torch.distributed.is_initialized():  # This process only spawned the ranks.
             super().save_checkpoint(checkpoint, filepath, storage_options)
             return
-        world = ProcessGroup(device=self.root_device)
+        world = self._world()
         # A name with a metric in it may differ by rank, and Lightning goes by rank 0's.
         filepath = world.gather_texts({"path": str(filepath)}, "saving a checkpoint")[0]["path"]
         # A new folder, so that a checkpoint which this one replaces stays whole until it has.
@@ -170,7 +182,7 @@ class DecentralizedStrategy(DDPStrategy):
     def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         path = str(checkpoint_path)
         self._loaded_from = os.path.realpath(path) if os.path.islink(path) else path
-        with ProcessGroup(device=self.root_device).agreement("loading a checkpoint"):
+        with self._world().agreement("loading a checkpoint"):
             return super().load_checkpoint(checkpoint_path, *args, **kwargs)
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
@@ -203,9 +215,13 @@ class DecentralizedStrategy(DDPStrategy):
         vars(self.precision_plugin).pop("clip_gradients", None)
         # After an exception the other ranks may be anywhere, so no collective can be made.
         if self._node is not None and not self._module.trainer.interrupted:
-            state = self._own_state(self._node)
+            state, wrappers = self._own_state(self._node), list(self._node.wrappers)
             self._node.finish()
             self._node, self._final = None, (_checksum(self._module), state)
+            if self.root_device.type != "cpu":  # Lightning frees the GPU, but knows no wrapper.
+                self._module.cpu()
+                for wrapper in wrappers:
+                    wrapper._drop_exchange()  # noqa: SLF001
         super().teardown()
 
     @property
@@ -216,6 +232,17 @@ class DecentralizedStrategy(DDPStrategy):
     @property
     def _scaler(self) -> GradScaler | None:
         return getattr(self.precision_plugin, "scaler", None)
+
+    def _world(self) -> ProcessGroup:
+        timeout = self._seconds or timeout_of_the_world()
+        return ProcessGroup(timeout=timeout, device=self.root_device)
+
+    def _enter_mean_model(self) -> None:
+        if self._node is not None:
+            self._validation = ExitStack()
+            self._validation.enter_context(self._node.averaged())
+            self._validation.enter_context(_LeaveMeanModel().first_in(self._module.trainer))
+            self._sample = _sample_of(self._module)
 
     def _clip_gradients(
         self,
@@ -239,7 +266,7 @@ class DecentralizedStrategy(DDPStrategy):
             random["cuda"] = torch.cuda.get_rng_state(self.root_device)
         state = node.state_dict(self._scaler) | {"random": random}
         if is_validating:
-            self.on_validation_start()
+            self._enter_mean_model()
         return state
 
     def _final_state(self) -> dict[str, Any] | None:
@@ -258,9 +285,20 @@ class DecentralizedStrategy(DDPStrategy):
 class _LeaveMeanModel(Callback):
     """The strategy's own hook comes after the others, which may swap EMA weights back."""
 
+    @contextmanager
+    def first_in(self, trainer: Any) -> Iterator[None]:
+        """For one evaluation only, because Lightning's tuners replace the list of callbacks."""
+        trainer.callbacks = [self, *trainer.callbacks]
+        try:
+            yield
+        finally:  # A new list, since Lightning may be going through this one.
+            trainer.callbacks = [each for each in trainer.callbacks if each is not self]
+
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if isinstance(trainer.strategy, DecentralizedStrategy):
             trainer.strategy.leave_mean_model()
+
+    on_test_end = on_predict_end = on_validation_end
 
 
 def _wrapper_of(optimizer: Optimizer | LightningOptimizer) -> DecentralizedOptimizer | None:

@@ -1,10 +1,12 @@
 """Decentralized training with Hugging Face's `Trainer`."""
 
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
+import torch
 import transformers
 from torch import nn
 from transformers.trainer import TRAINER_STATE_NAME
@@ -12,7 +14,7 @@ from transformers.trainer_utils import get_last_checkpoint
 
 from decentorch.errors import UsageError
 from decentorch.integrations._accelerator import Adapter, refuse
-from decentorch.integrations._node import Wrap, check_wrap
+from decentorch.integrations._node import Node, Wrap, check_wrap
 from decentorch.optim import DTGO, DecentralizedOptimizer
 
 __all__ = ["Trainer"]
@@ -40,9 +42,13 @@ class Trainer(transformers.Trainer):
         self._wrap, self._has_own_scaler = wrap, False
         super().__init__(*args, **kwargs)
         # First, so that the other callbacks see the final model.
-        self.callback_handler.callbacks.insert(0, _Finish(self._adapter))
-        self._on_save = self.callback_handler.on_save
-        vars(self.callback_handler)["on_save"] = self._on_save_of_the_mean
+        self.callback_handler.callbacks.insert(0, _Finish(lambda: self._adapter.node))
+        # On the instance, so that a subclass's method is covered too, whether or not it calls ours.
+        for name in "evaluate", "predict", "evaluation_loop":
+            setattr(self, name, self._evaluating()(getattr(self, name)))
+        # Callbacks add to a checkpoint in on_save, such as PEFT's adapters.
+        for owner, name in (self, "save_model"), (self.callback_handler, "on_save"):
+            setattr(owner, name, self._averaged()(getattr(owner, name)))
 
     @property
     def wrapper(self) -> DecentralizedOptimizer | None:
@@ -53,7 +59,11 @@ class Trainer(transformers.Trainer):
     def create_accelerator_and_postprocess(self) -> None:
         _check_arguments(self.args)
         super().create_accelerator_and_postprocess()
-        self._adapter = Adapter(self.accelerator, self._wrap, lambda: cast(nn.Module, self.model))
+        is_chosen = self.args.ddp_timeout != transformers.TrainingArguments.ddp_timeout
+        timeout = self.args.ddp_timeout if is_chosen else None  # On the CPU, the group lacks it.
+        self._adapter = Adapter(
+            self.accelerator, self._wrap, lambda: cast(nn.Module, self.model), timeout
+        )
 
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
         if getattr(self, "is_distributed_loading_by_transformers", False):
@@ -62,28 +72,18 @@ class Trainer(transformers.Trainer):
             resume_from_checkpoint = self._agreed_checkpoint(resume_from_checkpoint)
         return super().train(resume_from_checkpoint, *args, **kwargs)
 
-    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
-        with self._evaluating():
-            return super().evaluate(*args, **kwargs)
-
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
-        with self._evaluating():
-            return super().predict(*args, **kwargs)
-
-    def save_model(self, *args: Any, **kwargs: Any) -> None:
+    @contextmanager
+    def _averaged(self) -> Iterator[None]:
         with self._adapter.node.averaged():
-            super().save_model(*args, **kwargs)
+            yield
 
-    def _on_save_of_the_mean(self, *args: Any, **kwargs: Any) -> Any:
-        """Callbacks add to a checkpoint there, such as PEFT's adapters."""
-        with self._adapter.node.averaged():
-            return self._on_save(*args, **kwargs)
-
-    def _evaluating(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
         # A schedule-free optimizer rewrites the weights in eval(), which must outlast the mean.
         if self._adapter.node.wrappers and self.wrapper and hasattr(self.wrapper, "eval"):
             self.wrapper.eval()
-        return self._adapter.node.averaged()
+        with self._averaged():
+            yield
 
     def _agreed_checkpoint(self, given: Any) -> str:
         """Rank 0 picks the latest, since the others may not share its disk."""
@@ -105,7 +105,10 @@ class Trainer(transformers.Trainer):
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         self._has_own_scaler = False
         if checkpoint is not None:
-            with self._adapter.loading_ranks(checkpoint) as self._has_own_scaler:
+            with (
+                self._adapter.loading_ranks(checkpoint) as self._has_own_scaler,
+                _loading_to_the_cpu(self.args),
+            ):
                 super()._load_optimizer_and_scheduler(checkpoint)
 
     def _load_scaler(self, checkpoint: str | None) -> None:
@@ -114,19 +117,29 @@ class Trainer(transformers.Trainer):
 
 
 class _Finish(transformers.TrainerCallback):
-    def __init__(self, adapter: Adapter) -> None:
-        self._adapter = adapter
+    def __init__(self, find_node: Callable[[], Node]) -> None:
+        self._find_node = find_node  # Each trial of a hyperparameter search has a new accelerator.
 
     def on_train_end(
         self, args: Any, state: Any, control: Any, *, optimizer: Any = None, **_: Any
     ) -> None:
         """Only rank 0 is sure to have found the best checkpoint on its disk."""
-        node = self._adapter.node
+        node = self._find_node()
         has_best = args.load_best_model_at_end and state.best_model_checkpoint is not None
         everyone = node.world.gather_texts({"best": "loaded"} if has_best else {}, "finishing")
         if not everyone[0]:  # A schedule-free optimizer has its result only in this mode.
             optimizer.eval()
         node.finish(from_rank_0=bool(everyone[0]))
+
+
+@contextmanager
+def _loading_to_the_cpu(args: transformers.TrainingArguments) -> Iterator[None]:
+    """The `Trainer` loads rank 0's file to `args.device`, and most of it has no use on a GPU."""
+    device, vars(args)["_setup_devices"] = args.device, torch.device("cpu")
+    try:
+        yield
+    finally:
+        vars(args)["_setup_devices"] = device
 
 
 def _check_arguments(args: transformers.TrainingArguments) -> None:

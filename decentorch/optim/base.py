@@ -122,14 +122,24 @@ class DecentralizedOptimizer(OptimizerWrapper):
         if isinstance(network, ShardedGroup):
             network.check_nodes()
         self._runtime, self.topology, self.stats = runtime, runtime.topology, runtime.stats
-        self._replica = TorchReplica(
-            optimizer, network, self.stats, max_grad_norm, self._full_closure, self._holds_frozen
-        )
-        self._layout, settings["algorithm"] = self._replica.layout, name
-        self._checkpoints = Checkpoints(optimizer, runtime, self._layout, settings)
+        self._settings = settings | {"algorithm": name}
+        self._lay_out(max_grad_norm)
         self._join: Join | None = None
         self.is_averaged = self._has_stepped = self._is_closed = False
         runtime.start(self._replica)
+
+    def _lay_out(self, max_grad_norm: float | None) -> None:
+        inner, network = self.optimizer, self.communicator
+        self._replica = TorchReplica(
+            inner, network, self.stats, max_grad_norm, self._full_closure, self._holds_frozen
+        )
+        self._layout = self._replica.layout
+        self._checkpoints = Checkpoints(inner, self._runtime, self._layout, self._settings)
+
+    def _drop_exchange(self) -> None:
+        """After `close`, keep nothing on a device that the parameters have left."""
+        self._lay_out(self.max_grad_norm)
+        self._runtime.drop_exchange(self._replica)
 
     def _checked(self, algorithm: Algorithm, options: Options) -> Algorithm:
         """For a subclass's own checks, whose errors then reach all ranks."""

@@ -162,6 +162,11 @@ class Runtime(ABC):
         self.drain()
         self.communicator.close()
 
+    def drop_exchange(self, replica: Replica) -> None:
+        """Free the algorithm's state and the old replica, once no step is to come."""
+        self.net = self.state = None
+        self._replica, self._x = replica, replica.read()
+
     def drain(self) -> None:
         if self.net is not None and self._is_exchanging:
             self.net.context.drain()

@@ -92,3 +92,17 @@ class SaveInValidation(lightning.Callback):
 class FailInValidation(lightning.Callback):
     def on_validation_epoch_end(self, trainer, module):
         raise ArithmeticError
+
+
+class TestEachEpoch(lightning.Callback):
+    """`trainer.test` would end the fit, so it runs the loop alone."""
+
+    def __init__(self, loader):
+        self.loader = loader
+
+    def on_train_epoch_end(self, trainer, module):
+        module.test_dataloader = lambda: self.loader
+        trainer.test_loop._data_source.instance, trainer.test_loop.verbose = module, False
+        trainer.testing = True
+        trainer.test_loop.run()
+        trainer.training = True

@@ -254,16 +254,3 @@ def _misuse(folder):
 
 def test_setups_that_would_train_a_wrong_model_are_refused(ranks, tmp_path):
     on(ranks, _misuse, tmp_path)
-
-
-def _drains(backends):
-    with mock.patch("decentorch.integrations._node.dist", get_backend_config=lambda: backends):
-        run = _prepared(WRAPS["DTGO"])
-    with mock.patch.object(run[1].optimizer, "drain", wraps=run[1].optimizer.drain) as drain:
-        _train(run, 1)
-    return drain.call_count, run[1].optimizer.round
-
-
-def test_under_nccl_nothing_is_in_transit_between_steps(ranks):
-    assert on(ranks, _drains, "cuda:nccl") == [(3, 3)] * 3
-    assert on(ranks, _drains, "cpu:gloo,cuda:gloo") == [(0, 3)] * 3

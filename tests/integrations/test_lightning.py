@@ -22,7 +22,7 @@ def _modules():
     return lightning_modules
 
 
-def _trainer(wrap, folder, precision=None, callbacks=(), **settings):
+def _trainer(wrap, folder, precision=None, callbacks=(), options=(), **settings):
     import lightning
     from lightning.pytorch.callbacks import ModelCheckpoint
     from lightning.pytorch.plugins import MixedPrecision
@@ -33,11 +33,14 @@ def _trainer(wrap, folder, precision=None, callbacks=(), **settings):
     if precision == "16-mixed":  # Lightning itself would turn to bfloat16 on the CPU.
         scaler = torch.amp.GradScaler("cpu", init_scale=256, growth_interval=3)
         settings["plugins"], precision = MixedPrecision(precision, "cpu", scaler), None
+    strategy = "ddp_find_unused_parameters_true"
+    if wrap:
+        strategy = DecentralizedStrategy(wrap, **dict(options))
     defaults = {"max_epochs": 3, "accumulate_grad_batches": 2, "gradient_clip_val": 0.5}
     return lightning.Trainer(
         accelerator="cpu",
         devices=torch.distributed.get_world_size(),
-        strategy=DecentralizedStrategy(wrap) if wrap else "ddp_find_unused_parameters_true",
+        strategy=strategy,
         precision=precision,
         default_root_dir=folder,
         callbacks=list(callbacks),
@@ -176,6 +179,59 @@ def _with_callbacks(folder):
 
 def test_callbacks_that_swap_weights_or_fail_leave_the_ranks_own_model(ranks, tmp_path):
     on(ranks, _with_callbacks, tmp_path)
+
+
+def _with_the_finder(wrap, folder):
+    from lightning.pytorch.callbacks import LearningRateFinder
+    from lightning.pytorch.tuner import Tuner
+
+    class BetweenEpochs(LearningRateFinder):
+        def on_fit_start(self, *_):
+            pass
+
+        def on_train_epoch_start(self, trainer, module):
+            if trainer.current_epoch == 1:
+                self.lr_find(trainer, module)
+
+    def trainer_with(*finders):
+        callbacks = [kind(num_training_steps=4, update_attr=False) for kind in finders]
+        return _trainer(wrap, folder, callbacks=callbacks, max_epochs=2)
+
+    plain = weights(_fit(trainer_with()))
+    assert distance(weights(_fit(trainer_with(LearningRateFinder))), plain) == 0
+    assert len(_fit(trainer_with(BetweenEpochs)).validated) > 3
+    module, trainer = _modules().Regression(), trainer_with()
+    loader = DataLoader(support.examples(), 4)
+    found = Tuner(trainer).lr_find(
+        module, loader, loader, min_lr=0.01, num_training=4, update_attr=False
+    )
+    assert len(found.results["loss"]) == 4
+    own, validated = module.own[3], module.validated[3]
+    assert distance(weights(_fit(trainer, module)), plain) == 0
+    return own, validated
+
+
+@pytest.mark.parametrize("name", ["DTGO", "SparseRelay"])
+def test_the_learning_rate_finder_validates_the_mean_and_leaves_no_trace(ranks, tmp_path, name):
+    own, validated = zip(*on(ranks, _with_the_finder, WRAPS[name], tmp_path), strict=True)
+    assert distance(own[0], own[1]) > 1e-3
+    assert distance(validated[0], validated[1]) < 1e-6
+    support.assert_is_the_mean(name, validated[0], own)
+    assert not os.listdir(tmp_path)
+
+
+def _test_during_fit(folder):
+    plain = _fit(_trainer(WRAPS["DTGO"], folder, max_epochs=2))
+    callbacks = [_modules().TestEachEpoch(DataLoader(support.examples(12), 4))]
+    tested = _fit(
+        _trainer(WRAPS["DTGO"], folder, None, callbacks, max_epochs=2, limit_val_batches=0)
+    )
+    assert distance(tested.validated[3], plain.validated[3]) == 0
+    assert distance(tested.own[6], plain.own[6]) == 0
+
+
+def test_a_test_loop_that_runs_during_fit_has_the_mean_model(ranks, tmp_path):
+    on(ranks, _test_during_fit, tmp_path)
 
 
 def _save(wrap, path, epochs, resume=None):

@@ -36,7 +36,9 @@ def _model(lora=False, dropout=0.0):
     return get_peft_model(model, LoraConfig(r=4, task_type="CAUSAL_LM", fan_in_fan_out=True))
 
 
-def trainer_with(wrap, folder, model=None, scaler=False, base=None, optimizer=None, **settings):
+def trainer_with(
+    wrap, folder, model=None, scaler=False, base=None, optimizer=None, own=(), **settings
+):
     import transformers
 
     from decentorch.integrations.transformers import Trainer
@@ -53,7 +55,7 @@ def trainer_with(wrap, folder, model=None, scaler=False, base=None, optimizer=No
     arguments = transformers.Seq2SeqTrainingArguments(
         str(folder), use_cpu=True, report_to="none", disable_tqdm=True, **defaults | settings
     )
-    kind = type("Mixed", (Trainer, base), {}) if base else Trainer
+    kind = type("Mixed", (Trainer, base) if base else (Trainer,), dict(own))
     trainer = (kind if wrap else transformers.Trainer)(
         model or _model(),
         arguments,
@@ -175,6 +177,33 @@ def _evaluate_and_save(folder):
 def test_evaluation_and_saved_models_are_the_mean(ranks, tmp_path):
     own, saved = zip(*on(ranks, _evaluate_and_save, tmp_path), strict=True)
     assert distance(saved[0], support.mean_of(own)) < 1e-6 < 1e-3 < distance(saved[0], own[0])
+
+
+def _every_way_in(folder):
+    from transformers import TrainerCallback
+
+    def note(name):
+        return lambda trainer, *_, **__: seen.setdefault(name, weights(trainer.model)) and {}
+
+    class CallTheTrainer(TrainerCallback):
+        def on_step_end(self, *_, **__):
+            for name in names[1:] if trainer.state.global_step == 2 else []:
+                getattr(trainer, name)(None)
+
+    names, seen = ("evaluate", "predict", "evaluation_loop", "save_model"), {}
+    settings = {"eval_strategy": "steps", "eval_steps": 2, "max_steps": 2}
+    trainer = trainer_with(WRAPS["DTGO"], folder, own={n: note(n) for n in names}, **settings)
+    trainer.create_accelerator_and_postprocess()  # As each trial of a hyperparameter search does.
+    own = _watch(trainer)
+    trainer.add_callback(CallTheTrainer())
+    final = _trained(trainer)
+    return own[2], [*(seen[name] for name in names), final]
+
+
+def test_a_subclass_that_never_calls_our_methods_gets_the_mean_model(ranks, tmp_path):
+    own, seen = zip(*on(ranks, _every_way_in, tmp_path), strict=True)
+    for each in seen[0]:
+        assert distance(each, support.mean_of(own)) < 1e-6 < distance(each, own[0]) / 100
 
 
 def _keep_the_worst(folder, lora, resume=None):

@@ -6,6 +6,7 @@ streams and no kernels, so it cannot show a race or a fault of alignment.
 
 import traceback
 import warnings
+import weakref
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
 from unittest import mock
@@ -65,11 +66,15 @@ def _caller():
 
 
 class Host:
-    """A machine with some GPUs. `waits` has an entry for each time that it waited for one."""
+    """A machine with some GPUs. `waits` has an entry for each time that it waited for one.
+
+    `allocated` counts the bytes on its GPUs, and `peak` the most that they have been.
+    """
 
     def __init__(self, gpus):
         self.gpus, self.current, self.waits = gpus, 0, []
         self.used, self.warns = set(), False
+        self.allocated = self.peak = 0
 
     def wait(self, *_):
         self.waits.append(_caller())
@@ -91,8 +96,24 @@ class Host:
         if device != CPU:
             self.used.add(device.index)
             for tensor in tensors_in(result):
-                _storage_of(tensor).on_gpu = device
+                self.allocate(_storage_of(tensor), device)
         return result
+
+    def allocate(self, storage, device):
+        if device_of(storage) == CPU:
+            self._count(storage.nbytes())
+            weakref.finalize(storage, self._count, -storage.nbytes())
+        storage.on_gpu = device
+
+    def _count(self, change):
+        self.allocated += change
+        self.peak = max(self.peak, self.allocated)
+
+    def restore_location(self, storage, location):
+        """What `torch.load` does for a `map_location`."""
+        if (device := self.resolve(location)) != CPU:
+            self.allocate(storage, device)
+        return storage
 
     def note_copy(self, target, source, non_blocking):
         """A copy between the host and a GPU."""
@@ -281,6 +302,8 @@ def gpus(count=1):
     with ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))
         stack.enter_context(mock.patch.multiple(torch.accelerator, **accelerator))
+        loading = {"default_restore_location": host.restore_location}
+        stack.enter_context(mock.patch.multiple(torch.serialization, **loading))
         slicing = mock.patch.object(torch.UntypedStorage, "__getitem__", _slice_on_the_same_device)
         run = _in_the_modes_too(host, AsynchronousRuntime._run)
         rounds = mock.patch.object(AsynchronousRuntime, "_run", run)

@@ -2,7 +2,8 @@
 
 To those rules it adds these. Tensors are on this rank's own GPU. A batch has one handle. No group
 is used while another has work that was not waited for. After `device_id=`, a new group takes every
-rank of the world. Destroying a group waits for its ranks. Only the group's timeout counts.
+rank of the world, though the members of a gloo group do not come. Destroying a group waits for its
+ranks. Only the group's timeout counts.
 """
 
 from contextlib import ExitStack, contextmanager
@@ -73,7 +74,8 @@ class Nccl:
             world = dist.group.WORLD
             if bound := world and world.bound_device_id:
                 self._check_alone(world)
-                nccl_rules.record(world, "collective", "split", tuple(ranks))
+                if "nccl" in backend or (ranks and world.rank() not in ranks):
+                    nccl_rules.record(world, "collective", "split", tuple(ranks))
                 world.bound_device_id = None
             try:
                 group, store = real(size, rank, ranks, "gloo", *args, **options)
