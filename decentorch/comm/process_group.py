@@ -154,25 +154,30 @@ class ProcessGroup(Communicator):
         if self._transport is None:
             return
         started = time.perf_counter()
-        self._transport.all_reduce(values, reduction)
+        self._collectives().all_reduce(values, reduction)
         if stats is not None:
             stats.wait_seconds += time.perf_counter() - started
             stats.bytes_sent += all_reduce_bytes(values, self.size)
 
     def broadcast(self, values: Tensor) -> None:
         if self._transport is not None:
-            self._transport.broadcast(values)
+            self._collectives().broadcast(values)
 
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
         if self._transport is None:
             return [texts]
-        frames = self._transport.all_gather(_frame(texts), activity)
+        frames = self._collectives().all_gather(_frame(texts), activity)
         return [json.loads(frame.numpy().tobytes()) for frame in frames]
 
     def meet(self) -> None:
         """A barrier that no collective of the user's can be taken for, after its first call."""
         if self._transport is not None:
             self._links_from(self._device).all_reduce(torch.zeros(1, device="cpu"), "sum")
+
+    def _collectives(self) -> Transport:
+        """The user's group belongs to the thread that trains."""
+        assert self._transport is not None
+        return self._links_from(torch.device("cpu")) if self._backend else self._transport
 
     def _links_from(self, device: torch.device) -> Transport:
         assert self._everyone is not None

@@ -4,7 +4,6 @@ import json
 import os
 import secrets
 import socket
-import sys
 import time
 import warnings
 from datetime import timedelta
@@ -13,7 +12,7 @@ from multiprocessing.util import Finalize
 import torch
 import torch.distributed as dist
 
-from decentorch import _torch
+from decentorch import _exits, _torch
 from decentorch.comm.transport import backends_of, torch_says
 from decentorch.errors import PeerError, UsageError
 from decentorch.sockets.addresses import is_loopback, resolves_to_loopback
@@ -81,6 +80,7 @@ def start_group(
             f"Rank {rank} has met all {size} ranks, but could not open its links to them. "
             f"{_obstacle(hosts)} {torch_says(error)}"
         ) from error
+    _exits.watch()
     Finalize(None, _stop_at_exit, exitpriority=0)  # After the channels have drained, at 1.
 
 
@@ -176,15 +176,13 @@ def abort_after(error: BaseException | None, group: dist.ProcessGroup | None = N
 
     Returns whether it did. The default is the world, with all other groups.
     """
-    has_failed = error is not None and not (isinstance(error, SystemExit) and not error.code)
     group = group or dist.group.WORLD
-    if not has_failed or group is None or "nccl" not in backends_of(group).values():
+    if not _exits.is_failure(error) or group is None or "nccl" not in backends_of(group).values():
         return False
     _torch.abort(group)
     return True
 
 
 def _stop_at_exit() -> None:
-    # A child of multiprocessing gets here while its error passes; a script, once it is printed.
     if dist.group.WORLD is not None:
-        stop_group(dist.group.WORLD, sys.exception() or getattr(sys, "last_value", None))
+        stop_group(dist.group.WORLD, _exits.error_at_exit())

@@ -125,9 +125,11 @@ class FlatParameters:
             _copy_in(slot, parameter)
         return copy
 
-    def note(self) -> None:
+    def note(self, *, keep_touched: bool = False) -> None:
         """Remember the present values, against which `changes` and `were_touched` compare."""
-        self._sample, self._versions = self._take(self.values), _torch.versions(self.parameters)
+        self._sample = self._take(self.values)
+        if not keep_touched:
+            self._versions = _torch.versions(self.parameters)
 
     def changes(self, values: Flat) -> list[Tensor]:
         """Flags, of which some are set if `values` differ from the noted ones in many places."""

@@ -1,7 +1,7 @@
 """This process's model and inner optimizer, in the flat form that algorithms and runtimes use."""
 
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -177,6 +177,14 @@ class TorchReplica(Replica):
 
     def write_back(self) -> None:
         self.layout.flat.write_back()
+
+    def change_between_steps(self, change: Callable[[Flat], None]) -> None:
+        flat = self.layout.flat
+        if not any(map(torch.any, flat.changes(flat.peek()))):
+            was_touched = flat.were_touched()
+            change(flat.read())
+            flat.write_back()
+            flat.note(keep_touched=was_touched)
 
     def agree_on_layout(self, communicator: Communicator, present: Mask) -> None:
         self.layout.agree(communicator, present)

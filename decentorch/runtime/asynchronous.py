@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from multiprocessing.util import Finalize
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from decentorch import _exits
 from decentorch.errors import DecentorchError, UsageError
 from decentorch.mixing.flat import Flat
 from decentorch.runtime.base import Replica, Runtime
@@ -71,6 +73,7 @@ class AsynchronousRuntime(Runtime):
         self._catch_up()
         self._count_bytes()
         if not network.stacked:  # Before an open network is left, at priority 2.
+            _exits.watch()
             self._at_exit = Finalize(None, self._stop_at_exit, exitpriority=3)
 
     def lay_out_again(self) -> None:
@@ -132,6 +135,9 @@ class AsynchronousRuntime(Runtime):
                     self._wait(lambda: self._thread is None)
                 finally:
                     self._pace.is_waiting = False
+                # After a pause or a wait its model is old, and would hold the mean model back.
+                if not self._catch_up() and self._shadow.is_ready:
+                    self._replica.change_between_steps(partial(self._shadow.exchange, resting=None))
             self._count_bytes()
         self._is_synchronized = True
         try:
@@ -158,10 +164,12 @@ class AsynchronousRuntime(Runtime):
             self._rounds.drain()
 
     def close(self) -> None:
-        """On a process group this rank relays until all are done. An open one it just leaves."""
+        """On a process group this rank relays until all are done, unless it has failed."""
         if not self.communicator.stacked:
             self._at_exit.cancel()
-        with nullcontext() if self.communicator.is_open else self.synchronized():
+        error = sys.exception()  # As in a `finally`.
+        has_failed = _exits.is_failure(error) and not isinstance(error, StopIteration)
+        with nullcontext() if self.communicator.is_open or has_failed else self.synchronized():
             self._stop()
         self._rounds.close()
 
@@ -253,8 +261,7 @@ class AsynchronousRuntime(Runtime):
             self._lock.wait_for(lambda: self._thread is None)
 
     def _stop_at_exit(self) -> None:
-        error = sys.exception() or getattr(sys, "last_value", None)
         with suppress(DecentorchError):
-            if error is None or (isinstance(error, SystemExit) and not error.code):
+            if not _exits.is_failure(_exits.error_at_exit()):
                 self.close()
         self._stop()

@@ -1,6 +1,7 @@
 """What every runtime does: it holds an algorithm's state, and counts its rounds."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -31,6 +32,10 @@ class Replica(Local):
 
     @abstractmethod
     def write_back(self) -> None: ...
+
+    def change_between_steps(self, change: Callable[[Flat], None]) -> None:
+        """Apply it to the parameters, unless the user has just given them other values."""
+        raise NotImplementedError
 
     @abstractmethod
     def written_entries(self) -> list[list[slice]] | None:

@@ -20,6 +20,40 @@ from decentorch.topology import Topology
 _WINDOW, _SETTLED = 256, 16
 # Beyond this, one step of a slow node would move the model more than training can bear.
 _MOST_WEIGHT = 8.0
+# The fewest steps that show a node's pace, and the steps that it must miss to count as paused.
+_FEWEST_STEPS, _MISSED_STEPS = 4, 16
+
+
+class _Speeds:
+    """Each node's steps for each count, since its last pause.
+
+    A pause taken for slowness would multiply the node's steps when it is back at its full pace.
+    """
+
+    def __init__(self, size: int, rounds: int) -> None:
+        self._window, self._settled = _WINDOW // rounds, -(-_SETTLED // rounds)
+        self._steps = np.zeros((0, size))
+        # For each node, the counts over which it is measured, those since its last step, and the
+        # most that have passed without one.
+        self._span, self._silence, self._longest = np.zeros((3, size))
+
+    def add(self, steps: np.ndarray) -> None:
+        is_away = ~self._steps.any(0) & (self._span >= self._settled)
+        self._span[is_away & (steps > 0)] = self._longest[is_away & (steps > 0)] = 0
+        self._steps = np.vstack([self._steps, steps])[-self._window :]
+        self._span = np.minimum(self._span + 1, self._window)
+        self._silence = np.where(steps > 0, 0, self._silence + 1)
+        self._longest, totals = np.maximum(self._longest, self._silence), self._steps.sum(0)
+        missed = self._longest * totals / self._span
+        has_paused = (missed >= np.minimum(totals / 2, _MISSED_STEPS)) & (totals >= _FEWEST_STEPS)
+        self._steps[:, has_paused], self._span[has_paused] = 0, self._window
+
+    def known(self) -> np.ndarray:
+        """It is 0 for a node that has paused, or is not yet measured."""
+        totals, lately = self._steps.sum(0), self._steps[-self._settled :].sum(0)
+        # A node that has clearly sped up must not keep its weight for a whole window.
+        speeds = np.maximum(totals / self._span.clip(min=1), (lately - 2) / (1.5 * self._settled))
+        return speeds * (totals >= _FEWEST_STEPS) * (self._span >= self._settled)
 
 
 class Pace:
@@ -29,6 +63,7 @@ class Pace:
         steps: The steps of each local node that no count has taken in yet.
         mean_round: The mean number of steps that the nodes have taken.
         weight: The mean pace over each local node's own, which makes all nodes' data count alike.
+            Nodes that pause or wait are left out of that mean, and have a weight of 1.
         step_seconds: The time that the fastest node takes for a step.
         is_waiting: Whether this process waits for the others; `waiting`, the same for each node.
         is_idle: Whether the count found no new step at all.
@@ -44,6 +79,7 @@ class Pace:
         self.weight: Scale = 1.0
         self.waiting, self.is_idle = np.zeros(1, dtype=bool), False
         self._counts: deque[tuple[float, np.ndarray]] = deque()
+        self._speeds: _Speeds | None = None
 
     def report(self) -> Tensor:
         steps, self.steps = self.steps, np.zeros_like(self.steps)
@@ -55,15 +91,21 @@ class Pace:
         steps, mean_rounds, waiting = reports.numpy().T.copy()
         self.mean_round = mean_rounds.max() + steps.mean()
         self.waiting, self.is_idle = waiting > 0, not steps.any()
-        if self.waiting.any():  # Those that wait are not slow.
-            return
+        self._speeds = self._speeds or _Speeds(len(steps), rounds)
+        if not self.waiting.any():  # Those that wait are not slow.
+            self._speeds.add(steps)
+            self._time(steps, rounds)
+        speeds = self._speeds.known() * ~self.waiting
+        mean, own = speeds.sum() / max(np.count_nonzero(speeds), 1), speeds[nodes, None]
+        weight = np.divide(mean, own, where=own > 0, out=np.ones_like(own))
+        self.weight = as_scale(torch.from_numpy(weight).clamp(max=_MOST_WEIGHT))
+
+    def _time(self, steps: np.ndarray, rounds: int) -> None:
         self._counts.append((time.monotonic(), steps))
         if len(self._counts) * rounds > _WINDOW:
             self._counts.popleft()
         totals = sum(each for _, each in self._counts)
         if len(self._counts) * rounds >= _SETTLED and (fastest := np.max(totals)):
-            own = np.asarray(totals)[nodes, None].clip(min=1)
-            self.weight = as_scale(torch.from_numpy(np.mean(totals) / own).clamp(max=_MOST_WEIGHT))
             gaps = np.diff([moment for moment, _ in self._counts])
             self.step_seconds = float(np.median(gaps)) * len(self._counts) / fastest
 

@@ -215,10 +215,6 @@ class Shadow(Replica):
     def begin_exchange(self, recent: Flat | None) -> None: ...
 
     def _staged(self, like: Flat) -> Flat:
-        """Zeros in at least float32, in pinned memory if the model is on a GPU."""
-
-        def staged(part: Tensor) -> Tensor:
-            is_moved = self._on_host and part.is_cuda
-            return torch.zeros_like(part, device="cpu", pin_memory=True) if is_moved else part
-
-        return Flat(map(staged, like.precise_zeros()))
+        """Zeros in at least float32, and not pinned: that would take up to twice the memory."""
+        zeros = like.precise_zeros()
+        return zeros.on_host() if self._on_host else zeros

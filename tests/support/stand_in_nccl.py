@@ -6,6 +6,7 @@ rank of the world, though the members of a gloo group do not come. Destroying a 
 ranks. Only the group's timeout counts.
 """
 
+import threading
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
@@ -29,10 +30,10 @@ def _label(group, backend):
 
 
 class Nccl:
-    """`timeouts` has the seconds that NCCL's watchdog would have given the calls so far."""
+    """Of the calls so far: the `timeouts` of NCCL's watchdog, and the `threads` that made them."""
 
     def __init__(self, host):
-        self.host, self.timeouts = host, set()
+        self.host, self.timeouts, self.threads = host, set(), set()
         self._running, self._gpu = [], torch.device("cuda", dist.get_rank())
 
     def _start(self, group, tensors, run):
@@ -45,6 +46,7 @@ class Nccl:
             raise dist.DistBackendError("NCCL error: invalid usage\nDuplicate GPU detected")
         assert all(each.dtype not in _NO_SUCH_TYPE for each in tensors), "NCCL has no such type"
         self._check_alone(group)
+        self.threads.add(threading.current_thread())
         self.timeouts.add(group._get_backend(CPU).options._timeout.total_seconds())
         with unobserved():
             return _Work(run(), self._running, self.host, group, is_nccl=True)
