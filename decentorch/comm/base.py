@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Literal
@@ -51,6 +51,10 @@ class Communicator(ABC):
     paces: Floats | None = None
     # If this process holds only a shard of its node: the ranks that hold that node's shards.
     shards: Communicator | None = None
+    # Their numbers in the world.
+    node_ranks: Sequence[int] = ()
+    # Whether nodes step at their own pace, with a say that follows their examples.
+    follows_examples = False
 
     @property
     def rank(self) -> int:

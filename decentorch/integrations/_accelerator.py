@@ -64,8 +64,9 @@ class Adapter:
     def prepare_model(
         self, model: nn.Module, device_placement: bool | None = None, evaluation_mode: bool = False
     ) -> nn.Module:
-        """In evaluation mode, Accelerate does everything but add DDP."""
-        prepared = self._original["prepare_model"](model, device_placement, evaluation_mode=True)
+        """In evaluation mode, Accelerate does everything but add DDP, which a machine keeps."""
+        without_ddp = evaluation_mode or not self.node.run
+        prepared = self._original["prepare_model"](model, device_placement, without_ddp)
         plain = self._accelerator.unwrap_model(model, keep_torch_compile=False)
         if not evaluation_mode and plain not in self.node.models:
             self.node.add_model(plain)
@@ -112,6 +113,8 @@ class Adapter:
         return self._original["free_memory"](*objects)
 
     def save_ranks(self, checkpoint: str | os.PathLike[str]) -> None:
+        if self.node.run:  # A machine has one state, which the framework has saved.
+            return
         state = self.node.state_dict(self._accelerator.scaler)
         _rank_files.write(str(Path(checkpoint, RANK_FOLDER)), state, self.node.world)
 
@@ -128,7 +131,7 @@ class Adapter:
     def loading_ranks(self, checkpoint: str | os.PathLike[str]) -> Iterator[bool]:
         """Inside, the framework loads rank 0's state. Yields whether each rank gets its own."""
         folder = str(Path(checkpoint, RANK_FOLDER))
-        if (state := _rank_files.read(folder, self.node.world)) is None:
+        if self.node.run or (state := _rank_files.read(folder, self.node.world)) is None:
             yield False
             return
         if len(state["optimizers"]) != len(self.node.wrappers):

@@ -2,7 +2,7 @@
 
 import socket
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeAlias
 
 import torch
@@ -16,6 +16,7 @@ from decentorch.comm import ProcessGroup
 from decentorch.comm.process_group import framework_settings
 from decentorch.comm.startup import DEFAULT_TIMEOUT
 from decentorch.errors import PeerError, UsageError
+from decentorch.integrations._run import Run, is_invited
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.optim.closures import is_writable
 from decentorch.optim.inner import parameters_of
@@ -44,6 +45,7 @@ class Node:
     Attributes:
         timeout: The seconds that `world` waits: what `wrap` has chosen, or else the framework.
         world: All ranks, whichever way the wrappers group them.
+        run: With an invitation, the run in which all these ranks are one machine.
     """
 
     def __init__(self, ranks: int, device: torch.device, timeout: float | None = None) -> None:
@@ -55,6 +57,7 @@ class Node:
                 "would not split the data. Without GPUs, Accelerate needs Accelerator(cpu=True), "
                 "and transformers needs TrainingArguments(use_cpu=True)."
             )
+        self.run = Run(timeout) if is_invited() else None
         self.models: list[nn.Module] = []
         self.wrappers: list[DecentralizedOptimizer] = []
 
@@ -72,11 +75,12 @@ class Node:
     def add_optimizer(self, optimizer: Optimizer, wrap: Wrap) -> DecentralizedOptimizer:
         # The framework's collectives could deadlock with messages in transit on another NCCL group.
         # So gloo carries them between machines. Within one, NCCL is fast enough to be waited for.
-        is_nccl = self.world.size > 1 and "nccl" in dist.get_backend_config()
+        is_nccl = self.world.size > 1 and not self.run and "nccl" in dist.get_backend_config()
         backend = "gloo" if is_nccl and self._spans_machines() else None
         before = framework_settings.set((self.timeout, backend))
         try:
-            wrapper = wrap(optimizer)
+            with self.run.wrapping() if self.run else nullcontext():
+                wrapper = wrap(optimizer)
         finally:
             framework_settings.reset(before)
         if not isinstance(wrapper, DecentralizedOptimizer):
@@ -88,6 +92,8 @@ class Node:
             wrapper.close()
             raise UsageError(f"{obstacle} Drop it from wrap, or write your own loop.")
         self.wrappers.append(wrapper)
+        if self.run:
+            self.run.adopt(wrapper)
         if chosen := getattr(wrapper.communicator, "_chosen_timeout", None):
             self.timeout = chosen
             self.world._wait_for(chosen)  # noqa: SLF001
@@ -101,6 +107,12 @@ class Node:
         rest = (each for each in _tensors_of(self.models).values() if each not in wrapped)
         self._copy_from_rank_0([each for each in rest if each.requires_grad])
         return wrapper
+
+    def join_run(self, loaded_step: int | None = None) -> None:
+        assert self.run is not None
+        wrapped = self._wrapped_parameters()
+        parameters = nn.ModuleList(self.models).parameters()
+        self.run.join((each for each in parameters if each not in wrapped), loaded_step)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
@@ -135,22 +147,31 @@ class Node:
         if scaler and state["scaler"]:
             scaler.load_state_dict(state["scaler"])
 
-    def finish(self, from_rank_0: bool = False) -> None:
-        """Leave the mean model on all ranks for good, or else rank 0's, and close the wrappers."""
+    def take_mean_model(self) -> None:
         own = list(self._own_tensors().values())
-        if from_rank_0:
-            self._copy_from_rank_0(own)
-        else:
+        with self._with_all_machines():
             with self.averaged():
                 mean = list(map(_cpu_copy, own))
             for tensor, value in zip(own, mean, strict=True):
                 tensor.detach().copy_(value)
-        while self.wrappers:
-            self.wrappers.pop().close()
 
-    def _spans_machines(self) -> bool:
-        names = self.world.gather_texts({"host": socket.gethostname()}, "counting the machines")
-        return any(each != names[0] for each in names)
+    def finish(self, from_rank_0: bool = False, score: float | None = None) -> None:
+        """Leave the mean model on all ranks for good, or else rank 0's, and close the wrappers.
+
+        If the machines of a run give a `score`, all get the model of the one with the highest.
+        """
+        with self._with_all_machines():
+            if self.run and self.wrappers and score is not None:
+                self.run.take_best(list(self._own_tensors().values()), score)
+            if from_rank_0 and not self.run:
+                self._copy_from_rank_0(list(self._own_tensors().values()))
+            else:
+                self.take_mean_model()
+            while self.wrappers:
+                self.wrappers.pop().close()
+
+    def _with_all_machines(self) -> AbstractContextManager[None]:
+        return self.wrappers[0].synchronized() if self.wrappers else nullcontext()
 
     def _check_that_all_have_come(self) -> None:
         try:
@@ -163,9 +184,13 @@ class Node:
             ) from error
 
     def _obstacle(self, wrapper: DecentralizedOptimizer) -> str:
-        network, in_step = wrapper.communicator, "the framework keeps a fixed set of ranks in step."
+        network = wrapper.communicator
+        in_step = "without an invitation, the framework keeps a fixed set of ranks in step."
         if network.stacked:
             return "A Simulator cannot be used here: the framework runs one model on each rank."
+        if self.run:
+            is_ours = network is self.run.network
+            return "" if is_ours else "With an invitation, the integration opens the network."
         if network.is_open:
             return f"An OpenNetwork cannot be used here: {in_step}"
         if wrapper.is_asynchronous:
@@ -180,7 +205,10 @@ class Node:
     def _own_tensors(self) -> dict[str, Tensor]:
         """Those that are trained, and any other that differs between the ranks."""
         tensors = _tensors_of(self.models)
-        unequal = set(self._differing([t for t in tensors.values() if not t.requires_grad]))
+        if self.run:  # Any buffer may differ from another machine's.
+            unequal = set(nn.ModuleList(self.models).buffers())
+        else:
+            unequal = set(self._differing([t for t in tensors.values() if not t.requires_grad]))
         return {name: t for name, t in tensors.items() if t.requires_grad or t in unequal}
 
     def _differing(self, tensors: list[Tensor]) -> list[Tensor]:

@@ -10,6 +10,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from decentorch.errors import UsageError
+from decentorch.integrations._accelerate_run import Follower
 from decentorch.integrations._accelerator import Adapter
 from decentorch.integrations._node import Wrap, check_wrap
 from decentorch.optim import DTGO
@@ -43,6 +44,8 @@ def prepare(accelerator: Accelerator, *objects: Any, wrap: Wrap = DTGO) -> Any:
     # A model must be on its device before its optimizer is wrapped.
     order = sorted(range(len(objects)), key=lambda i: not isinstance(objects[i], nn.Module))
     prepared = accelerator.prepare(*(objects[i] for i in order))
+    if adapter.node.run:
+        adapter.follow_run()
     if len(objects) == 1:
         return prepared
     return tuple(prepared[order.index(i)] for i in range(len(objects)))
@@ -54,6 +57,18 @@ class _CheckpointingAdapter(Adapter):
         self._save_state, self._load_state = accelerator.save_state, accelerator.load_state
         accelerator.save_state, accelerator.load_state = self.save_state, self.load_state
         self._save_model, accelerator.save_model = accelerator.save_model, self.save_model
+
+    def follow_run(self) -> None:
+        """For all that has been prepared, and whatever loader or scheduler still will be."""
+        accelerator, follower = self._accelerator, Follower(self._accelerator, self.node)
+        follower.follow_wrapper(self.node.wrappers[0])
+        for name, prepared, follow in (
+            ("prepare_data_loader", accelerator._dataloaders, follower.follow_loader),  # noqa: SLF001
+            ("prepare_scheduler", accelerator._schedulers, follower.follow_scheduler),  # noqa: SLF001
+        ):
+            for each in prepared:
+                follow(each)
+            setattr(accelerator, name, _then(getattr(type(accelerator), name), accelerator, follow))
 
     def save_model(self, *args: Any, **kwargs: Any) -> None:
         with self.node.averaged():
@@ -87,3 +102,11 @@ class _CheckpointingAdapter(Adapter):
         kwargs.setdefault("map_location", "cpu")  # Most of rank 0's file has no use on a GPU.
         with ExitStack() as stack, self._accelerator.register_load_state_pre_hook(begin):
             self._load_state(input_dir, *args, **kwargs)
+
+
+def _then(prepare: Any, accelerator: Accelerator, follow: Any) -> Any:
+    def prepare_and_follow(*args: Any, **kwargs: Any) -> Any:
+        follow(prepared := prepare(accelerator, *args, **kwargs))
+        return prepared
+
+    return prepare_and_follow

@@ -14,6 +14,7 @@ from fsspec.core import url_to_fs
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.core.optimizer import LightningOptimizer
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import GradClipAlgorithmType
 from torch import Tensor, nn
 from torch.amp import GradScaler
@@ -22,6 +23,7 @@ from torch.optim import Optimizer
 from decentorch.comm import ProcessGroup
 from decentorch.errors import UsageError
 from decentorch.integrations import _rank_files
+from decentorch.integrations._lightning_run import Follower
 from decentorch.integrations._node import (
     Node,
     Wrap,
@@ -29,6 +31,7 @@ from decentorch.integrations._node import (
     clip_next_step,
     timeout_of_the_world,
 )
+from decentorch.integrations._run import is_invited, refuse_tuning
 from decentorch.optim import DTGO, DecentralizedOptimizer
 
 __all__ = ["DecentralizedStrategy"]
@@ -36,6 +39,7 @@ __all__ = ["DecentralizedStrategy"]
 # In a checkpoint: the folder of its ranks' files, relative to the checkpoint's own.
 _KEY = "decentorch_ranks"
 _SUFFIX = ".ranks"
+_TUNING_CALLBACKS = {"LearningRateFinder", "BatchSizeFinder"}
 _AVERAGING_CALLBACKS = {"WeightAveraging", "StochasticWeightAveraging"}
 
 
@@ -61,30 +65,48 @@ class DecentralizedStrategy(DDPStrategy):
         # What the user has chosen, here or later in wrap.
         self._seconds = limit.total_seconds() if (limit := options.get("timeout")) else None
         self._node: Node | None = None
+        self._follower: Follower | None = None
+        self._following = ExitStack()
         self._validation: ExitStack | None = None
         # After fit: the checksum of the mean model, and the rank's state from before it took that.
         self._final: tuple[int, dict[str, Any]] | None = None
 
     def setup(self, trainer: Trainer) -> None:
-        self._node = None
+        self._following.close()
+        self._node = self._follower = None
+        if trainer.state.fn == TrainerFn.FITTING:
+            self._node, self._final = Node(self.world_size, self.root_device, self._seconds), None
+            if self._node.run:
+                if found := _kinds_of_callbacks(trainer) & _TUNING_CALLBACKS:
+                    raise refuse_tuning(min(found))
+                self._follower = Follower(trainer, self._node.run, self._following)
         super().setup(trainer)
 
     def configure_ddp(self) -> None:
-        pass
+        if self._follower:
+            super().configure_ddp()
+
+    def process_dataloader(self, dataloader: object) -> object:
+        return self._follower.process_dataloader(dataloader) if self._follower else dataloader
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        if self._node and self._follower:
+            self._node.join_run(self._module.global_step)
+            self._follower.catch_up()
 
     def setup_optimizers(self, trainer: Trainer) -> None:
         super().setup_optimizers(trainer)
         if not all(each.param_groups for each in self.optimizers):
             raise UsageError("configure_optimizers returned none, so the ranks would never mix.")
-        self._node, self._final = Node(self.world_size, self.root_device, self._seconds), None
+        assert self._node is not None
         self._node.add_model(self._module)
         self.optimizers = [self._node.add_optimizer(each, self._wrap) for each in self.optimizers]
         self._seconds = self._node.timeout
         # Lightning would clip the rank's own gradient, and under mixed precision refuse to.
         vars(self.precision_plugin)["clip_gradients"] = self._clip_gradients
-        callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
-        kinds = {kind.__name__ for each in callbacks for kind in type(each).__mro__}
-        if self.world_size > 1 and (found := kinds & _AVERAGING_CALLBACKS):
+        found = _kinds_of_callbacks(trainer) & _AVERAGING_CALLBACKS
+        if found and self.world_size > 1 and not self._follower:
             warnings.warn(
                 f"Under {min(found)} each rank averages its own model, and a checkpoint has only "
                 "rank 0's average. The model that fit leaves is the mean of all ranks' averages.",
@@ -167,7 +189,7 @@ class DecentralizedStrategy(DDPStrategy):
         # A new folder, so that a checkpoint which this one replaces stays whole until it has.
         version = world.identify_run()
         state = None
-        if "optimizer_states" in checkpoint:
+        if "optimizer_states" in checkpoint and not is_invited():  # A machine has one state.
             state = self._own_state(self._node) if self._node else self._final_state()
         if state is not None:
             _rank_files.write(f"{filepath}{_SUFFIX}/{version}", state, world)
@@ -188,7 +210,7 @@ class DecentralizedStrategy(DDPStrategy):
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         assert self._node is not None
         state = None
-        if _KEY in checkpoint:
+        if _KEY in checkpoint and not self._follower:
             folder = os.path.join(os.path.dirname(self._loaded_from), checkpoint[_KEY])
             if (state := _rank_files.read(folder, self._node.world)) is None:
                 warnings.warn(
@@ -213,6 +235,7 @@ class DecentralizedStrategy(DDPStrategy):
 
     def teardown(self) -> None:
         vars(self.precision_plugin).pop("clip_gradients", None)
+        self._following.close()
         # After an exception the other ranks may be anywhere, so no collective can be made.
         if self._node is not None and not self._module.trainer.interrupted:
             state, wrappers = self._own_state(self._node), list(self._node.wrappers)
@@ -299,6 +322,10 @@ class _LeaveMeanModel(Callback):
             trainer.strategy.leave_mean_model()
 
     on_test_end = on_predict_end = on_validation_end
+
+
+def _kinds_of_callbacks(trainer: Any) -> set[str]:
+    return {kind.__name__ for each in trainer.callbacks for kind in type(each).__mro__}
 
 
 def _wrapper_of(optimizer: Optimizer | LightningOptimizer) -> DecentralizedOptimizer | None:

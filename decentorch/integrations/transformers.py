@@ -1,8 +1,9 @@
 """Decentralized training with Hugging Face's `Trainer`."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,6 +16,8 @@ from transformers.trainer_utils import get_last_checkpoint
 from decentorch.errors import UsageError
 from decentorch.integrations._accelerator import Adapter, refuse
 from decentorch.integrations._node import Node, Wrap, check_wrap
+from decentorch.integrations._run import is_invited, refuse_tuning
+from decentorch.integrations._transformers_run import Follower, latest_checkpoint
 from decentorch.optim import DTGO, DecentralizedOptimizer
 
 __all__ = ["Trainer"]
@@ -68,9 +71,16 @@ class Trainer(transformers.Trainer):
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
         if getattr(self, "is_distributed_loading_by_transformers", False):
             raise refuse("A model that was sharded while loading")
-        if resume_from_checkpoint:
-            resume_from_checkpoint = self._agreed_checkpoint(resume_from_checkpoint)
-        return super().train(resume_from_checkpoint, *args, **kwargs)
+        with ExitStack() as stack:
+            if is_invited():
+                if self.hp_search_backend is not None:
+                    raise refuse_tuning("hyperparameter_search")
+                Follower(self, stack)
+                if resume_from_checkpoint is True:  # Without one, the others have the model.
+                    resume_from_checkpoint = latest_checkpoint(str(self.args.output_dir))
+            if resume_from_checkpoint:
+                resume_from_checkpoint = self._agreed_checkpoint(resume_from_checkpoint)
+            return super().train(resume_from_checkpoint, *args, **kwargs)
 
     @contextmanager
     def _averaged(self) -> Iterator[None]:
@@ -129,7 +139,10 @@ class _Finish(transformers.TrainerCallback):
         everyone = node.world.gather_texts({"best": "loaded"} if has_best else {}, "finishing")
         if not everyone[0]:  # A schedule-free optimizer has its result only in this mode.
             optimizer.eval()
-        node.finish(from_rank_0=bool(everyone[0]))
+        score = -math.inf  # Each machine of a run has loaded its own best.
+        if has_best and state.best_metric is not None:
+            score = state.best_metric if args.greater_is_better else -state.best_metric
+        node.finish(bool(everyone[0]), score if args.load_best_model_at_end else None)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """`DecentralizedOptimizer`: any algorithm, as a torch optimizer around another."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -11,16 +11,17 @@ from torch.optim import Optimizer
 from decentorch._checks import check_number
 from decentorch.algorithms.base import Algorithm
 from decentorch.comm import Communicator
+from decentorch.comm.open.network import OpenNetwork, offered_network
 from decentorch.comm.process_group import resolve_communicator
 from decentorch.comm.shards import ShardedGroup
 from decentorch.errors import UsageError
 from decentorch.mixing.compressors import Compressor
-from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Options
-from decentorch.optim import mean_model
+from decentorch.optim import machine
 from decentorch.optim.checkpoints import Checkpoints
 from decentorch.optim.closures import Closure
 from decentorch.optim.inner import check_inner, check_not_in_ddp, parameters_of
+from decentorch.optim.means import Means
 from decentorch.optim.parameters import describe_layout
 from decentorch.optim.replica import TorchReplica
 from decentorch.optim.sharding import over_shards
@@ -89,12 +90,14 @@ class DecentralizedOptimizer(OptimizerWrapper):
     ) -> None:
         super().__init__(optimizer)
         parameters = parameters_of(optimizer)
+        name = type(algorithm if type(self) is DecentralizedOptimizer else self).__name__
+        communicator = offered_network.get() if communicator is None else communicator
+        network = resolve_communicator(communicator, parameters[0].device)
+        self.communicator = network = over_shards(network, parameters)
+        asynchronous = asynchronous or network.follows_examples
         options = Options(
             overlap, wire, compressor, broadcast_init, asynchronous, max_staleness, self._offload
         )
-        name = type(algorithm if type(self) is DecentralizedOptimizer else self).__name__
-        network = resolve_communicator(communicator, parameters[0].device)
-        self.communicator = network = over_shards(network, parameters)
         with network.agreement("wrapping the optimizer") as setup:
             if not isinstance(algorithm, Algorithm):
                 raise UsageError(
@@ -102,7 +105,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
                 )
             if max_grad_norm is not None:
                 check_number("max_grad_norm", max_grad_norm, zero_allowed=False)
-            if asynchronous and network.shards is not None:
+            if asynchronous and network.shards is not None and not network.is_open:
                 raise UsageError(
                     "A sharded model cannot be asynchronous: its shards would take in their "
                     "neighbors' models at different steps. Drop it, or use overlap=True."
@@ -118,6 +121,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
             setup["algorithm"] = f"{name} around {type(optimizer).__name__}"
             setup["settings"] = ", ".join(f"{key}={value}" for key, value in settings.items())
             setup["model"] = describe_layout(parameters)
+            if isinstance(network, OpenNetwork):
+                runtime = machine.runtime_on(network, runtime, optimizer, setup)
             setup["topology"] = runtime.topology_description
         if isinstance(network, ShardedGroup):
             network.check_nodes()
@@ -135,6 +140,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
         )
         self._layout = self._replica.layout
         self._checkpoints = Checkpoints(inner, self._runtime, self._layout, self._settings)
+        self._means = Means(self._runtime, self._layout, self._checkpoints)
 
     def _drop_exchange(self) -> None:
         """After `close`, keep nothing on a device that the parameters have left."""
@@ -191,6 +197,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def _step(self, closure: Closure | None = None) -> Any:
         self._check_can("step")
         if not self._has_stepped:
+            self._runtime.enter()
             check_not_in_ddp(self.optimizer, self.communicator)
         with torch.set_grad_enabled(False):
             self._checkpoints.check_parameters()
@@ -251,7 +258,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     def restart(self, round: int | None = None) -> None:
         """Start the exchange afresh, in this round or the present one. Every rank must call it."""
-        self._check_can("restart")
+        self._check_can_restart("restart")
         with self.synchronized():
             self._runtime.restart(self.round if round is None else round)
         self._checkpoints.forget_expectation()
@@ -308,47 +315,22 @@ class DecentralizedOptimizer(OptimizerWrapper):
         for EMA or SWA. Under churn, the mean is that of the nodes present. Under `SparseRelay`
         the parameters are those that the nodes share, and are not sent.
         """
-        network, outer = self.communicator, self.is_averaged
-        with self.synchronized(), ExitStack() as stack:
-            with self._agreement("entering opt.averaged") as setup:
-                trained, others, frozen = mean_model.tensors_of(model, self._layout, network)
-                setup["number of steps taken"] = str(self.mean_round)
-                setup["model"] = describe_layout(trained + others + frozen)
-            stack.enter_context(mean_model.mean_over_shards(others, network))
-            others += mean_model.frozen_that_differ(frozen, network, warn=bool(trained))
-            present = self.topology.presence(self.round)
-            counts = self._runtime.has_settled_buffers() if network.is_open and others else None
-            self._runtime.free_scratch()
-            if trained and (common := self._common_model()) is not None:
-                stack.enter_context(mean_model.showing(common, self._layout.flat))
-            else:
-                stack.enter_context(mean_model.network_mean(trained, network, present, self.stats))
-            stack.enter_context(
-                mean_model.network_mean(others, network, present, self.stats, counts)
-            )
+        outer = self.is_averaged
+        with self._means.showing(model, self._agreement, outer):
             self.is_averaged = True
-            stack.callback(setattr, self, "is_averaged", outer)
-            yield
+            try:
+                yield
+            finally:
+                self.is_averaged = outer
 
     def consensus_distance(self) -> float:
         """The nodes' mean squared distance from the mean model. Every rank must call it."""
-        with self.synchronized():
-            with self._agreement("measuring the consensus distance") as setup:
-                setup["number of steps taken"] = str(self.mean_round)
-            present, values = self.topology.presence(self.round), self._layout.flat.peek()
-            self._runtime.free_scratch()
-            common = self._common_model()
-            return mean_model.distance_from(values, common, self.communicator, present, self.stats)
+        return self._means.distance(self._agreement, self.is_averaged)
 
-    def _common_model(self) -> Flat | None:
-        """The model that all nodes share, if they do. Every rank calls it."""
-        if not self._runtime.algorithm.shares_a_model:
-            return None
-        flat, common = self._layout.flat, self._runtime.common_model()
-        was_written = flat.were_touched() or any(map(torch.any, flat.changes(flat.peek())))
-        if self.is_averaged or (was_written and not self._checkpoints.has_saved_parameters()):
-            common = None
-        return mean_model.if_equal(common or flat.peek(), self.communicator)
+    def _accept_write(self) -> None:
+        self._replica.read()
+        self._layout.flat.note()
+        self._runtime.accept_write()
 
     def _save(self) -> dict[str, Any]:
         self.drain()
@@ -356,7 +338,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
         return self._checkpoints.save(self.is_averaged)
 
     def _load(self, state_dict: dict[str, Any]) -> None:
-        self._check_can("load a state dict")
+        self._check_can_restart("load a state dict")
         with self.synchronized():
             self._checkpoints.load(state_dict, self._agreement)
 
@@ -373,6 +355,14 @@ class DecentralizedOptimizer(OptimizerWrapper):
             raise UsageError(f"Cannot {action} inside opt.averaged(...), whose exit would undo it.")
         if self._is_closed:
             raise UsageError(f"Cannot {action} after opt.close(). Wrap the optimizer again.")
+
+    def _check_can_restart(self, action: str) -> None:
+        self._check_can(action)
+        if self.communicator.follows_examples and self._runtime.has_entered:
+            raise UsageError(
+                f"Cannot {action} once this machine trains with the others. Do that before "
+                "training starts."
+            )
 
     def _check_can_add_parameters(self) -> None:
         self._check_can("add parameters")

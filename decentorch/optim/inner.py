@@ -8,6 +8,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer, SparseAdam
 
 from decentorch.comm import Communicator
+from decentorch.comm.open import OpenNetwork
 from decentorch.comm.replicas import is_replicated
 from decentorch.errors import UsageError
 from decentorch.optim.sharding import check_sharding
@@ -98,13 +99,17 @@ def second_gradient_error(optimizer: Optimizer) -> UsageError:
 
 def check_not_in_ddp(optimizer: Optimizer, communicator: Communicator) -> None:
     """DDP leaves no mark on parameters, so look for its instances. It may span other ranks."""
-    if communicator.size == 1 or communicator.stacked:
+    machine = communicator.machine if isinstance(communicator, OpenNetwork) else None
+    if (communicator.size == 1 and machine is None) or communicator.stacked:
         return
     own = set(parameters_of(optimizer))
     for each in gc.get_referrers(
         DistributedDataParallel, *DistributedDataParallel.__subclasses__()
     ):
         is_ddp = issubclass(type(each), DistributedDataParallel) and "reducer" in vars(each)
+        if is_ddp and isinstance(communicator, OpenNetwork) and machine is not None:
+            is_whole = each.process_group.size() == machine.size and own <= {*each.parameters()}
+            communicator.is_in_ddp |= is_whole
         if is_ddp and communicator.shares_peers(each.process_group) and own & {*each.parameters()}:
             raise UsageError(
                 "The model is wrapped in DistributedDataParallel, which would all-reduce every "

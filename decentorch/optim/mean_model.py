@@ -76,12 +76,12 @@ def frozen_that_differ(
     return unequal
 
 
-def if_equal(model: Flat, communicator: Communicator) -> Flat | None:
-    """The model, if all nodes have it up to rounding. Every rank calls it."""
+def are_equal(model: Flat, communicator: Communicator) -> bool:
+    """Whether all nodes have this model, up to rounding. Every rank calls it."""
     sums = checksums(model).cpu()
     communicator.all_reduce(extremes := torch.cat([sums, -sums], 1), "max")
     spread = extremes[0].view(2, 2).sum(0).max()
-    return model if spread <= _ROUNDING * extremes[0].abs().max() else None
+    return bool(spread <= _ROUNDING * extremes[0].abs().max())
 
 
 @contextmanager
@@ -135,15 +135,15 @@ def mean_over_shards(tensors: Sequence[Tensor], network: Communicator) -> Abstra
     return network_mean(whole, network.shards, np.ones(network.shards.size, dtype=bool), Stats())
 
 
-def distance_from(
+def squares_from(
     values: Flat, common: Flat | None, communicator: Communicator, present: Mask, stats: Stats
-) -> float:
-    """The present nodes' mean squared distance from their `common` model, or else their mean."""
+) -> Tensor:
+    """Each local node's squared distance from the `common` model, or else from the mean."""
     squares = torch.zeros(len(communicator.nodes), 1, dtype=torch.float64, device="cpu")
     for index, part in enumerate(values):
         if common is not None:
             mean = common.parts[index]
-        elif communicator.is_open or differing([part], communicator):
+        elif differing([part], communicator):
             mean = communicator.mean(part, present).expand_as(part)
             stats.other_bytes += mean_bytes(part, len(communicator.live))
         else:
@@ -153,7 +153,7 @@ def distance_from(
             squares += deviation.abs().square_().sum(1, keepdim=True).cpu()
     if communicator.shards is not None:
         communicator.shards.all_reduce(squares, "sum")
-    return float(communicator.mean(squares, present))
+    return squares
 
 
 def _combined(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from decentorch import _torch
 from decentorch.comm import Communicator, ProcessGroup
+from decentorch.comm.open import OpenNetwork
 from decentorch.comm.shards import ShardedGroup
 from decentorch.comm.two_level import TwoLevel
 from decentorch.errors import UsageError
@@ -25,6 +26,8 @@ def is_sharded(tensor: Tensor) -> bool:
 def over_shards(network: Communicator, parameters: Sequence[Tensor]) -> Communicator:
     """The network in which a node is all the ranks that these parameters are split over."""
     first = next(filter(is_sharded, parameters), None)
+    if first is not None and isinstance(network, OpenNetwork):
+        network.shards = network.machine
     if first is None or not isinstance(network, ProcessGroup) or isinstance(network, TwoLevel):
         return network
     return ShardedGroup(network, _group_of(first))
@@ -37,10 +40,11 @@ def check_sharding(parameters: Sequence[Tensor], network: Communicator) -> None:
     sharded = [each for each in parameters if is_sharded(each)]
     if not sharded and network.shards is None:
         return
-    if not isinstance(network, ShardedGroup):
+    if network.shards is None:
         raise UsageError(
-            "Sharded parameters need a dt.ProcessGroup, and must be in the optimizer when it is "
-            f"wrapped. An OpenNetwork, TwoLevel or a Simulator cannot hold them. {_SETUP}"
+            "Sharded parameters need a dt.ProcessGroup, or an invitation and several ranks, and "
+            "must be in the optimizer when it is wrapped. TwoLevel or a Simulator cannot hold "
+            f"them, nor can an OpenNetwork without an invitation. {_SETUP}"
         )
     for parameter in sharded:
         if not is_split_over_node(parameter, network):
@@ -74,7 +78,7 @@ def is_split_over_node(tensor: Tensor, network: Communicator) -> bool:
     mesh, placements = _placement_of(tensor)
     used = [each for each, size in zip(placements, mesh.shape, strict=True) if size > 1]
     return (
-        isinstance(network, ShardedGroup)
+        network.shards is not None
         and sorted(mesh.mesh.flatten().tolist()) == sorted(network.node_ranks)
         and len(used) <= 1
         and all(each.is_shard() for each in used)
@@ -85,6 +89,16 @@ def split_of(tensor: Tensor) -> tuple[int, int]:
     """The dimension along which a sharded tensor is split, and into how many shards."""
     mesh, placements = _placement_of(tensor)
     return getattr(placements[_mesh_dimension(mesh)], "dim", 0), mesh.size()
+
+
+def shard_in(whole: Tensor, tensor: Tensor) -> Tensor:
+    """The part of a plain tensor of its full shape that `tensor` has on this rank."""
+    if not is_sharded(tensor):
+        return whole
+    (dimension, count), mesh = split_of(tensor), _placement_of(tensor)[0]
+    length, place = whole.shape[dimension], mesh.get_local_rank(_mesh_dimension(mesh))
+    start = min(place * -(-length // count), length)
+    return whole.narrow(dimension, start, _torch.local(tensor).shape[dimension])
 
 
 def largest_shard(tensor: Tensor) -> int:

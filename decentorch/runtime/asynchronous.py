@@ -1,5 +1,6 @@
 """Rounds on their own clock, so that no step waits for the network."""
 
+import logging
 import sys
 import threading
 import time
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from decentorch import _exits
+from decentorch.comm.open import OpenNetwork
 from decentorch.errors import DecentorchError, UsageError
 from decentorch.mixing.flat import Flat
 from decentorch.runtime.base import Replica, Runtime
@@ -43,6 +45,9 @@ class AsynchronousRuntime(Runtime):
         self._error: BaseException | None = None
         self._staleness = self._bytes_counted = 0
         self._is_synchronized = self._is_stopping = False
+        self._at_exit: Finalize | None = None
+        # For how long after its last step this node lets others wait for it.
+        self._most_idle_seconds = 0.0
 
     @property
     def topology_description(self) -> str:
@@ -66,15 +71,37 @@ class AsynchronousRuntime(Runtime):
         self._shadow = Shadow(
             replica, self._pace, self._lock, not network.stacked, self.options.offload
         )
+        if not network.follows_examples:
+            self.enter()
+
+    def enter(self) -> None:
+        if self.has_entered:
+            return
+        network, own = self.communicator, self.round
+        if isinstance(network, OpenNetwork) and network.follows_examples:
+            self._pace.share = network.count_examples(max(len(network.node_ranks), 1))
+            self._pace.forget(network.size)
+            self._most_idle_seconds = network.timeout
         if not network.is_open:
             self._agree_on_parameters()
         self._reset_shadow()
+        self._rounds.round = self.mean_round
         self._rounds.start(self._shadow)
         self._catch_up()
         self._count_bytes()
+        self.has_entered, self._stepped_at = True, time.monotonic()
         if not network.stacked:  # Before an open network is left, at priority 2.
             _exits.watch()
             self._at_exit = Finalize(None, self._stop_at_exit, exitpriority=3)
+        if network.follows_examples:  # The first step may be a long way off.
+            self._run_in_background()
+        if self.round < own:
+            logging.getLogger("decentorch").warning(
+                "This machine had loaded step %d, but has joined a run that is at step %d. To go "
+                "on from its checkpoint, stop all machines and start this one among the first.",
+                own,
+                self.round,
+            )
 
     def lay_out_again(self) -> None:
         if self.communicator.is_open:
@@ -87,6 +114,9 @@ class AsynchronousRuntime(Runtime):
         self._rounds.restart(self._rounds.round)
 
     def restart(self, round: int) -> None:
+        if not self.has_entered:
+            self.round = self.first_round = self._pace.mean_round = round
+            return
         rounds = torch.full(
             (len(self.communicator.nodes), 1), round, dtype=torch.float64, device="cpu"
         )
@@ -101,7 +131,7 @@ class AsynchronousRuntime(Runtime):
         self._replica.rest(self._resting())
 
     def step(self) -> None:
-        resting, shadow = self._resting(), self._shadow
+        resting, shadow, pace = self._resting(), self._shadow, self._pace
         with self._lock:
             self._raise_error()
             if self._catch_up():  # The step's gradient belongs to the model before.
@@ -110,12 +140,13 @@ class AsynchronousRuntime(Runtime):
         with shadow.stepping:  # The rounds go on meanwhile.
             shadow.step_real()
         with self._lock:
-            self._pace.steps += 1 if resting is None else ~resting.numpy()
-            self.round, self._staleness = self.round + 1, self._staleness + 1
+            pace.steps += 1 if resting is None else ~resting.numpy()
+            self.round = max(self.round, pace.progress()) if pace.share else self.round + 1
+            self._staleness, self._stepped_at = self._staleness + 1, time.monotonic()
             if self._staleness > self.options.max_staleness:
                 self._wait(lambda: shadow.is_ready)
             if shadow.is_ready and shadow.received is None:
-                shadow.exchange(self._x, resting)
+                shadow.exchange(self._replica.read(), resting)
                 self._staleness, self.stats.exchanges = 0, self.stats.exchanges + 1
             self._replica.write_back()
             self._lock.notify_all()
@@ -126,7 +157,7 @@ class AsynchronousRuntime(Runtime):
     @contextmanager
     def synchronized(self) -> Iterator[None]:
         outer = self._is_synchronized
-        if not (outer or self._is_stopping or self.communicator.stacked):
+        if self.has_entered and not (outer or self._is_stopping or self.communicator.stacked):
             with self._lock:
                 self._pace.is_waiting = True
                 self._run_in_background()
@@ -144,11 +175,14 @@ class AsynchronousRuntime(Runtime):
             yield
         finally:
             self._is_synchronized = outer
+        if self._pace.share and not (outer or self._is_stopping):
+            with self._lock:
+                self._run_in_background()
 
     def note_write(self, *, is_load: bool = False) -> None:
         if self._counts_as_load(is_load):
             with self._lock:
-                self._shadow.load(self._x)
+                self._shadow.load(self._replica.read())
 
     def free_scratch(self) -> None:
         self._rounds.free_scratch()
@@ -159,13 +193,20 @@ class AsynchronousRuntime(Runtime):
     def common_model(self) -> Flat | None:
         return self._rounds.common_model()
 
+    def is_on_its_own(self) -> bool:
+        is_together = self.has_entered and self._is_synchronized
+        return self.communicator.follows_examples and not is_together
+
+    def accept_write(self) -> None:
+        self._shadow.accept(self._replica.read())
+
     def drain(self) -> None:
         if self._thread is None:
             self._rounds.drain()
 
     def close(self) -> None:
         """On a process group this rank relays until all are done, unless it has failed."""
-        if not self.communicator.stacked:
+        if self._at_exit is not None:
             self._at_exit.cancel()
         error = sys.exception()  # As in a `finally`.
         has_failed = _exits.is_failure(error) and not isinstance(error, StopIteration)
@@ -173,19 +214,24 @@ class AsynchronousRuntime(Runtime):
             self._stop()
         self._rounds.close()
 
+    def drop_exchange(self, replica: Replica) -> None:
+        super().drop_exchange(replica)
+        self._rounds.drop_exchange(replica)
+        self._shadow = Shadow(replica, self._pace, self._lock, on_host=True, offload=False)
+
     def _agree_on_parameters(self) -> None:
         self._replica.agree_on_layout(self.communicator, self.topology.presence(0))
         self._replica.share_start(self.communicator, self.options.broadcast_init)
 
     def _reset_shadow(self) -> None:
-        self._x, self._staleness = self._replica.read(), 0
+        self._staleness = 0
         self._replica.begin_exchange(self._shadow.reset())
 
     def _catch_up(self) -> bool:
         if self._shadow.received is None:
             return False
         self._shadow.catch_up()
-        self.round = max(self.round, self.mean_round)
+        self.round = max(0 if self._pace.share else self.round, self.mean_round)
         return True
 
     def _resting(self) -> Tensor | None:
@@ -242,7 +288,8 @@ class AsynchronousRuntime(Runtime):
         """Until there is an update, but at most for a step of the fastest node, which needs us."""
         pace = self._pace
         with self._lock:
-            is_stuck, pace.is_idle = pace.is_idle and pace.waiting.any(), False
+            is_late = time.monotonic() - self._stepped_at >= self._most_idle_seconds
+            is_stuck, pace.is_idle = pace.is_idle and pace.waiting.any() and is_late, False
             pause = min(pace.step_seconds, _LONGEST_PAUSE) - (time.monotonic() - started)
             self._lock.wait_for(
                 lambda: (

@@ -71,6 +71,24 @@ class Replica(Local):
     def follow_schedules(self, theirs: dict[str, Any]) -> None: ...
 
 
+class MachineModel(ABC):
+    """A model on all ranks of a machine. They call its methods together.
+
+    Attributes:
+        whole: On the first rank, the replica that its runtime works on.
+    """
+
+    whole: Replica
+
+    @abstractmethod
+    def share(self, is_start: bool = False) -> None:
+        """Bring the ranks up to date with `whole`."""
+
+    @abstractmethod
+    def part_of(self, model: Flat | None) -> Flat:
+        """This rank's part of a whole model that the first rank has."""
+
+
 class Runtime(ABC):
     """Runs one algorithm on one network.
 
@@ -82,7 +100,7 @@ class Runtime(ABC):
         net: The present exchange, if there is one; `state`, the algorithm's state in it.
     """
 
-    is_asynchronous = False
+    is_asynchronous = has_entered = False
     # For the next exchange only, as `Net.resumes_format`.
     resumes_format: int | None = None
 
@@ -146,6 +164,9 @@ class Runtime(ABC):
     def lay_out_again(self) -> None:
         """The parameters that this rank trains have changed."""
 
+    def enter(self) -> None:  # noqa: B027
+        """Where nodes follow examples, `start` leaves the meeting to this, after any loading."""
+
     def prepare(self) -> None:
         """Called before the step's gradients are taken."""
         if self._is_exchanging:
@@ -185,7 +206,20 @@ class Runtime(ABC):
 
     def common_model(self) -> Flat | None:
         """The model that the nodes share without sending it, if the algorithm keeps one."""
-        return None if self.net is None else self.algorithm.common_model(self.state, self._x)
+        state = self.state  # The rounds' thread may drop it at any time.
+        return None if state is None else self.algorithm.common_model(state, self._x)
+
+    def with_whole_model(self, find: Callable[[Flat], Flat | None], own: Flat) -> Flat | None:
+        """What `find` makes of the node's model, of which `own` is this rank's part."""
+        return find(own)
+
+    def is_on_its_own(self) -> bool:
+        """Whether the other nodes train on, and so take part in no collective."""
+        return False
+
+    def accept_write(self) -> None:
+        """The parameters now hold the mean model, and that is neither an update nor a load."""
+        raise NotImplementedError
 
     def exchange_state(self) -> dict[str, Any] | None:
         """What a checkpoint needs for the exchange to go on, if it can."""

@@ -51,7 +51,7 @@ class ElasticRuntime(Runtime):
         most_bytes = replica.most_snapshot_bytes()
         is_large, is_common = most_bytes > _SMALL_STATE_BYTES, self.algorithm.shares_a_model
         model = Model(self._snapshot, most_bytes, is_large, is_common, self.stats)
-        self._run = self._network.enter(model, self.options.broadcast_init)
+        self._run = self._network.enter(model, self.options.broadcast_init, self.round)
         self._take_snapshot()
 
     def restart(self, round: int) -> None:

@@ -64,6 +64,7 @@ class Pace:
         mean_round: The mean number of steps that the nodes have taken.
         weight: The mean pace over each local node's own, which makes all nodes' data count alike.
             Nodes that pause or wait are left out of that mean, and have a weight of 1.
+        share: If set, a step is this much of one of the run's steps, and has that much say.
         step_seconds: The time that the fastest node takes for a step.
         is_waiting: Whether this process waits for the others; `waiting`, the same for each node.
         is_idle: Whether the count found no new step at all.
@@ -72,29 +73,38 @@ class Pace:
     def __init__(self, rows: int) -> None:
         self.steps, self.mean_round, self.is_waiting = np.zeros(rows), 0.0, False
         self.step_seconds = 0.01
-        self.forget()
+        self.share: float | None = None
+        self.forget(1)
 
-    def forget(self) -> None:
-        """Other nodes take part from now on."""
-        self.weight: Scale = 1.0
+    def forget(self, size: int) -> None:
+        """Other nodes take part from now on, and are this many."""
+        self._size, self._in_count = size, 0.0
+        self.weight: Scale = self.share * size if self.share else 1.0
         self.waiting, self.is_idle = np.zeros(1, dtype=bool), False
         self._counts: deque[tuple[float, np.ndarray]] = deque()
         self._speeds: _Speeds | None = None
 
+    def progress(self) -> int:
+        """With a `share`: `mean_round`, and what this node has done that it does not have yet."""
+        return int(self.mean_round + (self._in_count + self.steps[0]) * (self.share or 0) + 1e-6)
+
     def report(self) -> Tensor:
-        steps, self.steps = self.steps, np.zeros_like(self.steps)
-        rows = [[each, self.mean_round, self.is_waiting] for each in steps]
+        steps, self.steps, self._in_count = self.steps, np.zeros_like(self.steps), self.steps[0]
+        share = (self.share or 0) * self._size or 1
+        rows = [[each, each * share, self.mean_round, self.is_waiting] for each in steps]
         return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
     def learn(self, reports: Tensor, nodes: range, rounds: int) -> None:
         """`reports` has every node's, and took this many rounds to gather."""
-        steps, mean_rounds, waiting = reports.numpy().T.copy()
-        self.mean_round = mean_rounds.max() + steps.mean()
+        steps, progress, mean_rounds, waiting = reports.numpy().T.copy()
+        self.mean_round, self._in_count = mean_rounds.max() + progress.mean(), 0.0
         self.waiting, self.is_idle = waiting > 0, not steps.any()
         self._speeds = self._speeds or _Speeds(len(steps), rounds)
         if not self.waiting.any():  # Those that wait are not slow.
             self._speeds.add(steps)
             self._time(steps, rounds)
+        if self.share:
+            return
         speeds = self._speeds.known() * ~self.waiting
         mean, own = speeds.sum() / max(np.count_nonzero(speeds), 1), speeds[nodes, None]
         weight = np.divide(mean, own, where=own > 0, out=np.ones_like(own))
@@ -119,7 +129,7 @@ class _Count:
         hops = [2**power for power in range((size - 1).bit_length())]
         self._routes = [Routes(everyone, (everyone + hop) % size, self._nodes) for hop in hops]
         self._rounds = max(len(hops), 1)
-        self._known = torch.zeros(len(self._nodes), size, 3, dtype=torch.float64, device="cpu")
+        self._known = torch.zeros(len(self._nodes), size, 4, dtype=torch.float64, device="cpu")
         self._router = network.router(self._known, Stats())
 
     def start(self, round: int) -> None:
@@ -161,7 +171,7 @@ class Counted(Algorithm[_State]):
 
     def init(self, x: Flat, net: Net) -> _State:
         with self.lock:
-            self.pace.forget()
+            self.pace.forget(net.size)
         count = _Count(self.pace, net.context.communicator, self.lock)
         return _State(self.algorithm.init(x, net), count)
 

@@ -92,9 +92,16 @@ class Shadow(Replica):
         self._mixed.copy_(self._seen.copy_(x))
         self._weight, self._is_loaded, self.is_ready = None, True, False
 
+    def accept(self, x: Flat) -> None:
+        """The real model's updates count from these values."""
+        self._seen.copy_(x)
+
     def catch_up(self) -> None:
         if self.received is not None:
-            self._real.restore(self.received)
+            header, tensors = self.received
+            if self._pace.share:  # The node's own schedule follows the run's progress.
+                header = header | {"groups": None}
+            self._real.restore(Snapshot(header, tensors))
             self._seen.copy_(self._real.read())
             self.received = None
 
@@ -189,10 +196,11 @@ class Shadow(Replica):
         return self._real.most_snapshot_bytes() + sum(part.nbytes for part in self._x)
 
     def schedules(self) -> dict[str, Any]:
-        return self._real.schedules()
+        return {} if self._pace.share else self._real.schedules()
 
     def follow_schedules(self, theirs: dict[str, Any]) -> None:
-        self._real.follow_schedules(theirs)
+        if not self._pace.share:
+            self._real.follow_schedules(theirs)
 
     # The real model's guard and layout have seen to these.
 

@@ -61,6 +61,27 @@ class Client:
         self._registration = self._registration._replace(rank=rank)
         return rank, directory.size
 
+    def wait_for_examples(self, own: int, timeout: float) -> int:
+        """Tell how many examples this node takes in a step, and learn how many the run does."""
+        self._registration, self._reported_at = self._registration._replace(examples=own), 0
+        started, has_said = time.monotonic(), False
+        while not (directory := self.endpoint.directory).examples:
+            waited = time.monotonic() - started
+            if waited > timeout:
+                raise PeerError(
+                    f"The run's {directory.size} machines were not all ready to train within the "
+                    f"timeout of {timeout:g} s. `decentorch serve` shows who has come. Start the "
+                    "same script on the others, with the same invitation."
+                )
+            if waited > _WARNING_SECONDS and not has_said:
+                has_said = True
+                logging.getLogger("decentorch").warning(
+                    "Waiting until all %d machines are ready to train.", directory.size
+                )
+            time.sleep(0.01)
+        self._registration = self._registration._replace(run_examples=directory.examples)
+        return directory.examples
+
     def obstacle(self) -> str:
         """Why the server may not have answered, and what to change."""
         return tcp_obstacle_at(self.address)[1] or NOT_ACCEPTED.format(self.address)

@@ -19,6 +19,7 @@ class Registration(NamedTuple):
         directory: The `version` of the last `Directory` that it has.
         activity: One of `ACTIVITIES`.
         direct: How many nodes it talks to without the server.
+        examples: Those of its steps, if it has said; `run_examples`, the run's, once it knows.
     """
 
     rank: int | None
@@ -29,13 +30,15 @@ class Registration(NamedTuple):
     round: int = 0
     bytes_sent: int = 0
     direct: int = 0
+    examples: int = 0
+    run_examples: int = 0
 
     @classmethod
     def parse(cls, fields: Any) -> "Registration":
         rank, address, patience, directory, activity, *counts = fields
         if activity not in ACTIVITIES:
             raise ValueError("unknown activity")
-        round, bytes_sent, direct = map(as_count, counts)
+        round, bytes_sent, direct, examples, run_examples = map(as_count, counts)
         return cls(
             None if rank is None else as_count(rank, MAX_NODES - 1),
             str(Address.numeric(address)),
@@ -45,6 +48,8 @@ class Registration(NamedTuple):
             round,
             bytes_sent,
             direct,
+            examples,
+            run_examples,
         )
 
 
@@ -52,27 +57,34 @@ ACTIVITIES = "starting", "waiting", "joining", "training"
 
 
 class Directory(NamedTuple):
-    """Who is there. `nodes` has each one's rank and addresses, and `left` those that have ended."""
+    """Who is there.
+
+    Attributes:
+        nodes: Each one's rank and addresses; `left`, those that have ended.
+        examples: The sum of what the run's first nodes take in a step, once all have said.
+    """
 
     version: int
     size: int
     nodes: dict[str, tuple[int, list[Address]]]
     left: list[str]
     is_running: bool = False
+    examples: int = 0
 
     def fields(self) -> list[object]:
         nodes = [[token, rank, [*map(str, all)]] for token, (rank, all) in self.nodes.items()]
-        return [self.version, self.size, nodes, self.left, self.is_running]
+        return [self.version, self.size, nodes, self.left, self.is_running, self.examples]
 
     @classmethod
     def parse(cls, fields: Any) -> "Directory":
-        version, size, listed, left, is_running = fields
+        version, size, listed, left, is_running, examples = fields
         nodes = {
             as_token(token): (as_count(rank, MAX_NODES - 1), [*map(Address.numeric, addresses)])
             for token, rank, addresses in listed
         }
         size = as_count(int(size) - 1, MAX_NODES - 1) + 1
-        return cls(as_count(version), size, nodes, [*map(as_token, left)], bool(is_running))
+        left = [*map(as_token, left)]
+        return cls(as_count(version), size, nodes, left, bool(is_running), as_count(examples))
 
 
 def parse_scalars(fields: Any) -> list[Scalar]:

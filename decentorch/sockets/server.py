@@ -20,6 +20,7 @@ from decentorch.sockets.frames import CONTROL, DATA, MAX_NODES, SERVER, Frame, K
 
 MOST_QUEUED_BYTES = 2**28
 _TICK_SECONDS, _REDIALLING_SECONDS = 0.05, 10.0
+_MOST_EXAMPLES = 2**48
 _PING = frames.pack(Kind.PING, SERVER)
 
 
@@ -60,7 +61,7 @@ class Server:
         # Random, so that no node takes its last directory for that of a restarted server.
         self._version, self._has_changed = secrets.randbits(60), False
         self._returning_seconds, self.bytes_forwarded, self.overflows = returning_seconds, 0, 0
-        self._is_running = False
+        self._is_running, self._examples = False, 0
         self._listen(address)
         self._most_memory = _memory_bytes() + MOST_QUEUED_BYTES
 
@@ -152,7 +153,9 @@ class Server:
 
     def _send_directory(self, *tokens: str) -> None:
         nodes = {token: (node.rank, node.addresses) for token, node in self.nodes.items()}
-        directory = Directory(self._version, self._size, nodes, list(self._left), self._is_running)
+        directory = Directory(
+            self._version, self._size, nodes, list(self._left), self._is_running, self._examples
+        )
         frame = frames.pack(Kind.DIRECTORY, SERVER, 0, frames.to_json(directory.fields()))
         for token in tokens:
             context.send(self._socket, CONTROL + token.encode(), frame)
@@ -182,9 +185,17 @@ class Server:
             node.registration.activity == "training" and now - node.heard_at < SILENCE_BEFORE_AN_END
             for node in self.nodes.values()
         )
-        self._has_changed |= is_running != self._is_running
-        self._is_running = is_running
+        examples = self._examples_of_the_run()
+        self._has_changed |= (is_running, examples) != (self._is_running, self._examples)
+        self._is_running, self._examples = is_running, examples
         self._bound_memory()
+
+    def _examples_of_the_run(self) -> int:
+        """It stays as it is for as long as any node remains, and they tell a restarted server."""
+        told = [node.registration for node in self.nodes.values() if node.registration.examples]
+        known = max((each.run_examples or self._examples for each in told), default=0)
+        total = sum(each.examples for each in told) if len(told) >= self._size else 0
+        return known or min(total, _MOST_EXAMPLES)
 
     def _bound_memory(self) -> None:
         """ZeroMQ bounds each queue, but neither their sum nor the frames of a single message."""

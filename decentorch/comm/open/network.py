@@ -2,16 +2,19 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from multiprocessing.util import Finalize
-from typing import NoReturn
+from typing import Any, Literal, NoReturn, Self, TypeVar
 
+import torch.distributed as dist
 from torch import Tensor
 
 from decentorch._checks import check_number
 from decentorch.comm import startup
-from decentorch.comm.base import Communicator, Reduction, Stats
+from decentorch.comm.base import WHOLE_MODEL, Communicator, Reduction, Stats
+from decentorch.comm.open.machine import Machine
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.participation import Participation
 from decentorch.comm.open.rendezvous import Invited, Rendezvous
@@ -21,14 +24,18 @@ from decentorch.errors import UsageError
 from decentorch.sockets.invitation import invitation_from_environment
 from decentorch.topology.links import Mask
 
+_Result = TypeVar("_Result")
+# While an integration wraps an optimizer: the network on which it has a place already.
+offered_network: ContextVar[Any] = ContextVar("offered_network", default=None)
+
 
 class OpenNetwork(Communicator):
     """Real processes that may leave, stall and join while the others train on.
 
-    With an invitation from `decentorch serve` in DECENTORCH_INVITE, it gets its rank from there.
-    Otherwise it reads torchrun's variables, and DECENTORCH_SECRET or DECENTORCH_SECRET_FILE. It
-    serves one wrapper. Wrapping waits for the initial ranks, or else joins the run that they have
-    begun and takes their state.
+    With an invitation from `decentorch serve` in DECENTORCH_INVITE, it gets its rank from there,
+    and all processes of a torchrun job are together one node. Otherwise it reads torchrun's
+    variables, and DECENTORCH_SECRET or DECENTORCH_SECRET_FILE. It serves one wrapper. Wrapping
+    waits for the initial ranks, or else joins the run that they have begun and takes their state.
 
     Args:
         peer_timeout: The seconds of silence, or of keeping others waiting, after which a rank is
@@ -43,29 +50,51 @@ class OpenNetwork(Communicator):
     """
 
     stacked, is_open = False, True
+    machine: Machine | None = None
+    # Whether the user's DDP gives the ranks of the machine one gradient.
+    is_in_ddp = False
+    # Under `follows_examples`: how much of one of the run's steps each of this node's steps is.
+    share: float | None = None
+
+    def __new__(cls, **_: Any) -> Self:
+        return offered_network.get() or super().__new__(cls)
 
     def __init__(
         self, *, peer_timeout: float = 10.0, timeout: float | None = None, run: str | None = None
     ) -> None:
-        timeout = startup.DEFAULT_TIMEOUT if timeout is None else timeout
-        for name, seconds in ("peer_timeout", peer_timeout), ("timeout", timeout):
-            check_number(name, seconds, zero_allowed=False, most=10**6)
-        self._timeouts = max(peer_timeout, 0.05), max(timeout, 0.05)
+        is_offered = self is offered_network.get()
+        seconds = self._timeouts[1] if is_offered else startup.DEFAULT_TIMEOUT
+        seconds = seconds if timeout is None else timeout
+        for name, each in ("peer_timeout", peer_timeout), ("timeout", seconds):
+            check_number(name, each, zero_allowed=False, most=10**6)
+        self._timeouts: tuple[float, float] = max(peer_timeout, 0.05), max(seconds, 0.05)
+        if is_offered:
+            self._setup["run"] = run or self._setup["run"]
+            return
         invitation = invitation_from_environment()
-        self._rendezvous: Rendezvous = (
-            Invited(invitation, *self._timeouts) if invitation else Store(self._timeouts[1])
-        )
-        self._resources = ExitStack()
-        self._resources.callback(self._rendezvous.close)
-        # Before the channels drain, which they do at priority 1.
-        self._leave = Finalize(self, self._resources.close, exitpriority=2)
-        self.size, rank = self._rendezvous.size, self._rendezvous.rank
-        self.nodes, self._is_invited = range(rank, rank + 1), invitation is not None
         if run is None:  # With an invitation, each machine has a torchrun of its own.
             by_torchrun = None if invitation else os.environ.get("TORCHELASTIC_RUN_ID")
             run = os.environ.get("DECENTORCH_RUN") or by_torchrun or "none"
-        self._setup = {"run": str(run)}
+        self._setup: dict[str, str] = {"run": str(run)}
         self._participation: Participation | None = None
+        self._is_invited, self._live = invitation is not None, list[int]()
+        self._resources = ExitStack()
+        # Before the channels drain, which they do at priority 1.
+        self._leave = Finalize(self, self._resources.close, exitpriority=2)
+        if invitation and _ranks_of_the_job() > 1:
+            self.machine = Machine(timeout)
+            self.is_first_in_node = self.machine.rank == 0
+            self.node_ranks = range(self.machine.size)
+
+        def take_place() -> tuple[int, int]:
+            self._rendezvous: Rendezvous = (
+                Invited(invitation, *self._timeouts) if invitation else Store(self._timeouts[1])
+            )
+            self._resources.callback(self._rendezvous.close)
+            return self._rendezvous.size, self._rendezvous.rank
+
+        self.size, rank = self.on_first_rank("opening the network", take_place)
+        self.nodes = range(rank, rank + 1)
 
     def __repr__(self) -> str:
         return f"OpenNetwork(rank {self.rank}, with {self.live})"
@@ -73,7 +102,7 @@ class OpenNetwork(Communicator):
     @property
     def live(self) -> list[int]:
         """The ranks present, as this process last learned."""
-        return self._participation.live if self._participation else []
+        return self._participation.live if self._participation else self._live
 
     @property
     def age(self) -> int:
@@ -87,10 +116,22 @@ class OpenNetwork(Communicator):
     @property
     def leads(self) -> bool:
         """Whether this is the lowest live rank."""
-        return self.rank == min(self.live, default=0)
+        return self.is_first_in_node and self.rank == min(self.live, default=0)
+
+    @property
+    def shares_gradients(self) -> bool:
+        return self.machine is not None and self.shards is None and not self.is_in_ddp
+
+    @property
+    def shard(self) -> str:
+        return f"shard {self.shards.rank} of {self.shards.size}" if self.shards else WHOLE_MODEL
+
+    def average_within_node(self, values: Tensor) -> None:
+        assert self.machine is not None
+        self.machine.all_reduce(values.div_(self.machine.size), "sum")
 
     def identify_run(self) -> str:
-        return self._entered().run_id
+        return self.on_first_rank("naming the run", lambda: self._entered().run_id)
 
     def close(self) -> None:
         """Leave the network. This also happens at exit."""
@@ -99,13 +140,18 @@ class OpenNetwork(Communicator):
     @contextmanager
     def agreement(self, activity: str) -> Iterator[dict[str, str]]:
         """Until this process enters, its setup is collected for the others to compare."""
-        yield self._setup if self._participation is None else {}
+        with ExitStack() as stack:
+            setup = stack.enter_context(self.machine.agreement(activity)) if self.machine else {}
+            yield (own := dict[str, str]())
+            setup.update(own)
+            if self._participation is None:
+                self._setup.update(own)
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
-        values.copy_(self._entered().reduce(values, reduction, stats))
+        values.copy_(self._reduced(values, reduction, stats))
 
     def mean(self, values: Tensor, among: Mask | None = None) -> Tensor:
-        return self._entered().reduce(values[0], "mean", None)
+        return self._reduced(values, "mean", None)[0]
 
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
         return [json.loads(json.dumps(texts))]
@@ -130,9 +176,31 @@ class OpenNetwork(Communicator):
 
     def log_scalar(self, tag: str, value: float, step: int, *, is_mean: bool = False) -> None:
         """Add a point to the curves that `decentorch serve` writes, if there is one."""
-        self._rendezvous.log((is_mean, tag[:200], step, value))
+        if self.is_first_in_node:
+            self._rendezvous.log((is_mean, tag[:200], step, value))
 
-    def enter(self, model: Model, share_start: bool) -> Participation:
+    @property
+    def timeout(self) -> float:
+        return self._timeouts[1]
+
+    def on_first_rank(self, activity: str, work: Callable[[], _Result]) -> _Result:
+        """As `Machine.decide`, which also serves a machine with one rank."""
+        if self.machine is None:
+            return work()
+        result, self._live = self.machine.decide(activity, lambda: (work(), self.live))
+        return result
+
+    def count_examples(self, own: int) -> float:
+        """Wait until the initial nodes have said what they take in a step. Returns `share`."""
+        if self.share is None:
+            total = self.on_first_rank(
+                "counting the examples",
+                lambda: self._rendezvous.examples_of_the_run(own, self.timeout),
+            )
+            self.share = own / total
+        return self.share
+
+    def enter(self, model: Model, share_start: bool, round: int = 0) -> Participation:
         if self._participation is not None:
             raise UsageError("An OpenNetwork serves one wrapper. Give that one all the parameters.")
         if not self._leave.still_active():
@@ -145,11 +213,29 @@ class OpenNetwork(Communicator):
             # Nothing here may refer to this network, which is also left when it is collected.
             self._resources.callback(self._participation.states.uploads.wait)
             self._resources.callback(membership.close)
-            self._participation.enter()
+            self._participation.enter(round)
         except BaseException:
             self._leave()
             raise
         return self._participation
+
+    def _reduced(
+        self, values: Tensor, reduction: Reduction | Literal["mean"], stats: Stats | None
+    ) -> Tensor:
+        """A machine's ranks may differ in their flags and buffers, but count once in a sum."""
+        machine = self.machine
+        if machine is None or machine.is_deciding:
+            return self._entered().reduce(values, reduction, stats)
+        result = machine.mean(values)[None] if reduction == "mean" else values.clone()
+        if reduction == "max":
+            machine.all_reduce(result, "max")
+
+        def reduce() -> None:
+            result.copy_(self._reduced(result, reduction, stats))
+
+        self.on_first_rank("reducing", reduce)
+        machine.broadcast(result)
+        return result
 
     def _entered(self) -> Participation:
         if self._participation is None:
@@ -161,3 +247,7 @@ class OpenNetwork(Communicator):
             "An OpenNetwork serves one wrapped optimizer, and cannot average plain tensors. Pass "
             "it as communicator= to a wrapper such as DTGO."
         )
+
+
+def _ranks_of_the_job() -> int:
+    return dist.get_world_size() if dist.is_initialized() else startup.launched_ranks() or 1

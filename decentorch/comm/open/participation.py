@@ -51,9 +51,10 @@ class Participation:
     def run_id(self) -> str:
         return self._membership.status.run_id
 
-    def enter(self) -> None:
+    def enter(self, round: int) -> None:
+        """A run that is under way keeps its state. A new one takes the furthest member's."""
         with self._waiting(NOWHERE):
-            self.current_view((0, 0))
+            self.current_view((round, 0))
 
     @contextmanager
     def stepping(self, round: int) -> Iterator[tuple[View, Links]]:

@@ -44,6 +44,10 @@ class Rendezvous(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def examples_of_the_run(self, own: int, timeout: float) -> int:
+        """The sum of what the initial nodes take in a step."""
+        raise NotImplementedError
+
     def report(self, activity: str, round: int) -> None:  # noqa: B027
         """For the server's display."""
 
@@ -81,6 +85,9 @@ class Invited(Rendezvous):
 
     def close(self) -> None:
         self._client.close()
+
+    def examples_of_the_run(self, own: int, timeout: float) -> int:
+        return self._client.wait_for_examples(own, timeout)
 
     def report(self, activity: str, round: int) -> None:
         self._client.report(activity, round)

@@ -1,0 +1,85 @@
+"""The ranks of one job, which are together one node of an open network."""
+
+import json
+import zlib
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import torch
+
+from decentorch.comm import private_groups
+from decentorch.comm.process_group import ProcessGroup
+from decentorch.comm.transport import Transport
+from decentorch.errors import MismatchError, PeerError
+
+_Result = TypeVar("_Result")
+# The first rank has deadlines of its own for the network, and its end closes the connections.
+_WITHOUT_A_DEADLINE = 10**6
+
+
+class Machine(ProcessGroup):
+    """The first rank decides, and the others wait for its word. All of it is on one thread.
+
+    Attributes:
+        tasks: What the first rank can `order`, by name.
+        is_deciding: Whether this is the first rank, inside `decide`.
+    """
+
+    def __init__(self, timeout: float | None) -> None:
+        super().__init__(timeout=timeout)
+        assert self._everyone is not None
+        # NCCL's watchdog would not let the others wait for as long as the network may take.
+        self._meetings = private_groups.own_transport(self._everyone, self._parts, "gloo")
+        self._words = Transport(self._meetings.group, _WITHOUT_A_DEADLINE)
+        self.tasks: Mapping[str, Callable[..., Any]] = {}
+        self.is_deciding = False
+
+    def decide(self, activity: str, work: Callable[[], _Result]) -> _Result:
+        """All ranks call it, and get what `work` returns on the first. JSON must hold that."""
+        if self.is_deciding:
+            return work()
+        self._meet_for(activity)
+        if self.rank:
+            return self._follow(activity)
+        self.is_deciding = True
+        try:
+            result = work()
+        except Exception as error:
+            with suppress(PeerError):
+                self._share(["error", f"{type(error).__name__}: {error}"], self._meetings)
+            raise
+        finally:
+            self.is_deciding = False
+        self._share(["result", result], self._meetings)
+        return result
+
+    def order(self, task: str, *arguments: object) -> Any:
+        """Inside `decide`, have all ranks do this task."""
+        self._share([task, arguments], self._meetings)
+        return self.tasks[task](*arguments)
+
+    def _meet_for(self, activity: str) -> None:
+        code = zlib.crc32(activity.encode())
+        self._meetings.all_reduce(codes := torch.tensor([code, -code], device="cpu"), "max")
+        if codes.sum():
+            raise MismatchError(
+                f"Rank {self.rank} is {activity}, but another rank of this machine is not. All "
+                "ranks of a machine must step, save and enter opt.averaged together."
+            )
+
+    def _follow(self, activity: str) -> Any:
+        while True:
+            kind, content = self._share(None, self._words)
+            if kind == "result":
+                return content
+            if kind == "error":
+                raise PeerError(f"This machine's first rank failed while {activity}. {content}")
+            self.tasks[kind](*content)
+
+    def _share(self, word: object, transport: Transport) -> Any:
+        text = bytearray(json.dumps(word).encode())
+        transport.broadcast(length := torch.tensor([len(text)], device="cpu"))
+        text = bytearray(int(length)) if self.rank else text
+        transport.broadcast(torch.frombuffer(text, dtype=torch.uint8))
+        return json.loads(text)

@@ -1,0 +1,107 @@
+"""Letting Lightning's steps, epochs and schedules follow the run of an invitation."""
+
+import copy
+import math
+import sys
+from contextlib import ExitStack
+from typing import Any
+
+from decentorch.integrations._run import Run, replacing, warn_of_stream
+
+
+class Follower:
+    """For one `fit`. Lightning's numbers of batches become those that it would have under DDP."""
+
+    def __init__(self, trainer: Any, run: Run, undo: ExitStack) -> None:
+        self._trainer, self._run, self._loop = trainer, run, trainer.fit_loop.epoch_loop
+        self._setup_data, self._update = trainer.fit_loop.setup_data, self._loop.update_lr_schedulers
+        # The training loaders, while they are being set up.
+        self._loaders: list[Any] | None = None
+        self._validates_every: int | None = None
+        for owner, name, replacement in (
+            (trainer.fit_loop, "setup_data", self.setup_data),
+            (self._loop, "update_lr_schedulers", self.update_lr_schedulers),
+            (self._loop, "_num_ready_batches_reached", self._is_last_batch),
+        ):
+            undo.enter_context(replacing(owner, name, replacement))
+
+    def process_dataloader(self, loader: Any) -> Any:
+        if self._loaders is not None:
+            self._loaders.append(loader := copy.copy(loader))
+            if not self._run.share_data(loader):
+                warn_of_stream()
+        return loader
+
+    def setup_data(self) -> None:
+        trainer, run, self._loaders = self._trainer, self._run, []
+        self._setup_data()
+        loaders, self._loaders, parts = self._loaders, None, trainer.accumulate_grad_batches
+        if not loaders:
+            return
+        size = getattr(getattr(loaders[0], "batch_sampler", None), "batch_size", None)
+        size = size or getattr(loaders[0], "batch_size", None) or 1
+        run.count_examples(size * parts * trainer.world_size)
+        interval, limit = trainer.val_check_interval, trainer.limit_train_batches
+        if 0 < (own := trainer.num_training_batches) < math.inf:
+            if isinstance(limit, int) and own == limit:  # DDP's ranks would take as many each.
+                run.epoch_steps = math.ceil(own / parts)
+            else:
+                run.measure_epoch(math.ceil(own / parts), getattr(loaders[0], "dataset", None))
+            assert run.epoch_steps is not None
+            trainer.fit_loop.max_batches = run.epoch_steps * parts
+        if trainer.val_check_batch not in (None, math.inf):
+            batches = interval if isinstance(interval, int) else interval * trainer.fit_loop.max_batches
+            self._validates_every = max(int(batches / parts), 1)
+
+    def catch_up(self) -> None:
+        self._follow(self._last_step)
+
+    def update_lr_schedulers(self, interval: str, update_plateau_schedulers: bool) -> None:
+        """Its first call comes right after each batch."""
+        if interval != "step" or update_plateau_schedulers:
+            self._update(interval, update_plateau_schedulers)
+            return
+        trainer, run, before = self._trainer, self._run, self._run.step
+        if not self._loop._should_accumulate():  # noqa: SLF001
+            self._follow(self._next_stop())
+            self._loop.batch_progress.is_last_batch |= run.is_past(trainer.current_epoch)
+        if self._validates_every:
+            trainer.val_check_batch = 1 if self._is_validation_due(before) else sys.maxsize
+
+    @property
+    def _last_step(self) -> float:
+        return math.inf if self._trainer.max_steps < 0 else self._trainer.max_steps
+
+    def _is_last_batch(self) -> bool:
+        return self._loop.batch_progress.is_last_batch
+
+    def _next_stop(self) -> float:
+        """`ModelCheckpoint` saves only if `global_step` is a multiple of its interval."""
+        assert self._run.wrapper is not None
+        step, callbacks = self._run.wrapper.round, self._trainer.checkpoint_callbacks
+        intervals = filter(None, (getattr(each, "_every_n_train_steps", 0) for each in callbacks))
+        passed = [stop for every in intervals if (stop := step - step % every) > self._run.step]
+        is_ending = step >= self._last_step or self._run.is_past(self._trainer.current_epoch)
+        return self._last_step if is_ending else min(passed, default=step)
+
+    def _follow(self, last: float) -> None:
+        trainer, module = self._trainer, self._trainer.lightning_module
+        configs = trainer.lr_scheduler_configs if module.automatic_optimization else []
+        for step in self._run.new_steps(last):
+            for config in configs:
+                is_due = config.interval == "step" and step % config.frequency == 0
+                is_over = step > getattr(config.scheduler, "total_steps", step)
+                if is_due and not (config.reduce_on_plateau or is_over):
+                    module.lr_scheduler_step(config.scheduler, None)
+        counter = self._loop.manual_optimization.optim_step_progress
+        if module.automatic_optimization:
+            counter = self._loop.automatic_optimization.optim_progress.optimizer.step
+        counter.total.ready = counter.total.completed = self._run.step
+
+    def _is_validation_due(self, before: int) -> bool:
+        trainer, run, every = self._trainer, self._run, self._validates_every or 1
+        if trainer.check_val_every_n_epoch is None or not run.epoch_steps:
+            return run.step // every > before // every
+        first = trainer.current_epoch * run.epoch_steps
+        last = run.epoch_steps if self._is_last_batch() else run.step - first
+        return max(last, 0) // every > min(max(before - first, 0), run.epoch_steps - 1) // every

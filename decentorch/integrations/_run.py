@@ -1,0 +1,214 @@
+"""A framework's job as one machine of the run that an invitation names."""
+
+import math
+import os
+import warnings
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from itertools import chain, zip_longest
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
+
+from decentorch.comm.open.network import OpenNetwork, offered_network
+from decentorch.errors import UsageError
+from decentorch.optim import DecentralizedOptimizer, mean_model
+from decentorch.sockets.invitation import VARIABLE
+
+# The frameworks' own default. People start machines by hand, and these first download a model.
+_DEFAULT_TIMEOUT = 1800.0
+
+
+def is_invited() -> bool:
+    return bool(os.environ.get(VARIABLE))
+
+
+def refuse_tuning(name: str) -> UsageError:
+    return UsageError(
+        f"{name} would join the run with its trial settings. Unset {VARIABLE} while you tune."
+    )
+
+
+@contextmanager
+def replacing(owner: object, name: str, value: object) -> Iterator[None]:
+    """On this one object, which the framework has made, so that no subclass can stand in."""
+    before = {name: vars(owner)[name]} if name in vars(owner) else {}
+    vars(owner)[name] = value
+    try:
+        yield
+    finally:
+        del vars(owner)[name]
+        vars(owner).update(before)
+
+
+class Run:
+    """One of the run's steps takes as many examples as its first machines would take under DDP.
+
+    Attributes:
+        step: The run's step that the framework has been told of.
+        own_steps: Those that this machine has taken.
+        epoch_steps: The run's steps in an epoch, if the data have a length.
+        epoch_ended_at: `own_steps` when the run was last seen to be past this machine's epoch.
+    """
+
+    wrapper: DecentralizedOptimizer | None = None
+
+    def __init__(self, timeout: float | None) -> None:
+        self._timeout = timeout or _DEFAULT_TIMEOUT
+        self.step = self.own_steps = self.epoch_ended_at = self._examples = 0
+        self.epoch_steps: int | None = None
+
+    @cached_property
+    def network(self) -> OpenNetwork:
+        """Opened only for training, so that a script which just evaluates takes no place."""
+        network = OpenNetwork(timeout=self._timeout)
+        network.follows_examples = True
+        return network
+
+    @contextmanager
+    def wrapping(self) -> Iterator[None]:
+        if self.wrapper is not None:
+            raise UsageError(
+                "With an invitation there can be only one optimizer. Give it a parameter group "
+                "for each part of the model."
+            )
+        before = offered_network.set(self.network)
+        try:
+            yield
+        finally:
+            offered_network.reset(before)
+
+    def adopt(self, wrapper: DecentralizedOptimizer) -> None:
+        def count(*_: object) -> None:
+            self.own_steps += 1
+
+        self.wrapper = wrapper
+        wrapper.register_step_post_hook(count)
+
+    def count_examples(self, own: int) -> float:
+        """Wait for the other machines. Returns the share of a run's step that `own` are."""
+        self._examples = self._examples or own
+        return self.network.count_examples(own)
+
+    def measure_epoch(self, own_steps: int, dataset: object) -> int:
+        """`own_steps` take this machine through the data alone."""
+        share = self.count_examples(self._examples)
+        size, total = len(dataset) if isinstance(dataset, Sized) else 0, self._examples / share
+        # By the examples where they explain `own_steps`, so that all machines round alike.
+        steps = own_steps * share
+        if math.ceil(size / self._examples) == own_steps:
+            steps = size / total
+        elif size // self._examples == own_steps:
+            steps = size // round(total)
+        self.epoch_steps = max(math.ceil(steps - 1e-9), 1)
+        return self.epoch_steps
+
+    def join(self, untrained: Iterable[Tensor], loaded_step: int | None = None) -> None:
+        """Meet the others, and take the run's model unless this machine's is the furthest."""
+        assert self.wrapper is not None
+        if loaded_step is not None:
+            self.wrapper.restart(loaded_step)
+        self.step = self.wrapper.round
+        with self.network.agreement("joining the run") as setup:
+            setup["frozen parameters' checksum"] = _checksum(untrained)
+        self.wrapper._runtime.enter()  # noqa: SLF001
+
+    def new_steps(self, last: float = math.inf) -> range:
+        """The run's steps that have ended since the framework was last told, up to `last`."""
+        assert self.wrapper is not None
+        steps = range(self.step + 1, int(min(self.wrapper.round, last)) + 1)
+        self.step += len(steps)
+        return steps
+
+    def is_past(self, epoch: int) -> bool:
+        assert self.wrapper is not None
+        return self.wrapper.round >= (epoch + 1) * (self.epoch_steps or math.inf)
+
+    def share_data(self, loader: object, is_training: Callable[[], bool] = lambda: True) -> bool:
+        """Let the loader go through its batches in this machine's own order, if it can."""
+        loader = getattr(loader, "base_dataloader", loader)
+        if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):
+            name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+            if isinstance(batches := getattr(loader, name), _Share):
+                batches = batches.batches
+            with suppress(TypeError):  # It may have no end.
+                len(batches)
+                vars(loader)[name] = _Share(batches, self, is_training)
+                return True
+        return False
+
+    def take_best(self, tensors: list[Tensor], score: float) -> None:
+        """Give all machines the tensors of the one with the highest score."""
+        assert self.wrapper is not None
+        network, stats = self.network, self.wrapper.stats
+        best = torch.tensor([[score]], dtype=torch.float64, device="cpu")
+        network.all_reduce(best, "max")
+        everyone = np.ones(network.size, dtype=bool)
+        with mean_model.network_mean(tensors, network, everyone, stats, score == float(best)):
+            values = [each.detach().to("cpu", copy=True) for each in tensors]
+        for tensor, value in zip(tensors, values, strict=True):
+            tensor.detach().copy_(value)
+
+
+def warn_of_stream(cause: str = "The training data are a stream") -> None:
+    warnings.warn(
+        f"{cause}, so they cannot be divided between the machines. Unless each machine has its "
+        "own data or its own seed, all of them train on the same batches.",
+        stacklevel=2,
+    )
+
+
+def own_order(count: int, rank: int, size: int, done: float) -> list[int]:
+    """All of an epoch's batches, in the order in which one of `size` machines takes them.
+
+    First comes its own block, from as far into that as the epoch is `done`. A machine that is
+    faster than the others goes on with their blocks from the back, where they would come last.
+    """
+    if rank >= size:
+        return np.random.default_rng(rank).permutation(count).tolist()
+    own, *others = (
+        range(block % size * count // size, (block % size + 1) * count // size)
+        for block in range(rank, rank + size)
+    )
+    ends = chain.from_iterable(zip_longest(*map(reversed, others)))
+    first = int(done * len(own))
+    return [*own[first:], *(each for each in ends if each is not None), *own[:first]]
+
+
+class _Share:
+    """Stands in for a loader's sampler, which gives all machines the same order."""
+
+    def __init__(self, batches: Any, run: Run, is_training: Callable[[], bool]) -> None:
+        self.batches, self._run, self._is_training = batches, run, is_training
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self).get("batches"), name)
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Any]:
+        run, batches, steps = self._run, list(self.batches), self._run.own_steps
+        order: Iterable[int] = range(len(batches))
+        if self._is_training():
+            step = run.wrapper.round if run.wrapper and not steps else 0
+            done = step / run.epoch_steps % 1 if run.epoch_steps else 0
+            order = own_order(len(batches), run.network.rank, run.network.size, done)
+        for index in order:
+            if run.epoch_ended_at > steps:
+                return
+            yield batches[index]
+
+
+def _checksum(tensors: Iterable[Tensor]) -> str:
+    """Of a few entries in bfloat16, since machines may hold a base model in different types."""
+    total = 0
+    for tensor in tensors:
+        sample = tensor.detach().flatten()[:64].real.cpu().bfloat16().float()
+        total = zlib.crc32(sample.numpy().tobytes(), total)
+    return f"{total:08x}"
