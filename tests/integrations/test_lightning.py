@@ -199,7 +199,9 @@ def _with_the_finder(wrap, folder):
 
     plain = weights(_fit(trainer_with()))
     assert distance(weights(_fit(trainer_with(LearningRateFinder))), plain) == 0
-    assert len(_fit(trainer_with(BetweenEpochs)).validated) > 3
+    late = _fit(trainer_with(BetweenEpochs))
+    assert list(late.validated) == [0, 3, 6]  # As under DDP.
+    assert distance(late.validated[6], weights(late)) < 1e-6 < distance(late.own[6], weights(late))
     module, trainer = _modules().Regression(), trainer_with()
     loader = DataLoader(support.examples(), 4)
     found = Tuner(trainer).lr_find(
