@@ -9,10 +9,10 @@ out from the training data.
 from dataclasses import replace
 from pathlib import Path
 
-from decentorch.data import datasets
-from decentorch.data.datasets import DatasetName
 from decentorch.data.examples import Data
-from decentorch.data.options import ReadOptions
+from decentorch.data.images import datasets
+from decentorch.data.images.datasets import DatasetName
+from decentorch.data.tables.options import ReadOptions
 from decentorch.errors import UsageError
 
 
@@ -30,7 +30,7 @@ def load_data(
     if path is not None and path.expanduser().is_file():
         if dataset or image_size:
             raise UsageError(f"{path} is a file, so --dataset and --image-size do not apply.")
-        from decentorch.data.table_files import load_table  # pandas is slow to import.
+        from decentorch.data.tables.table_files import load_table  # pandas is slow to import.
 
         return replace(load_table(path.expanduser(), options, test), name=str(path))
     # The encoding and the decimal mark may be meant for a graph's file.

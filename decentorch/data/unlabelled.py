@@ -15,8 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from decentorch.data.options import ReadOptions
 from decentorch.data.preprocessing import Preprocessing
+from decentorch.data.tables.options import ReadOptions
 from decentorch.errors import UsageError
 
 
@@ -50,20 +50,20 @@ def read_unlabelled(
     if form is None:
         if is_folder:
             raise UsageError(f"{source} is a folder, but the model was trained on a file of rows.")
-        from decentorch.data.table_files import read_new_rows  # pandas is slow to import.
+        from decentorch.data.tables.table_files import read_new_rows  # pandas is slow to import.
 
         rows, guesses = read_new_rows(source, preprocessing, options or ReadOptions())
         numbers = [str(number + 1) for number in range(len(rows))]
         return Unlabelled(numbers, guesses, lambda part: scale(rows[part]))
 
-    from decentorch.data import images  # Pillow waits until it is needed.
+    from decentorch.data.images import files  # Pillow waits until it is needed.
 
     given = source if isinstance(source, list) else [source]
-    paths, others = images.find_images(source) if is_folder else (given, [])
+    paths, others = files.find_images(source) if is_folder else (given, [])
     if not paths:
-        raise UsageError(" ".join([f"Found no image in {source}.", *images.skipped(others)]))
+        raise UsageError(" ".join([f"Found no image in {source}.", *files.skipped(others)]))
 
     def read(part: slice) -> Tensor:
-        return scale(torch.stack([images.read_image(each, form) for each in paths[part]]))
+        return scale(torch.stack([files.read_image(each, form) for each in paths[part]]))
 
-    return Unlabelled([str(each) for each in paths], images.skipped(others), read)
+    return Unlabelled([str(each) for each in paths], files.skipped(others), read)

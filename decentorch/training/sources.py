@@ -10,7 +10,7 @@ import torch
 
 from decentorch.data.examples import Data
 from decentorch.data.loading import load_data
-from decentorch.data.options import ReadOptions
+from decentorch.data.tables.options import ReadOptions
 from decentorch.data.text import load_text
 from decentorch.errors import UsageError
 from decentorch.files.text import suffix_of

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from decentorch._checks import check_count
-from decentorch.data.options import ReadOptions
 from decentorch.data.preprocessing import Preprocessing
+from decentorch.data.tables.options import ReadOptions
 from decentorch.data.unlabelled import read_unlabelled
 from decentorch.errors import UsageError
 from decentorch.training.config import ModelOptions

@@ -15,9 +15,9 @@ from decentorch.algorithms.sparse_relay import Form
 from decentorch.cli.app import main, parse
 from decentorch.cli.commands import EXAMPLES
 from decentorch.coding.codes import CodeKind
-from decentorch.data.datasets import DatasetName
-from decentorch.data.options import Missing, ReadOptions, Task
+from decentorch.data.images.datasets import DatasetName
 from decentorch.data.splits import Split
+from decentorch.data.tables.options import Missing, ReadOptions, Task
 from decentorch.optim.presets import Link
 from decentorch.training.algorithms import ALGORITHMS
 from decentorch.training.data_options import FileOptions, TableOptions

@@ -7,10 +7,10 @@ import torch
 
 import decentorch as dt
 from decentorch.data.loading import load_data
-from decentorch.data.options import ReadOptions
 from decentorch.data.preprocessing import Preprocessing
+from decentorch.data.tables.options import ReadOptions
 from decentorch.data.unlabelled import read_unlabelled
-from tests.data.test_datasets import write_images
+from tests.data.images.test_datasets import write_images
 
 TRAIN = "a,b,label\n" + "".join(f"{k},{10 * k},{'xy'[k % 2]}\n" for k in range(10))
 ONE_COLUMN = "a,label\n" + "".join(f"{k},{'xy'[k % 2]}\n" for k in range(10))

@@ -7,7 +7,7 @@ import torchvision
 from torch import nn
 
 import decentorch as dt
-from decentorch.data.datasets import load
+from decentorch.data.images.datasets import load
 from decentorch.training.algorithms import ALGORITHMS
 from decentorch.training.config import OptimizerOptions, RunOptions, TrainConfig
 from decentorch.training.data_options import DataOptions

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from decentorch.data.options import ReadOptions, Task
-from decentorch.data.raw_table import Cells, RawTable, convert, distinct, has_words
+from decentorch.data.tables.options import ReadOptions, Task
+from decentorch.data.tables.raw_table import Cells, RawTable, convert, distinct, has_words
 from decentorch.errors import UsageError
 from decentorch.files.rows import fold
 from decentorch.files.wording import Doubt, listed

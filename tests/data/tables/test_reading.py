@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.data import raw_table
+from decentorch.data.tables import raw_table
 from decentorch.files import text
 
 # The tests that expect a warning say so.

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from decentorch.data.options import Missing, ReadOptions, Task
+from decentorch.data.tables.options import Missing, ReadOptions, Task
 from decentorch.files.numbers import DecimalMark
 from decentorch.files.wording import Doubt
 
@@ -70,7 +70,7 @@ def read_table(
             the other rows.
         delimiter: The character between cells. By default the one that lines the rows up.
     """
-    from decentorch.data import table_files  # pandas is slow to import.
+    from decentorch.data.tables import table_files  # pandas is slow to import.
 
     options = ReadOptions(
         label, task, ignore, categorical, missing, keep_case, header, delimiter, encoding, decimal

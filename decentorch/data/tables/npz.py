@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from decentorch.data.raw_table import (
+from decentorch.data.tables.raw_table import (
     LABEL_NAMES,
     MAX_DENSE_NUMBERS,
     RawTable,

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from decentorch.data.options import ReadOptions
 from decentorch.data.preprocessing import Kind, Preprocessing
+from decentorch.data.tables.options import ReadOptions
 from decentorch.errors import UsageError
 from decentorch.files.numbers import DecimalMark, is_missing, parse
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from decentorch.data.columns import select, to_raw_table
-from decentorch.data.header import Header, find_header
-from decentorch.data.raw_table import RawTable, Request, check_dense_size
+from decentorch.data.tables.columns import select, to_raw_table
+from decentorch.data.tables.header import Header, find_header
+from decentorch.data.tables.raw_table import RawTable, Request, check_dense_size
 from decentorch.files.numbers import DecimalMark, decimal_mark, is_missing, is_number
 from decentorch.files.rows import COMMENT, Row, line_error, read_sheet, split_rows
 from decentorch.files.text import TextFile

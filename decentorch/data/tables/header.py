@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from decentorch.data.columns import name_key
-from decentorch.data.raw_table import LABEL_NAMES, Request
+from decentorch.data.tables.columns import name_key
+from decentorch.data.tables.raw_table import LABEL_NAMES, Request
 from decentorch.files.numbers import is_missing, is_number
 from decentorch.files.rows import Row, Sheet, line_error, usual
 

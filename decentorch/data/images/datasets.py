@@ -1,14 +1,18 @@
 """Finding a data set by name or in a folder, and downloading it if need be."""
 
+import gzip
+import math
 import os
+import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import torch
 from filelock import FileLock
+from torch import Tensor
 
-from decentorch.data import idx
 from decentorch.data.examples import Data, InMemory, from_images, hold_out
 from decentorch.errors import UsageError
 
@@ -17,6 +21,8 @@ DatasetName = Literal["digits", "mnist", "fashion-mnist", "cifar10", "image-fold
 _TORCHVISION_CLASSES = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 _CIFAR_FOLDER = "cifar-10-batches-py"
 _FOLDER_IMAGE_SIZE = 64
+_GZIP_MAGIC = b"\x1f\x8b"
+_UNSIGNED_BYTES = b"\x00\x00\x08"
 
 
 def load(
@@ -62,7 +68,7 @@ def _find(
     if name == "cifar10" or (name is None and (cifar_root / _CIFAR_FOLDER).is_dir()):
         return _cifar10(cifar_root)
     # Here and below, imports that take seconds wait until they are needed.
-    from decentorch.data.image_folder import read_image_folder
+    from decentorch.data.images.folders import read_image_folder
 
     return read_image_folder(folder, image_size or _FOLDER_IMAGE_SIZE, test)
 
@@ -85,19 +91,61 @@ def _digits() -> Data:
 def _find_idx(folder: Path, name: str | None) -> Path | None:
     kinds = [name] if name else ["mnist", "fashion-mnist"]
     places = [folder, folder / "raw", *(folder / _TORCHVISION_CLASSES[k] / "raw" for k in kinds)]
-    found = [place for place in places if idx.holds_idx(place)]
+    found = [place for place in places if any(place.glob("*idx[13]-ubyte*"))]
     if len(found) > 1 and name is None:
         raise UsageError(f"{folder} holds more than one data set. Choose with --dataset.")
     return found[0] if found else None
 
 
 def _idx(folder: Path, name: str | None) -> Data:
-    train, test = idx.read_pair(folder, "train"), idx.read_pair(folder, "t10k")
+    train, test = _read_idx_pair(folder, "train"), _read_idx_pair(folder, "t10k")
     first = torch.tensor([0])
     if train.images(first).shape != test.images(first).shape:
         raise UsageError(f"The training and test images in {folder} differ in size.")
     classes = int(max(train.labels.max(), test.labels.max())) + 1
     return from_images(name or str(folder), train, test, [str(label) for label in range(classes)])
+
+
+def _read_idx_pair(folder: Path, part: str) -> InMemory:
+    """The images and labels of `part`, which is "train" or "t10k"."""
+    images = _read_idx(folder, f"{part}-images-idx3-ubyte", dimensions=3)
+    labels = _read_idx(folder, f"{part}-labels-idx1-ubyte", dimensions=1)
+    if len(images) != len(labels):
+        raise UsageError(
+            f"{folder} has {len(images):,} {part} images but {len(labels):,} labels. "
+            "The files must come from the same data set."
+        )
+    return InMemory(images[:, None], labels)
+
+
+def _read_idx(folder: Path, stem: str, dimensions: int) -> Tensor:
+    """torchvision reads these files only unpacked and in its own folder layout."""
+    # Some unpackers write "train-images.idx3-ubyte".
+    names = stem, f"{stem}.gz", stem.replace("-idx", ".idx")
+    path = next((folder / name for name in names if (folder / name).is_file()), None)
+    if path is None:
+        raise UsageError(f"{folder} has no {stem} or {stem}.gz. All four IDX files are needed.")
+    try:
+        content = path.read_bytes()
+        # By content: browsers often unpack a download and keep its name.
+        if content.startswith(_GZIP_MAGIC):
+            content = gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise UsageError(f"Cannot read {path}: {error}. Fetch the file again.") from error
+    header = 4 + 4 * dimensions
+    if content[:4] != _UNSIGNED_BYTES + bytes([dimensions]) or len(content) < header:
+        raise UsageError(
+            f"{path} is not an IDX file of bytes in {dimensions} dimension(s). Fetch it again."
+        )
+    shape = np.frombuffer(content, ">u4", dimensions, offset=4).tolist()
+    if math.prod(shape) == 0:
+        raise UsageError(f"{path} holds no data: its header gives the shape {tuple(shape)}.")
+    if len(content) - header != math.prod(shape):
+        raise UsageError(
+            f"{path} is damaged: its header announces {math.prod(shape):,} bytes but "
+            f"{len(content) - header:,} follow. Fetch the file again."
+        )
+    return torch.from_numpy(np.frombuffer(content, np.uint8, offset=header).reshape(shape).copy())
 
 
 def _cifar10(root: Path) -> Data:

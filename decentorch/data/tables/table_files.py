@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentorch.data import features, labels
-from decentorch.data.delimited import read_delimited
 from decentorch.data.examples import Data, Rows, hold_out
-from decentorch.data.frames import read_frame
-from decentorch.data.libsvm import looks_like_libsvm, read_libsvm
-from decentorch.data.npz import read_npz
-from decentorch.data.options import ReadOptions
 from decentorch.data.preprocessing import Column, InputFormat, Preprocessing
-from decentorch.data.raw_table import RawTable, Request
+from decentorch.data.tables import features, labels
+from decentorch.data.tables.delimited import read_delimited
+from decentorch.data.tables.frames import read_frame, read_parquet
+from decentorch.data.tables.libsvm import looks_like_libsvm, read_libsvm
+from decentorch.data.tables.npz import read_npz
+from decentorch.data.tables.options import ReadOptions
+from decentorch.data.tables.raw_table import RawTable, Request
 from decentorch.errors import UsageError
 from decentorch.files.text import TextFile, suffix_of
 from decentorch.files.wording import listed
@@ -132,8 +132,6 @@ def _read(request: Request) -> RawTable:
         raw = (read_libsvm if kind == "libsvm" else read_delimited)(file, request)
         raw.guesses += file.guesses
     elif is_parquet:
-        from decentorch.data.parquet import read_parquet  # Nothing else needs pyarrow.
-
         raw = read_parquet(request)
     else:
         raw = read_npz(request)

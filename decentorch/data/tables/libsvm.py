@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from decentorch.data.raw_table import RawTable, Request, check_dense_size, parsed
+from decentorch.data.tables.raw_table import RawTable, Request, check_dense_size, parsed
 from decentorch.errors import UsageError
 from decentorch.files.rows import line_error
 from decentorch.files.text import TextFile

@@ -13,7 +13,7 @@ from PIL import Image
 from torchvision.datasets import CIFAR10, FashionMNIST
 
 import decentorch as dt
-from decentorch.data.datasets import load
+from decentorch.data.images.datasets import load
 
 PIXELS = np.random.default_rng(0).integers(256, size=(6, 4, 4), dtype=np.uint8)
 LABELS = np.array([0, 1, 2, 2, 1, 0], dtype=np.uint8)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from decentorch.data.labels import SURELY_CLASSES, amount_among, places_in, sorted_names
-from decentorch.data.options import Missing
 from decentorch.data.preprocessing import Column, Preprocessing
-from decentorch.data.raw_table import (
+from decentorch.data.tables.labels import SURELY_CLASSES, amount_among, places_in, sorted_names
+from decentorch.data.tables.options import Missing
+from decentorch.data.tables.raw_table import (
     Cells,
     RawTable,
     check_dense_size,

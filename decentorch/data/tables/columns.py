@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from decentorch.data.raw_table import LABEL_NAMES, RawTable, Request, has_words, parsed
+from decentorch.data.tables.raw_table import LABEL_NAMES, RawTable, Request, has_words, parsed
 from decentorch.errors import UsageError
 from decentorch.files.numbers import DecimalMark, is_number
 from decentorch.files.rows import fold

@@ -1,0 +1,1 @@
+"""Images to train on: the known data sets, and folders of files."""
