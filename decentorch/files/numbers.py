@@ -39,6 +39,12 @@ def is_number(cell: str) -> bool:
     return parse(cell, "point") is not None or parse(cell, "comma") is not None
 
 
+def plain_name(name: str) -> str:
+    """numpy.savetxt writes the node or class 10 as 1.000000000000000000e+01."""
+    is_whole = re.fullmatch(r"-?\d\.\d+[eE]\+\d\d", name) and float(name) % 1 == 0
+    return str(int(float(name))) if is_whole else name
+
+
 class Doubtful(NamedTuple):
     cell: str
     cause: str

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
-from decentorch.files.numbers import DecimalMark, is_number, mark_of, parse
+from decentorch.files.numbers import DecimalMark, is_number, mark_of, parse, plain_name
 from decentorch.files.rows import Row, Sheet, find_delimiter, fold, line_error, read_sheet
 from decentorch.topology.matrix_files import read_matrix
 
@@ -27,12 +27,6 @@ class Edge(NamedTuple):
     source: str
     target: str
     attributes: dict[str, Any]
-
-
-def plain_name(name: str) -> str:
-    """numpy.savetxt writes node 10 as 1.000000000000000000e+01."""
-    is_whole = re.fullmatch(r"\d\.\d+[eE]\+\d\d", name) and float(name) % 1 == 0
-    return str(int(float(name))) if is_whole else name
 
 
 def node_key(name: str) -> tuple[str | int, ...]:

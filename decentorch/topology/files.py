@@ -1,4 +1,4 @@
-"""A topology from an edge list, a CSV file, a matrix, GraphML or GML."""
+"""A topology from an edge list, a CSV file, a matrix, Matrix Market, GraphML or GML."""
 
 import os
 import re
@@ -8,12 +8,13 @@ from xml.etree.ElementTree import ParseError
 import networkx as nx
 
 from decentorch.errors import TopologyError
-from decentorch.files.numbers import DecimalMark, parse
+from decentorch.files.numbers import DecimalMark, parse, plain_name
 from decentorch.files.rows import fold
 from decentorch.files.text import read_text, suffix_of
 from decentorch.topology.core import Topology
-from decentorch.topology.edge_lists import Edge, misnamed, node_key, plain_name, read_edge_list
+from decentorch.topology.edge_lists import Edge, misnamed, node_key, read_edge_list
 from decentorch.topology.links import check_nodes, delay_of, weight_of
+from decentorch.topology.matrix_files import MARKET_BANNER, read_matrix_market
 
 
 def read(
@@ -68,6 +69,8 @@ def read_with_names(
 
 
 def _read_any(path: Path, text: str, decimal: DecimalMark | None) -> nx.Graph | list[Edge]:
+    if MARKET_BANNER.search(text):
+        return read_matrix_market(path, text)
     is_graphml = suffix_of(path) in (".graphml", ".xml") or text.lstrip().startswith("<?xml")
     if not (is_graphml or suffix_of(path) == ".gml" or re.match(r"\s*graph\s*\[", text)):
         return read_edge_list(path, text, decimal)

@@ -1,11 +1,21 @@
 """A graph written as a square matrix, with or without the nodes' names around it."""
 
+import io
+import re
+from collections.abc import Sequence
+from itertools import filterfalse
+from pathlib import Path
+
 import networkx as nx
 import numpy as np
 
+from decentorch.errors import TopologyError
 from decentorch.files.numbers import DecimalMark, is_number, mark_of, parse
 from decentorch.files.rows import Row, Sheet, line_error
-from decentorch.topology.links import WEIGHT_TOLERANCE
+from decentorch.topology.links import WEIGHT_TOLERANCE, check_nodes
+
+MARKET_BANNER = re.compile(r'^[ \t"]*%+ ?MatrixMarket', re.IGNORECASE | re.MULTILINE)
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 
 
 def read_matrix(sheet: Sheet, mark: DecimalMark | None) -> nx.Graph | None:
@@ -22,14 +32,48 @@ def read_matrix(sheet: Sheet, mark: DecimalMark | None) -> nx.Graph | None:
     for index in np.flatnonzero(np.isnan(matrix)):
         line, cell = cells[index]
         raise line_error(sheet.path, line, f"the matrix has {cell!r}, which is not a number.")
+    return _graph(names or range(size), *matrix.nonzero(), matrix[matrix != 0])
 
-    is_plain = np.isin(matrix, (0, 1)).all()
-    mixes = any(np.allclose(matrix.sum(axis), 1, atol=WEIGHT_TOLERANCE) for axis in (0, 1))
+
+def read_matrix_market(path: Path, text: str) -> nx.Graph:
+    from scipy.io import mminfo, mmread  # Slow to import.
+    from scipy.sparse import coo_array
+
+    # SciPy would read 0,5 as 0, and 0.5 too if the banner says integer.
+    for line, row in enumerate(text.split("\n"), start=1):
+        for cell in filterfalse(_PLAIN_NUMBER.fullmatch, row.partition("%")[0].split()):
+            raise line_error(path, line, f"Matrix Market takes plain numbers, not {cell[:40]!r}.")
+    text = MARKET_BANNER.sub("%%MatrixMarket", text.strip()).replace("integer", "real", 1)
+    content = f"{text}\n".encode()
+    try:
+        size, columns, entries, *_ = mminfo(io.BytesIO(content))
+        if not 0 < size == columns or entries > 2 * len(content):
+            raise ValueError(f"it declares {entries:,} entries in {size:,} by {columns:,}.")
+        check_nodes(size)
+        matrix = coo_array(mmread(io.BytesIO(content)))
+        if matrix.dtype.kind == "c" or matrix.tocsr().nnz < matrix.nnz:
+            raise ValueError("an entry is complex, or is there twice.")
+    except (ValueError, OverflowError) as error:
+        raise TopologyError(f"{path} is no square matrix in Matrix Market form: {error}") from error
+    matrix.eliminate_zeros()
+    return _graph(range(1, size + 1), matrix.row, matrix.col, matrix.data)
+
+
+def _graph(
+    names: Sequence[object], rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> nx.Graph:
+    """From the entries that are not 0."""
+    is_plain = (values == 1).all()
+    sums = (np.bincount(each, values, len(names)) for each in (rows, columns))
     # In a mixing matrix a row is what a node receives, and in an adjacency matrix what it sends.
-    matrix = matrix.T if mixes and not is_plain else matrix
-    kind = nx.Graph if (matrix == matrix.T).all() else nx.DiGraph
-    graph = nx.from_numpy_array(matrix, create_using=kind, edge_attr=None if is_plain else "weight")
-    return nx.relabel_nodes(graph, dict(enumerate(names))) if names else graph
+    if not is_plain and any(np.allclose(each, 1, atol=WEIGHT_TOLERANCE) for each in sums):
+        rows, columns = columns, rows
+    links = {(i, j): v for i, j, v in zip(rows, columns, values.tolist(), strict=True)}
+    is_symmetric = all(links.get((j, i)) == value for (i, j), value in links.items())
+    graph = nx.empty_graph(names, nx.Graph if is_symmetric else nx.DiGraph)
+    for (i, j), value in sorted(links.items()):
+        graph.add_edge(names[i], names[j], **{} if is_plain else {"weight": value})
+    return graph
 
 
 def _without_names(sheet: Sheet) -> tuple[list[Row], list[str] | None]:

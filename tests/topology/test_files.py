@@ -1,6 +1,8 @@
 import networkx as nx
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 
 import decentorch as dt
 
@@ -128,3 +130,37 @@ def test_broken_graphml_is_named(read):
 def test_a_graph_that_would_not_fit_is_refused_before_it_is_built(build, message):
     with pytest.raises(dt.TopologyError, match=message):
         build()
+
+
+@pytest.mark.parametrize("store", [np.array, scipy.sparse.coo_array])
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        nx.to_numpy_array(nx.cycle_graph(5), dtype=int),
+        nx.to_numpy_array(nx.cycle_graph(5, nx.DiGraph)),
+        np.array([[0.5, 0.5, 0], [0, 0.75, 0.25], [0.125, 0, 0.875]]),
+    ],
+)
+def test_matrix_market_reads_like_the_plain_matrix(read, tmp_path, store, matrix):
+    scipy.io.mmwrite(tmp_path / "m.mtx", store(matrix))
+    plain = read("\n".join(" ".join(map(str, row)) for row in matrix)).matrix()
+    windows = (tmp_path / "m.mtx").read_text().replace("\n", "\r\n").encode("utf-16")
+    for topology in dt.topology.read(tmp_path / "m.mtx"), read(windows):
+        np.testing.assert_array_equal(topology.matrix(), plain)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("coordinate real general\n2 2 1\n1 2 0,5", "line 3: .* not '0,5'"),
+        ("coordinate real general\n2 3 1\n1 2 1", "1 entries in 2 by 3"),
+        ("coordinate real general\n2 2 2\n1 2 1", "no square matrix"),
+        ("coordinate real general\n2 2 1\n1 3 1", "no square matrix"),
+        ("coordinate pattern symmetric\n2 2 2\n1 2\n2 1", "there twice"),
+        ("coordinate complex general\n2 2 1\n1 2 1 1", "complex"),
+        ("array real general\n100000 100000\n1", "10,000,000,000 entries"),
+    ],
+)
+def test_a_faulty_matrix_market_file_is_named(read, content, message):
+    with pytest.raises(dt.UsageError, match=message):
+        read(f"%%MatrixMarket matrix {content}")
