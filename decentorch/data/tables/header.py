@@ -24,7 +24,10 @@ def find_header(sheet: Sheet, request: Request) -> Header:
     stated, trained = request.options.header, request.trained
     if trained and stated is None:
         stated = None if trained.positional else True
-    header = None if stated is False else _named(sheet, request) or _by_looks(sheet, request)
+    header = None if stated is False else _named(sheet, request)
+    if header is None and stated is not False:
+        header = _by_looks(sheet, request)
+        _refuse_short_header(sheet, request, header, is_needed=bool(stated))
     if header := header or (sheet.rows[0] if stated else None):
         rows = [row for row in sheet.rows if row.line > header.line]
         first = re.sub(r"^#+(\s+(?!of\b)|$)|^%+$", "", header.cells[0])  # As NumPy writes it.
@@ -55,12 +58,31 @@ def find_header(sheet: Sheet, request: Request) -> Header:
     )
 
 
-def _named(sheet: Sheet, request: Request) -> Row | None:
-    """The row that has the names asked for. Any above it are titles."""
+def _wanted(request: Request) -> set[str]:
     label, trained = request.options.label, request.trained
     names = LABEL_NAMES if label is None else [label, *request.options.ignore]
     names = [column.name for column in trained.columns] if trained else names
-    wanted = {name_key(name) for name in names if isinstance(name, str)}
+    return {name_key(name) for name in names if isinstance(name, str)}
+
+
+def _refuse_short_header(
+    sheet: Sheet, request: Request, found: Row | None, is_needed: bool
+) -> None:
+    """It would pass for a title, and the first example for the header."""
+    for row in reversed([row for row in sheet.above if not row.is_comment and row != found]):
+        words = {name_key(cell) for cell in row.cells if not is_number(cell)}
+        if words & _wanted(request) or (is_needed and not found and len(row.cells) > 1):
+            raise line_error(
+                sheet.path,
+                row.line,
+                f"it names {len(row.cells)} column(s), but the rows have "
+                f"{len(sheet.rows[0].cells)}. Name every column, or remove it if it is a title.",
+            )
+
+
+def _named(sheet: Sheet, request: Request) -> Row | None:
+    """The row that has the names asked for. Any above it are titles."""
+    wanted, trained = _wanted(request), request.trained
     leading = []
     for row in sheet.rows[:_COMPARED_ROWS]:
         leading.append(row)
