@@ -2,7 +2,9 @@
 
 import csv
 import io
+import re
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from dataclasses import asdict
@@ -11,6 +13,8 @@ from decentorch.cli.commands import PredictCommand
 from decentorch.cli.exit_codes import closed_pipe_ignored
 from decentorch.data.text import read_utf8
 from decentorch.errors import UsageError
+from decentorch.files.numbers import is_number
+from decentorch.files.wording import listed
 from decentorch.training.flags import check_optional_counts
 from decentorch.training.sampling import SAMPLE_BYTES
 from decentorch.training.trained import TrainedModel, load_run
@@ -41,11 +45,27 @@ def _table(run: TrainedModel, command: PredictCommand) -> str:
         raise UsageError("--length applies only to a run on text.")
     files, batches = run.read(command.file, **asdict(command.table), **asdict(command.files))
     outputs = run.outputs(batches)
-    columns: dict[str, Sequence[object]] = {"file": files} if files else {}
-    columns["prediction"] = run.interpret(outputs)
+    columns: dict[str, Sequence[object]] = {"file": _as_text(files)} if files else {}
+    columns["prediction"] = _as_text(run.interpret(outputs))
     if command.probabilities:
         for name, shares in zip(run.classes, outputs.softmax(1).T.tolist(), strict=True):
             columns[f"p({name})"] = [f"{share:.6g}" for share in shares]
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
     return text.getvalue()
+
+
+def _as_text(cells: Sequence[object]) -> list[object]:
+    """A spreadsheet would run a name such as =1+1 as a formula."""
+    names = (cell for cell in dict.fromkeys(cells) if isinstance(cell, str))
+    marked: dict[object, str] = {
+        name: f"'{name}"
+        for name in names
+        if re.match(r"\s*[-+=@]+[^-+]", name) and not is_number(name)
+    }
+    if marked:
+        shown = listed([*map(str, marked)], 5)
+        warnings.warn(
+            f"{shown} would be a formula in a spreadsheet, so it gets a ' in front.", stacklevel=1
+        )
+    return [marked.get(cell, cell) for cell in cells]
