@@ -23,6 +23,7 @@ def load_data(
     test: Path | None = None,
     dataset: DatasetName | None = None,
     image_size: int | None = None,
+    as_typed: bool = True,
 ) -> Data:
     """Load the table in the file `path`, the images in the folder `path`, or a named data set."""
     options = options or ReadOptions()
@@ -32,7 +33,7 @@ def load_data(
             raise UsageError(f"{path} is a file, so --dataset and --image-size do not apply.")
         from decentorch.data.tables.table_files import load_table  # pandas is slow to import.
 
-        return replace(load_table(path.expanduser(), options, test), name=str(path))
+        return replace(load_table(path.expanduser(), options, test, as_typed), name=str(path))
     # The encoding and the decimal mark may be meant for a graph's file.
     for name, value in vars(replace(options, encoding=None, decimal=None)).items():
         if value not in (getattr(ReadOptions, name), []):

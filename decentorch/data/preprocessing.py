@@ -95,6 +95,8 @@ class Preprocessing:
         first_index: Whether a LIBSVM file counted its features from 0 or from 1.
         image: For images, how they are read.
         decimal: The decimal mark that a table's file had, if it showed one.
+        as_typed: False for a run of an earlier release, which named the class or category 007 by
+            its value, 7, and took every NA, and none beside yes, for a missing value.
     """
 
     kind: Kind
@@ -106,6 +108,7 @@ class Preprocessing:
     first_index: int = 1
     image: ImageFormat | None = None
     decimal: DecimalMark | None = None
+    as_typed: bool = False
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self, dict_factory=lambda items: {k: _listed(v) for k, v in items})

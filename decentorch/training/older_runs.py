@@ -1,10 +1,26 @@
-"""The preprocessing of a run whose summary has only the input's shape, scaling and columns."""
+"""Runs of earlier releases, which go on reading their input as they did."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from decentorch.comm import Communicator
 from decentorch.data.preprocessing import Column, ImageFormat, InputFormat, Preprocessing
 from decentorch.errors import UsageError
+from decentorch.training.checkpoints import FOLDER
+
+
+def reads_as_typed(run: Path | None, network: Communicator) -> bool:
+    """`Preprocessing.as_typed`: true, unless some rank has a checkpoint in `run` without it."""
+    as_typed = True
+    for file in run.glob(f"{FOLDER}/*/rank*.pt") if run else ():
+        with suppress(Exception):  # Resuming reports a damaged file.
+            as_typed = torch.load(file, "cpu", weights_only=True, mmap=True).get("as_typed", False)
+            break
+    everyone = network.gather_texts({"older": "" if as_typed else "yes"}, "looking for checkpoints")
+    return not any(each["older"] for each in everyone)
 
 
 def preprocessing_of_older_run(run: Path, summary: dict[str, Any]) -> Preprocessing:

@@ -22,7 +22,7 @@ from decentorch.training.transformer import CONTEXT
 _TABLE_SUFFIXES = ".csv", ".tsv", ".parquet", ".npz", ".libsvm", ".svm"
 
 
-def load(config: TrainConfig) -> Data:
+def load(config: TrainConfig, as_typed: bool) -> Data:
     flags = config.data
     if flags.dataset and names_function(flags.dataset):
         has_own_model = names_function(config.model)
@@ -42,6 +42,7 @@ def load(config: TrainConfig) -> Data:
             test=flags.test_data,
             dataset=cast(DatasetName | None, flags.dataset),
             image_size=flags.image_size,
+            as_typed=as_typed,
         )
     except UsageError as error:
         if config.table.label or not _may_be_prose(flags.data):

@@ -21,6 +21,7 @@ from decentorch.training.config import TrainConfig
 from decentorch.training.flags import flags_of
 from decentorch.training.milestones import Milestones
 from decentorch.training.monitor import Monitor
+from decentorch.training.older_runs import reads_as_typed
 from decentorch.training.optimization import build_optimizer, build_schedule
 from decentorch.training.own_model import layout_of
 from decentorch.training.resuming import Progress, Resumer
@@ -74,8 +75,9 @@ class Trainer:
                 code = gradient_code(config.method, topology, config.run.seed)
             if config.run.out is not None:
                 outputs.check_unused(config.run.out)
+        as_typed = reads_as_typed(config.run.out, network)
         with network.agreement("loading the data and the model") as setup:
-            self._work = work = Workload(config, network, device, code)
+            self._work = work = Workload(config, network, device, code, as_typed)
             setup["data set"] = work.data.fingerprint()
             setup["WORLD_SIZE"] = str(network.size)
             setup["inputs"] = work.preprocessing.inputs.fingerprint()
@@ -98,6 +100,7 @@ class Trainer:
         if work.own:
             lasting["a model"] = layout_of(work.models.plain(0))
         identity = {"flags": lasting, "data": work.data.fingerprint(), "steps": self._steps}
+        identity["as_typed"] = as_typed
         with ExitStack() as claim:
             claim.enter_context(outputs.claimed(self._folder, network))
             self._resumer = Resumer(

@@ -33,13 +33,14 @@ class Workload:
         network: Communicator,
         device: torch.device,
         code: GradientCode | None,
+        as_typed: bool = True,
     ) -> None:
         self._config, self._device, self._rank = config, device, network.rank
         flags, seed, batch_size = config.data, config.run.seed, config.optimization.batch_size
         sources.seed_everything(seed)
         # Before the data, which can take long to load.
         self.own = UserFunction("--model", config.model) if names_function(config.model) else None
-        self.data = sources.load(config)
+        self.data = sources.load(config, as_typed)
         self.objective = objective_for(config.model, self.data)
         groups = splits.groups(self.data.train.labels.numpy(), flags.split)
         shards = splits.split(

@@ -4,6 +4,9 @@ import csv
 import json
 import os
 import shutil
+import warnings
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -210,3 +213,39 @@ def test_a_damaged_run_is_named(runs, scratch, name):
     file.write_bytes(file.read_bytes()[:99])
     with pytest.raises(dt.UsageError, match=f"{name} is damaged"):
         dt.load_run("run")
+
+
+def coded_rows(names):
+    rows = [f"0,{name},{name}" for name in names] * 10
+    Path("t.csv").write_text("\n".join(["x,code,label", *rows]))
+    flags = "--data t.csv --task classification --categorical code --model logistic"
+    return flags.split()
+
+
+def test_names_are_predicted_as_typed_but_not_as_formulas(scratch, capsys):
+    train("run", coded_rows(names := ["1.1", "1.10", "007", "NA", "-1", "-", "=1+1", "@a"]))
+    assert dt.load_run("run").predict("t.csv") == names * 10
+    assert dt.load_run("run").predict({"x": 0, "code": names}) == names
+    with pytest.warns(UserWarning, match="'7' is taken for '007'"):
+        assert dt.load_run("run").predict({"x": 0, "code": 7}) == ["007"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        capsys.readouterr()
+        assert main(["predict", "run", "t.csv"]) == 0
+    out, err = capsys.readouterr()
+    assert out.split()[1:9] == [*names[:6], "'=1+1", "'@a"]
+    assert "'=1+1', '@a' would be a formula" in err
+
+
+def test_a_run_that_named_classes_by_their_value_goes_on_doing_so(scratch):
+    config = parse(["train", *coded_rows(["1.1", "1.10", "007"]), "--steps", "40"])
+    with mock.patch("decentorch.training.trainer.reads_as_typed", return_value=False):
+        test_resuming.train(dt.Simulator(2), scratch / "run", 5, config)
+    for file in scratch.glob("run/checkpoints/*/*.pt"):
+        torch.save({k: v for k, v in torch.load(file).items() if k != "as_typed"}, file)
+    for first, stop in (5, 20), (20, None):
+        assert test_resuming.train(dt.Simulator(2), scratch / "run", stop, config)[0] == first
+    summary = json.loads(Path("run/summary.json").read_text())
+    del summary["preprocessing"]["as_typed"]
+    Path("run/summary.json").write_text(json.dumps(summary))
+    assert dt.load_run("run").predict("t.csv") == ["1.1", "1.1", "7"] * 10

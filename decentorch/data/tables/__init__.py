@@ -75,7 +75,7 @@ def read_table(
     options = ReadOptions(
         label, task, ignore, categorical, missing, keep_case, header, delimiter, encoding, decimal
     )
-    raw, targets, classes = table_files.read_labelled(Path(path).expanduser(), options)
+    raw, targets, classes = table_files.read_labelled(Path(path).expanduser(), options, True)
     train = slice(len(targets) - raw.test_rows)
     features, _, names = table_files.fit_and_encode(raw, train, options)
     for guess in raw.guesses:

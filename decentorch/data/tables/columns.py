@@ -73,7 +73,8 @@ def select(
         if repeated := [name for name in matches if matches[name] and name]:
             raise error(f"several columns are called {listed(repeated)}.")
         label = find(trained.label or "") if request.labelled else None
-        return Selection(names, label, features, set(), [])
+        chosen = {place for place, column in enumerate(trained.columns) if column.categories}
+        return Selection(names, label, features, chosen, [])
 
     ignored = {find(name) for name in options.ignore}
     counters = [i for i, name in enumerate(names) if _counts_rows(i, name) and i not in ignored]
@@ -115,21 +116,24 @@ def to_raw_table(
     frame: pd.DataFrame,
     selection: Selection,
     place: Callable[[int], str],
-    mark: DecimalMark = "point",
+    mark: DecimalMark | None = None,
 ) -> RawTable:
     """From a frame whose columns are called by their positions."""
     names, label = selection.names, selection.label
-    cells = {index: parsed(frame[index].to_numpy(), mark) for index in selection.used}
+    typed = {index: frame[index].to_numpy() for index in selection.used}
+    cells = {index: parsed(each, mark) for index, each in typed.items()}
     raw = RawTable(
         request.path,
         "table",
         [cells[index] for index in selection.features],
-        None if label is None else cells[label],
+        None if label is None else typed[label],
         None if label is None else names[label],
         [names[index] for index in selection.features],
         list(selection.guesses),
         place,
         categorical=selection.categorical,
+        decimal=mark,
+        typed=[typed[index] for index in selection.features],
     )
     numeric = [each for each in cells.values() if not has_words(each)]
     for row, which in (len(frame) - 1, "last"), (0, "first"):

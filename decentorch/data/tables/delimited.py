@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from decentorch.data.tables.columns import select, to_raw_table
 from decentorch.data.tables.header import Header, find_header
@@ -19,8 +20,9 @@ from decentorch.files.rows import COMMENT, Row, line_error, read_sheet, split_ro
 from decentorch.files.text import TextFile
 from decentorch.files.wording import Doubt
 
+_EMPTY_ROW = "\x02"
 # Other spellings count as missing too, but make their column slower to read.
-_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL", "?"]
+_MISSING = ["", _EMPTY_ROW, "NA", "N/A", "NaN", "nan", "null", "NULL", "?"]
 # Older versions get the last digit wrong unless asked.
 _EXACT: dict[str, Any] = (
     {"float_precision": "round_trip"}
@@ -29,6 +31,7 @@ _EXACT: dict[str, Any] = (
 )
 # pandas drops the sign of -0, and overlooks missing values among integers beyond 64 bits.
 _ODD_INTEGER = re.compile(r"(-0|-?\d{19,})$")
+_FRACTION = re.compile(r"[.,]\d*[1-9]")
 # Such as the ticket #204 and the color #ff8800.
 _HASH_VALUE = re.compile(r"\s*#(\d|[0-9a-fA-F]{6}\b)")
 
@@ -53,10 +56,18 @@ def read_delimited(file: TextFile, request: Request) -> RawTable:
     hint = "" if header.is_in_file else " (taken for values; if it is a header, add --header)"
     selection = select(request, f"{path}, line {header.line}{hint}", header.names, sample)
     check_dense_size(path, file.lines, len(selection.features))
-    used = selection.used
+    named = {selection.features[place] for place in selection.categorical}
+    if selection.label is not None and request.task == "classification":
+        named.add(selection.label)
+    # The name 1.10 does not tell the decimal mark.
+    used = [i for i in selection.used if not (request.as_typed and i in named)]
     seen = (row.cells[i] for row in header.rows for i in used if i < len(row.cells))
     mark = options.decimal or decimal_mark(seen, sheet.delimiter)[0]
-    text = [i for i in range(len(header.names)) if not all(map(is_number, sample(i)[:5]))]
+    text = [
+        i for i in range(len(header.names)) if i in named or not all(map(is_number, sample(i)[:5]))
+    ]
+    if selection.label is not None and not request.task:  # Whole numbers may be classes.
+        text += [] if any(map(_FRACTION.search, sample(selection.label))) else [selection.label]
     text += {
         i for row in header.rows for i, cell in enumerate(row.cells) if _ODD_INTEGER.match(cell)
     }
@@ -72,8 +83,7 @@ def read_delimited(file: TextFile, request: Request) -> RawTable:
         if doubtful and not mark:
             line = next(row.line for row in body.rows() if doubtful.cell in row.cells)
             raise line_error(path, line, doubtful.cause)
-    raw = to_raw_table(request, frame, selection, body.place, mark or "point")
-    raw.decimal = mark
+    raw = to_raw_table(request, frame, selection, body.place, mark)
     raw.positional = () if header.is_in_file else tuple(header.names)
     raw.guesses += [*_layout(header, sheet.above + sheet.rows, mark, request), *body.guesses()]
     return raw
@@ -117,7 +127,7 @@ class _Body:
             "dtype": dict.fromkeys(text, object),
             # While the mark is unknown, numbers that have one stay text.
             "decimal": {"point": ".", "comma": ",", None: "\x01"}[mark],
-            "na_values": _MISSING,
+            "na_values": {i: _MISSING[:2] if i in text else _MISSING for i in range(count)},
             "keep_default_na": False,
             # Only where needed, since it nearly doubles pandas' time.
             "skipinitialspace": self._file.has_space_after(f"{self._delimiter}\n"),
@@ -131,12 +141,16 @@ class _Body:
             except pd.errors.ParserError as error:
                 line = max((row.line for row in self.rows(every=True)), default=self._file.lines)
                 raise line_error(self._file.path, line, "a quote is never closed.") from error
+        # pandas types each chunk of rows by itself, so 007 may be 7 in one and text in the next.
+        if mixed := [i for i in range(self._width) if infer_dtype(frame[i]).startswith("mixed")]:
+            return self.frame(mark, text + mixed)
         if self._file.quotes % 2 or frame.iloc[:, self._width :].notna().any(axis=None):
             deque(self.rows(), maxlen=0)
         blank = np.full(len(frame), not self._keep_empty)
         for index in range(self._width):
             if blank.any():
-                blank &= frame[index].isna().to_numpy()
+                cells = frame[index]
+                blank &= (cells.isna() | (index in text and cells.isin(_MISSING))).to_numpy()
         return frame[~blank] if blank.any() else frame
 
     def rows(self, every: bool = False) -> Iterator[Row]:
@@ -149,8 +163,8 @@ class _Body:
                     path,
                     row.line,
                     f"it has {len(row.cells)} cells, but line {self._header.line} has "
-                    f"{self._width}. Quote any cell that contains {self._delimiter!r}, or state "
-                    "another --delimiter.",
+                    f"{self._width}. Quote any cell that contains {self._delimiter!r}, name every "
+                    "column, or state another --delimiter.",
                 )
             if every or self._keep_empty or not set(row.cells) <= set(_MISSING):
                 yield row
@@ -184,19 +198,21 @@ class _Body:
             if skipped:
                 *above, block = block.split("\n", skipped)
                 skipped -= len(above)
-                kept = (s if keep_above and (s == "NA" or COMMENT.match(s)) else "" for s in above)
+                kept = (
+                    s if keep_above and (s == _EMPTY_ROW or COMMENT.match(s)) else "" for s in above
+                )
                 block = "\n".join([*kept, "" if skipped else block])
             yield COMMENT.sub(self._uncomment, block) if "#" in block or "%" in block else block
 
     def _marked_blocks(self) -> Iterator[str]:
-        """With NA for each row of empty cells. Amid a single column, an empty line is one."""
+        """With a mark for each row of empty cells. Amid a single column, an empty line is one."""
         marks = re.escape(self._delimiter.strip(" "))
         empty, blocks = rf'(?:[ {marks}]|"")*$', self._file.blocks()
         if self._width == 1:
             blocks = iter([self._file.read().rstrip()])
         else:
             empty = rf'(?=.*["{marks}]){empty}'
-        return (re.sub(f"(?m)^{empty}", "NA", block) for block in blocks)
+        return (re.sub(f"(?m)^{empty}", _EMPTY_ROW, block) for block in blocks)
 
     def _uncomment(self, comment: re.Match[str]) -> str:
         line = comment[0]

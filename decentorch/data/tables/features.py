@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from decentorch.data.preprocessing import Column, Preprocessing
-from decentorch.data.tables.labels import SURELY_CLASSES, amount_among, places_in, sorted_names
+from decentorch.data.preprocessing import Column
+from decentorch.data.tables.labels import SURELY_CLASSES, amount_among
+from decentorch.data.tables.names import names_in, places_in, sorted_names
 from decentorch.data.tables.options import Missing
 from decentorch.data.tables.raw_table import (
     Cells,
     RawTable,
+    Request,
     check_dense_size,
     convert,
     distinct,
     has_words,
-    parsed,
 )
 from decentorch.errors import UsageError
 from decentorch.files.numbers import is_number
@@ -32,20 +33,21 @@ _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}[-/]\d\d?$|\d\d?:\d\d|\w+
 _COPIED_NUMBERS = 2**17
 
 
-def settle_columns(raw: RawTable, trained: Preprocessing | None) -> None:
+def settle_columns(raw: RawTable, request: Request) -> None:
     """Leave each column as numbers or among `raw.categorical`, or name all that are neither."""
     faults: list[tuple[str, str]] = []
-    if trained:
-        raw.categorical = {i for i, column in enumerate(trained.columns) if column.categories}
+    trained, stated = request.trained, set(raw.categorical)
     for index, name in enumerate(raw.names):
         cells = raw.features[index]
-        if not has_words(cells) or index in raw.categorical:
+        if not has_words(cells) or index in stated:
             continue
         values = distinct(cells)
         words = [c for c in values if isinstance(c, str) and c.casefold() not in _NUMBER_OF]
         if not trained and any(not isinstance(c, str) and c not in (0, 1) for c in values):
             words += [c for c in values if isinstance(c, str) and c.casefold() in ("yes", "no")]
-        if not words:
+        if not words and not trained and request.as_typed and _needs_categories(cells, values):
+            raw.categorical.add(index)
+        elif not words:
             raw.features[index] = convert(cells, _number)
         elif fault := (words[0], _NO_NUMBER) if trained else _fault(cells, values, words):
             # Finding a line takes a pass over the file.
@@ -56,12 +58,30 @@ def settle_columns(raw: RawTable, trained: Preprocessing | None) -> None:
         else:
             raw.categorical.add(index)
     if faults:
-        names = " ".join(name if name.isidentifier() else repr(name) for name, _ in faults)
+        names = " ".join(_argument(name) for name, _ in faults)
         advice = (
             f"Correct that, leave out with --ignore {names}, or encode one-hot with --categorical."
         )
         causes = [cause for _, cause in faults] + ([] if trained else [advice])
         raise UsageError(f"{raw.path}, " + "\n  ".join(causes))
+    for index in sorted(raw.categorical) if request.as_typed else ():
+        known = trained.columns[index].categories if trained else ()
+        flag = f"--categorical {_argument(raw.names[index])}"
+        is_stated = index in stated and request.options.missing == "fill"
+        raw.features[index] = names_in(raw, raw.typed[index], known, flag, stated=is_stated)
+    raw.typed = []
+
+
+def _argument(name: str) -> str:
+    return name if name.isidentifier() else repr(name)
+
+
+def _needs_categories(cells: Cells, values: list[Any]) -> bool:
+    """As a number, a column of yes and none, or of yes and gaps, would be filled up with yes."""
+    if not all(isinstance(value, str) for value in values):
+        return False
+    words = {value.casefold() for value in values}
+    return "none" in words or (len(words) == 1 and cells.isna().any())
 
 
 def _number(cell: Any) -> float:
@@ -95,34 +115,31 @@ def _fault(cells: Cells, values: list[Any], words: list[str]) -> tuple[str, str]
     return None
 
 
-def settle_missing(raw: RawTable, missing: Missing, none_is_class: bool) -> None:
+def settle_missing(raw: RawTable, missing: Missing) -> None:
     """Drop the rows that have a gap, or refuse them. With "fill", refuse a missing label only."""
     labels = raw.labels
     assert labels is not None
-    if has_words(labels) and not none_is_class:
-        values = distinct(labels)
-        words = {value.casefold() for value in values if isinstance(value, str)}
-        if words == {"none"}:
-            raw.labels = labels = convert(labels, _number)
     gaps: dict[str, np.ndarray] = {"the label": np.asarray(pd.isna(labels))}
     if missing != "fill" and isinstance(raw.features, np.ndarray):
         gaps["a feature"] = np.isnan(raw.features).any(1)
     elif missing != "fill":
         for name, cells in zip(raw.names, raw.features, strict=True):
             gaps[f"column {name!r}"] = pd.isna(cells) | gaps.get(f"column {name!r}", False)
+    raw.guesses += raw.hints
     if not (gaps := {what: gap for what, gap in gaps.items() if gap.any()}):
         return
     if missing != "drop":
         (what, gap), *others = gaps.items()
         also = f" So have {', '.join(name for name, _ in others)}." if others else ""
-        cause = f"{what} has a missing value.{also} Fill it in, or add --missing drop."
+        advice = " ".join([*raw.hints, "Else fill" if raw.hints else "Fill"])
+        cause = f"{what} has a missing value.{also} {advice} it in, or add --missing drop."
         raise raw.error(int(gap.argmax()), cause)
     kept, place = np.flatnonzero(~np.any(list(gaps.values()), axis=0)), raw.place
     if len(kept) == 0:
         raise UsageError(f"Every row of {raw.path} has a missing value, in {', '.join(gaps)}.")
     raw.guesses.append(f"{len(labels) - len(kept):,} row(s) with a missing value are left out.")
     raw.test_rows = int((kept >= len(labels) - raw.test_rows).sum())
-    raw.labels = parsed(np.asarray(labels[kept]))  # All its words may be gone.
+    raw.labels = labels[kept]
     raw.place = lambda row: place(int(kept[row]))
     features = raw.features
     raw.features = (
@@ -137,7 +154,7 @@ def fit_columns(raw: RawTable, train: np.ndarray | slice, keep_case: bool) -> tu
         cells = raw.features[index]
         if index in raw.categorical:
             values = distinct(cells[train]) or distinct(cells)
-            columns.append(Column(name, tuple(sorted_names(values, keep_case))))
+            columns.append(Column(name, tuple(sorted_names(raw, values, keep_case))))
         else:
             columns.append(Column(name, fill=mean_of(cells[train])))
             if (
@@ -164,7 +181,7 @@ def encode(raw: RawTable, columns: Sequence[Column]) -> np.ndarray:
     starts = np.cumsum([0, *(len(column.categories) or 1 for column in columns)]).tolist()
     check_dense_size(raw.path, count, starts[-1])
     sources = [
-        places_in(column.categories, cells) if column.categories else cells
+        places_in(raw, column.categories, cells) if column.categories else cells
         for column, cells in zip(columns, raw.features, strict=True)
     ]
     matrix = np.empty((count, starts[-1]))
@@ -184,7 +201,7 @@ def encode(raw: RawTable, columns: Sequence[Column]) -> np.ndarray:
             matrix[missing, start] = column.fill
             gaps[column.name] = len(missing)
         if column.categories and (is_new := cells < 0).any():
-            values = listed(sorted_names(distinct(given[is_new]), keep_case=False), 5)
+            values = listed(sorted_names(raw, distinct(given[is_new]), keep_case=False), 5)
             unseen.append(f"{values} in {is_new.sum():,} row(s) of {column.name!r}")
     if gaps:
         raw.guesses.append(_filled(sum(gaps.values()), f" in {listed(gaps, 10)}"))

@@ -8,7 +8,6 @@ import pandas as pd
 
 from decentorch.data.preprocessing import Preprocessing
 from decentorch.data.tables.columns import select, to_raw_table
-from decentorch.data.tables.options import ReadOptions
 from decentorch.data.tables.raw_table import RawTable, Request, check_dense_size
 from decentorch.errors import UsageError
 from decentorch.files.numbers import decimal_mark
@@ -48,9 +47,10 @@ def read_parquet(request: Request) -> RawTable:
     return to_raw_table(request, frame, selection, "example {}".format)
 
 
-def read_frame(source: Any, trained: Preprocessing, options: ReadOptions) -> RawTable:
+def read_frame(source: Any, request: Request) -> RawTable:
     """`source` is a DataFrame, a dict of columns, a list of records, or one record or Series."""
-    request = Request(_NAME, options, trained, labelled=False)
+    trained, request = request.trained, request._replace(path=_NAME)
+    assert trained is not None
     frame = _as_frame(source)
     check_dense_size(_NAME, len(frame), len(trained.columns))
     selection = select(request, str(_NAME), _names(frame, trained), lambda _: [])
@@ -60,10 +60,10 @@ def read_frame(source: Any, trained: Preprocessing, options: ReadOptions) -> Raw
         mark, doubtful = decimal_mark([c.strip() for c in cells if isinstance(c, str)], ",")
     except (TypeError, NotImplementedError) as error:
         raise UsageError(f"{_NAME} has cells that hold lists or records.") from error
-    mark = options.decimal or (trained.decimal if doubtful else mark)
+    mark = request.options.decimal or (trained.decimal if doubtful else mark)
     if doubtful and not mark:
         raise UsageError(f"{_NAME}: {doubtful.cause}")
-    return to_raw_table(request, frame, selection, lambda row: f"row {row + 1}", mark or "point")
+    return to_raw_table(request, frame, selection, lambda row: f"row {row + 1}", mark)
 
 
 def _as_frame(source: Any) -> pd.DataFrame:

@@ -1,14 +1,24 @@
 """From a column of labels to classes, or to the targets of a regression."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from decentorch.data.tables.names import names_in, places_in, sorted_names
 from decentorch.data.tables.options import ReadOptions, Task
-from decentorch.data.tables.raw_table import Cells, RawTable, convert, distinct, has_words
+from decentorch.data.tables.raw_table import (
+    Cells,
+    RawTable,
+    Request,
+    distinct,
+    has_words,
+    parsed,
+    text_of,
+)
 from decentorch.errors import UsageError
+from decentorch.files.numbers import is_number
 from decentorch.files.rows import fold
 from decentorch.files.wording import Doubt, listed
 
@@ -20,24 +30,20 @@ _FRACTION = re.compile(r"\d[.,]\d")
 _TOTALS = "total", "totals", "sum", "grand total"
 
 
-def _spelled(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value + 0.0:.15g}"
-
-
-def sorted_names(values: Iterable[Any], keep_case: bool) -> list[str]:
-    """Numbers by size and then words, each as it was first spelled."""
-    names: dict[tuple[Any, ...], str] = {}
-    for value in values:
-        key = (1, fold(value), value * keep_case) if isinstance(value, str) else (0, value)
-        names.setdefault(key, _spelled(value))
-    return list(dict.fromkeys(names[key] for key in sorted(names)))
-
-
-def places_in(names: Sequence[str], cells: Cells) -> np.ndarray:
-    """Each cell's place in `names`: NaN if the cell is missing, and -1 if it is not among them."""
-    exact = {name: place for place, name in enumerate(names)}
-    folded = {fold(name): place for name, place in exact.items()}
-    return convert(cells, lambda c: exact.get(_spelled(c), folded.get(fold(_spelled(c)), -1)))
+def settle_labels(raw: RawTable, request: Request) -> None:
+    """Turn the labels into names, unless they are sure to be amounts."""
+    cells, task = raw.labels, request.task
+    assert cells is not None
+    known = request.trained.classes if request.trained else ()
+    if not request.as_typed or task == "regression" or (not task and cells.dtype.kind == "f"):
+        cells = parsed(cells, raw.decimal)
+    else:
+        stated = bool(task) and request.options.missing == "fill"
+        cells = names_in(raw, cells, known, "--task classification", stated=stated)
+    words = [word for word in _words(cells) if not is_number(word)]
+    is_class = "none" in map(fold, known) if request.trained else task == "classification"
+    is_gap = set(map(fold, words)) == {"none"} and not is_class  # Python's None, among numbers.
+    raw.labels = cells.remove_categories(words) if is_gap else cells
 
 
 def amount_among(words: list[str]) -> str | None:
@@ -51,12 +57,12 @@ def find_classes(raw: RawTable, options: ReadOptions) -> list[str]:
     """The classes, or none for regression."""
     labels = raw.labels
     assert labels is not None
-    if (options.task or _task(raw, labels)) == "regression":
+    if (options.task or _task(raw, parsed(labels, raw.decimal))) == "regression":
         return []
     values = distinct(labels)
-    if fold(last := _spelled(labels[-1])) in _TOTALS and (labels == last).sum() == 1:
+    if fold(last := text_of(labels[-1])) in _TOTALS and (labels == last).sum() == 1:
         raise _fault(raw, last, "marks a row of totals, which is no example. Remove it.")
-    classes = sorted_names(values, options.keep_case)
+    classes = sorted_names(raw, values, options.keep_case)
     if not 2 <= len(classes) <= MAX_CLASSES:
         raise UsageError(
             f"{raw.path} has {len(classes):,} different label(s), and a classifier needs from 2 "
@@ -65,8 +71,9 @@ def find_classes(raw: RawTable, options: ReadOptions) -> list[str]:
     if merged := sorted({value for value in values if isinstance(value, str)} - set(classes)):
         raw.guesses.append(
             Doubt(
-                f"The label(s) {listed(merged, 5)} differ from others only in letter case or "
-                "spacing, and are counted with them. To keep them apart, add --keep-case."
+                f"The label(s) {listed(merged, 5)} differ from others only in letter case, "
+                "spacing, a + or a .0, and are counted with them. To keep them apart, add "
+                "--keep-case."
             )
         )
     return classes
@@ -75,10 +82,10 @@ def find_classes(raw: RawTable, options: ReadOptions) -> list[str]:
 def targets_of(raw: RawTable, classes: Sequence[str]) -> np.ndarray:
     assert raw.labels is not None
     if not classes:
-        for word in _words(raw.labels):
+        for word in _words(numbers := parsed(raw.labels, raw.decimal)):
             raise _fault(raw, word, "is not a finite number, which regression needs.")
-        return np.array(raw.labels, float)
-    places = places_in(classes, raw.labels).astype(np.int64)
+        return np.array(numbers, float)
+    places = places_in(raw, classes, raw.labels).astype(np.int64)
     if places.min() < 0:
         cause = f"is not among the training file's classes, {listed(classes, 10)}."
         raise _fault(raw, raw.labels[places.argmin()], cause)
@@ -108,4 +115,4 @@ def _words(cells: Cells) -> list[str]:
 
 
 def _fault(raw: RawTable, label: Any, cause: str) -> UsageError:
-    return raw.error(int(np.argmax(raw.labels == label)), f"the label {_spelled(label)!r} {cause}")
+    return raw.error(int(np.argmax(raw.labels == label)), f"the label {text_of(label)!r} {cause}")

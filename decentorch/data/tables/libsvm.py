@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from decentorch.data.tables.raw_table import RawTable, Request, check_dense_size, parsed
+from decentorch.data.tables.raw_table import RawTable, Request, check_dense_size
 from decentorch.errors import UsageError
 from decentorch.files.rows import line_error
 from decentorch.files.text import TextFile
@@ -60,7 +60,7 @@ def read_libsvm(file: TextFile, request: Request) -> RawTable:
         path,
         "libsvm",
         sparse[:, first:].toarray(),
-        parsed(np.array(labels, object)) if request.labelled else None,
+        np.array(labels, object) if request.labelled else None,
         guesses=guesses,
         place=lambda row: f"line {lines[row]}",
         first_index=first,

@@ -14,7 +14,6 @@ from decentorch.data.tables.raw_table import (
     RawTable,
     Request,
     check_dense_size,
-    parsed,
 )
 from decentorch.errors import UsageError
 from decentorch.files.wording import listed
@@ -65,7 +64,7 @@ def read_npz(request: Request) -> RawTable:
                 f"{path}: {target!r} has the shape {each.shape}, but it needs one label for each "
                 f"of the {count} examples in {source!r}."
             )
-    cells = parsed(np.concatenate([each.ravel() for each in labels])) if labels else None
+    cells = np.concatenate([each.ravel() for each in labels]) if labels else None
     guesses = [f"The features are in {' and '.join(repr(source) for source, _ in pairs)}."]
     if trained and len(names) <= 2:  # There was nothing to choose from.
         guesses = []

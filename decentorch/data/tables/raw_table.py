@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from decentorch.data.preprocessing import Kind, Preprocessing
-from decentorch.data.tables.options import ReadOptions
+from decentorch.data.tables.options import ReadOptions, Task
 from decentorch.errors import UsageError
 from decentorch.files.numbers import DecimalMark, is_missing, parse
 
@@ -29,6 +29,13 @@ class Request(NamedTuple):
     options: ReadOptions
     trained: Preprocessing | None = None
     labelled: bool = True
+    as_typed: bool = True
+
+    @property
+    def task(self) -> Task | None:
+        if self.trained:
+            return "classification" if self.trained.classes else "regression"
+        return self.options.task
 
 
 @dataclass
@@ -49,6 +56,10 @@ class RawTable:
     first_index: int = 1
     categorical: set[int] = field(default_factory=set)
     decimal: DecimalMark | None = None
+    # The columns before they were parsed, until it is clear which of them hold names.
+    typed: list[np.ndarray] = field(default_factory=list)
+    # How to keep each word that counts as missing, such as the region NA.
+    hints: list[str] = field(default_factory=list)
 
     def error(self, row: int, cause: str) -> UsageError:
         return UsageError(f"{self.path}, {self.place(row)}: {cause}")
@@ -69,22 +80,30 @@ def convert(cells: Cells, function: Callable[[Any], float]) -> np.ndarray:
     return np.array([*map(function, values.tolist()), np.nan], float)[codes]
 
 
-def parsed(cells: np.ndarray, mark: DecimalMark = "point") -> Cells:
-    """A column as a `RawTable` has it, from one whose text may hold numbers and missing values."""
+def text_of(cell: Any) -> str:
+    if isinstance(cell, float):
+        return f"{cell + 0.0:.15g}"
+    return (cell.decode(errors="backslashreplace") if type(cell) is bytes else str(cell)).strip()
+
+
+def parsed(cells: Cells, mark: DecimalMark | None) -> Cells:
+    """A column's values, from cells whose text may hold numbers and missing values."""
 
     def value(cell: Any) -> float | str:
         if isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < 1e308:
             return float(cell)
-        text = (
-            cell.decode(errors="backslashreplace") if type(cell) is bytes else str(cell)
-        ).strip()
-        number = parse(text, mark)
+        number = parse(text := text_of(cell), mark or "point")
         return number if number is not None else np.nan if is_missing(text) else text
 
     if cells.dtype.kind in "iu" or (cells.dtype.kind == "f" and not np.isinf(cells).any()):
         return cells
-    codes, spellings = pd.factorize(cells.astype(object, copy=False))
-    values = np.array([*map(value, spellings.tolist()), np.nan], object)
+    return mapped(cells, value)
+
+
+def mapped(cells: Cells, function: Callable[[Any], float | str]) -> Cells:
+    """Like `convert`, for a function that may return words."""
+    codes, spellings = pd.factorize(cells if has_words(cells) else cells.astype(object, copy=False))
+    values = np.array([*map(function, spellings.tolist()), np.nan], object)
     if not any(isinstance(each, str) for each in values):
         return values.astype(float)[codes]
     places, categories = pd.factorize(values)

@@ -23,8 +23,8 @@ from decentorch.files.wording import listed
 _FILES = {"table": "a CSV, TSV or Parquet", "libsvm": "a LIBSVM", "npz": "an npz"}
 
 
-def load_table(path: Path, options: ReadOptions, test: Path | None) -> Data:
-    raw, targets, classes = read_labelled(path, options)
+def load_table(path: Path, options: ReadOptions, test: Path | None, as_typed: bool) -> Data:
+    raw, targets, classes = read_labelled(path, options, as_typed)
     if test is not None or raw.test_rows:
         parts = tuple(torch.arange(len(targets)).tensor_split([len(targets) - raw.test_rows]))
         held = test or f"the file's own test part of {raw.test_rows:,}"
@@ -50,12 +50,12 @@ def load_table(path: Path, options: ReadOptions, test: Path | None) -> Data:
         raw.positional,
         raw.first_index,
         decimal=raw.decimal,
+        as_typed=as_typed,
     )
     if test is None:
         tested = Rows(matrix[parts[1]], targets[parts[1]])
     else:
-        other = _read(Request(test, options, preprocessing))
-        features.settle_missing(other, options.missing, "none" in map(str.casefold, classes))
+        other = _read(Request(test, options, preprocessing, as_typed=as_typed))
         tested = Rows(
             _encode(other, preprocessing), torch.from_numpy(labels.targets_of(other, classes))
         )
@@ -68,18 +68,19 @@ def read_new_rows(
     source: Any, preprocessing: Preprocessing, options: ReadOptions
 ) -> tuple[Tensor, list[str]]:
     """From a file's `Path`, or from what `read_frame` takes."""
+    request = Request(source, options, preprocessing, False, preprocessing.as_typed)
     if isinstance(source, Path):
-        raw = _read(Request(source, options, preprocessing, labelled=False))
+        raw = _read(request)
     else:
-        raw = read_frame(source, preprocessing, options)
-        features.settle_columns(raw, preprocessing)
+        features.settle_columns(raw := read_frame(source, request), request)
     return _encode(raw, preprocessing), raw.guesses
 
 
-def read_labelled(path: Path, options: ReadOptions) -> tuple[RawTable, Tensor, list[str]]:
+def read_labelled(
+    path: Path, options: ReadOptions, as_typed: bool
+) -> tuple[RawTable, Tensor, list[str]]:
     """The file's cells, its targets and its classes."""
-    raw = _read(Request(path, options))
-    features.settle_missing(raw, options.missing, options.task == "classification")
+    raw = _read(Request(path, options, as_typed=as_typed))
     classes = labels.find_classes(raw, options)
     label = "the first word of each line" if raw.label is None else repr(raw.label)
     task = (
@@ -135,5 +136,8 @@ def _read(request: Request) -> RawTable:
         raw = read_parquet(request)
     else:
         raw = read_npz(request)
-    features.settle_columns(raw, trained)
+    features.settle_columns(raw, request)
+    if request.labelled:
+        labels.settle_labels(raw, request)
+        features.settle_missing(raw, request.options.missing)
     return raw

@@ -83,7 +83,7 @@ def test_the_label_the_task_and_the_columns_can_be_chosen(read):
     table = read(CLEAN, label="GRÖSSE", ignore=["label"])
     assert (table.classes, table.targets.tolist()) == ([], [1.5, 0.25, 1200.5])
     assert table.features.tolist() == [[-2], [300], [0]]
-    assert read(CLEAN, label="weight", ignore=["label"]).classes == ["-2", "0", "300"]
+    assert read(CLEAN, label="weight", ignore=["label"]).classes == ["-2", "0", "3e2"]
     assert read("x;y\n1,234;1\n", decimal="comma", task="regression").features.item() == 1.234
     assert read("x;y\n1,234;1\n", decimal="point", task="regression").features.item() == 1234
 
@@ -334,3 +334,13 @@ def test_pandas_is_not_imported_until_a_table_is_read():
         "dt.read_table, dt.topology.read; assert not {'pandas', 'pyarrow'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=200)
+
+
+@pytest.mark.parametrize("header", ["a,b,label", "a,b,label,,", "Export\na,b,label"])
+@pytest.mark.parametrize(
+    "options", [{}, {"label": "label"}, {"header": True}, {"label": -1, "header": True}]
+)
+def test_a_header_that_is_too_short_is_named(read, header, options):
+    content = f"{header}\n0,0,0,0,0\n1,1,1,1,1\n2,2,2,2,0\n"
+    with pytest.raises(dt.UsageError, match=r"names 3 column\(s\), but the rows have 5"):
+        read(content, **options)
