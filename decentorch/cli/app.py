@@ -22,7 +22,7 @@ from decentorch.cli.commands import (
 )
 from decentorch.cli.exit_codes import closed_pipe_ignored, exit_code_of
 from decentorch.errors import UsageError
-from decentorch.training.config import TrainConfig
+from decentorch.training.options.config import TrainConfig
 
 _COMMANDS: dict[str, Any] = {
     "train": TrainCommand,

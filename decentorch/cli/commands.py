@@ -6,17 +6,17 @@ from typing import Annotated
 
 import tyro
 
-from decentorch.training.config import (
+from decentorch.training.options.config import (
     ModelOptions,
     NetworkOptions,
     OptimizerOptions,
     RunOptions,
     TrainConfig,
 )
-from decentorch.training.data_options import DataOptions, FileOptions, LayoutOptions, TableOptions
-from decentorch.training.flags import Omittable, flag
-from decentorch.training.link_options import LinkOptions
-from decentorch.training.method_options import MethodOptions
+from decentorch.training.options.data import DataOptions, FileOptions, LayoutOptions, TableOptions
+from decentorch.training.options.flags import Omittable, flag
+from decentorch.training.options.links import LinkOptions
+from decentorch.training.options.methods import MethodOptions
 
 EXAMPLES = {
     "train": {

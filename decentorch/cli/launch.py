@@ -23,7 +23,7 @@ from tqdm import tqdm
 
 from decentorch.cli.exit_codes import BAD_INPUT, FAILED, exit_code_of
 from decentorch.errors import PeerError
-from decentorch.training.stopping import SignalListener
+from decentorch.training.loop.stopping import SignalListener
 
 # After one rank fails, the others get this long to say what they saw.
 _GRACE_SECONDS = 5.0

@@ -15,8 +15,8 @@ from decentorch.data.text import read_utf8
 from decentorch.errors import UsageError
 from decentorch.files.numbers import is_number
 from decentorch.files.wording import listed
-from decentorch.training.flags import check_optional_counts
-from decentorch.training.sampling import SAMPLE_BYTES
+from decentorch.training.models.sampling import SAMPLE_BYTES
+from decentorch.training.options.flags import check_optional_counts
 from decentorch.training.trained import TrainedModel, load_run
 
 

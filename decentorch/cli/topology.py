@@ -9,7 +9,7 @@ from decentorch.topology.diagnostics import MAX_STATES
 from decentorch.topology.links import Floats
 from decentorch.topology.names import is_file_name
 from decentorch.training.drawing import draw
-from decentorch.training.flags import check_optional_counts
+from decentorch.training.options.flags import check_optional_counts
 
 _LISTED_NODES, _LISTED_PHASES, _LISTED_NAMES = 12, 8, 64
 

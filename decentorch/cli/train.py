@@ -18,10 +18,10 @@ from decentorch.comm.open.store import serve
 from decentorch.errors import UsageError
 from decentorch.sockets.invitation import VARIABLE, invitation_from_environment
 from decentorch.topology.names import is_file_name
-from decentorch.training import outputs
-from decentorch.training.config import TrainConfig
-from decentorch.training.outputs import MODEL_FILE
-from decentorch.training.stopping import StoppedError
+from decentorch.training.loop.stopping import StoppedError
+from decentorch.training.options.config import TrainConfig
+from decentorch.training.saving import outputs
+from decentorch.training.saving.outputs import MODEL_FILE
 from decentorch.training.trainer import Result, Trainer
 
 _SIMULATED_NODES = 4

@@ -15,17 +15,17 @@ from tqdm import tqdm
 from decentorch.comm import Communicator
 from decentorch.comm.two_level import TwoLevel
 from decentorch.errors import DivergenceError, PeerError
-from decentorch.training import outputs
-from decentorch.training.algorithms import gradient_code
-from decentorch.training.config import TrainConfig
-from decentorch.training.flags import flags_of
-from decentorch.training.milestones import Milestones
+from decentorch.training.loop.milestones import Milestones
+from decentorch.training.loop.optimization import build_optimizer, build_schedule
+from decentorch.training.loop.stopping import StoppedError, StopRequests
+from decentorch.training.models.own_model import layout_of
 from decentorch.training.monitor import Monitor
-from decentorch.training.older_runs import reads_as_typed
-from decentorch.training.optimization import build_optimizer, build_schedule
-from decentorch.training.own_model import layout_of
-from decentorch.training.resuming import Progress, Resumer
-from decentorch.training.stopping import StoppedError, StopRequests
+from decentorch.training.options.algorithms import gradient_code
+from decentorch.training.options.config import TrainConfig
+from decentorch.training.options.flags import flags_of
+from decentorch.training.saving import outputs
+from decentorch.training.saving.older_runs import reads_as_typed
+from decentorch.training.saving.resuming import Progress, Resumer
 from decentorch.training.workload import Workload
 
 # These may differ from host to host.

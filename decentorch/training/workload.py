@@ -13,14 +13,15 @@ from decentorch.coding import GradientCode
 from decentorch.comm import Communicator
 from decentorch.data import splits
 from decentorch.errors import UsageError
-from decentorch.training import own_model, sources
-from decentorch.training.config import TrainConfig
-from decentorch.training.data_options import names_function
-from decentorch.training.feed import Feed
-from decentorch.training.local_models import LocalModels
-from decentorch.training.models import DENSE_MODELS, build_model, model_input
-from decentorch.training.objectives import objective_for
-from decentorch.training.sampling import SAMPLE_BYTES, continuation
+from decentorch.training.examples import sources
+from decentorch.training.examples.feed import Feed
+from decentorch.training.loop.local_models import LocalModels
+from decentorch.training.models import own_model
+from decentorch.training.models.built_in import DENSE_MODELS, build_model, model_input
+from decentorch.training.models.objectives import objective_for
+from decentorch.training.models.sampling import SAMPLE_BYTES, continuation
+from decentorch.training.options.config import TrainConfig
+from decentorch.training.options.data import names_function
 from decentorch.training.user_code import UserFunction
 
 _BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d

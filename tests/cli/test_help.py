@@ -19,8 +19,8 @@ from decentorch.data.images.datasets import DatasetName
 from decentorch.data.splits import Split
 from decentorch.data.tables.options import Missing, ReadOptions, Task
 from decentorch.optim.presets import Link
-from decentorch.training.algorithms import ALGORITHMS
-from decentorch.training.data_options import FileOptions, TableOptions
+from decentorch.training.options.algorithms import ALGORITHMS
+from decentorch.training.options.data import FileOptions, TableOptions
 from tests.support import commands
 
 HEAVY = {"torch", "numpy", "scipy", "networkx", "pandas", "matplotlib", "sklearn"}

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.training.config import RunOptions, TrainConfig
+from decentorch.training.options.config import RunOptions, TrainConfig
 from tests.optim.test_state_dicts import MORE, SAVED_AFTER, resumed, through_a_file
 from tests.support.cases import CASES, Run
 from tests.support.graphs import N

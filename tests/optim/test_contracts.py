@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.training.algorithms import ALGORITHMS
+from decentorch.training.options.algorithms import ALGORITHMS
 from tests.support import graphs, reference
 from tests.support.contracts import CONTRACTS
 from tests.support.least_squares import OPTIMUM, PROBLEM, START, gradient

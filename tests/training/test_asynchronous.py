@@ -8,8 +8,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from decentorch.training.config import OptimizerOptions, RunOptions, TrainConfig
-from decentorch.training.stopping import StoppedError
+from decentorch.training.loop.stopping import StoppedError
+from decentorch.training.options.config import OptimizerOptions, RunOptions, TrainConfig
 from decentorch.training.trainer import Trainer
 from tests.support import events
 

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 import decentorch as dt
-from decentorch.training.drawing import draw
-from decentorch.training.layout import places_for
+from decentorch.training.drawing import draw, places_for
 
 
 def shuffled(graph):

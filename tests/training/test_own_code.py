@@ -11,8 +11,8 @@ import torch
 import decentorch as dt
 from decentorch.cli import main
 from decentorch.cli.app import parse
-from decentorch.training.own_dataset import load_own_dataset
-from decentorch.training.own_model import rebuild_own_model
+from decentorch.training.examples.own_dataset import load_own_dataset
+from decentorch.training.models.own_model import rebuild_own_model
 from tests.support import commands
 from tests.test_docs import blocks
 from tests.training import test_resuming

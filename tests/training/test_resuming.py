@@ -9,11 +9,11 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.training import outputs
-from decentorch.training.config import OptimizerOptions, RunOptions, TrainConfig
-from decentorch.training.link_options import LinkOptions
-from decentorch.training.method_options import MethodOptions
-from decentorch.training.stopping import StoppedError, StopRequests
+from decentorch.training.loop.stopping import StoppedError, StopRequests
+from decentorch.training.options.config import OptimizerOptions, RunOptions, TrainConfig
+from decentorch.training.options.links import LinkOptions
+from decentorch.training.options.methods import MethodOptions
+from decentorch.training.saving import outputs
 from decentorch.training.trainer import Trainer
 from tests.support import events
 
@@ -73,7 +73,7 @@ def _with_a_full_disk(communicator, out):
             raise OSError("No space left on device")
         real(content, path)
 
-    with mock.patch("decentorch.training.checkpoints.save_atomically", save):
+    with mock.patch("decentorch.training.saving.checkpoints.save_atomically", save):
         train(communicator, out)
 
 

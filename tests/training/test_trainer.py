@@ -8,11 +8,11 @@ from torch import nn
 
 import decentorch as dt
 from decentorch.data.images.datasets import load
-from decentorch.training.algorithms import ALGORITHMS
-from decentorch.training.config import OptimizerOptions, RunOptions, TrainConfig
-from decentorch.training.data_options import DataOptions
-from decentorch.training.link_options import LinkOptions
-from decentorch.training.method_options import MethodOptions
+from decentorch.training.options.algorithms import ALGORITHMS
+from decentorch.training.options.config import OptimizerOptions, RunOptions, TrainConfig
+from decentorch.training.options.data import DataOptions
+from decentorch.training.options.links import LinkOptions
+from decentorch.training.options.methods import MethodOptions
 from decentorch.training.trainer import Trainer
 from tests.support import events
 

@@ -12,7 +12,7 @@ from decentorch.coding.decoding import unheard_nodes
 from decentorch.errors import UsageError
 from decentorch.mixing.compressors import RandK, Rotating, TopK
 from decentorch.topology import Topology
-from decentorch.training.method_options import MethodOptions
+from decentorch.training.options.methods import MethodOptions
 
 
 @dataclass(frozen=True)

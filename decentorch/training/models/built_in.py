@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from decentorch.data.preprocessing import InputFormat, Preprocessing
 from decentorch.errors import UsageError
-from decentorch.training.config import ModelOptions
+from decentorch.training.options.config import ModelOptions
 from decentorch.training.transformer import LAYERS, WIDTH, ByteTransformer
 
 DENSE_MODELS = ("logistic", "linear", "mlp")

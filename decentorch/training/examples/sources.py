@@ -14,9 +14,9 @@ from decentorch.data.tables.options import ReadOptions
 from decentorch.data.text import load_text
 from decentorch.errors import UsageError
 from decentorch.files.text import suffix_of
-from decentorch.training.config import TrainConfig
-from decentorch.training.data_options import DatasetName, names_function
-from decentorch.training.own_dataset import load_own_dataset
+from decentorch.training.examples.own_dataset import load_own_dataset
+from decentorch.training.options.config import TrainConfig
+from decentorch.training.options.data import DatasetName, names_function
 from decentorch.training.transformer import CONTEXT
 
 _TABLE_SUFFIXES = ".csv", ".tsv", ".parquet", ".npz", ".libsvm", ".svm"

@@ -14,7 +14,7 @@ import torch
 
 from decentorch.comm import Communicator
 from decentorch.errors import DecentorchError, UsageError
-from decentorch.training.outputs import save_atomically
+from decentorch.training.saving.outputs import save_atomically
 
 FOLDER = "checkpoints"
 FORMAT = 1

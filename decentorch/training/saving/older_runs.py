@@ -9,7 +9,7 @@ import torch
 from decentorch.comm import Communicator
 from decentorch.data.preprocessing import Column, ImageFormat, InputFormat, Preprocessing
 from decentorch.errors import UsageError
-from decentorch.training.checkpoints import FOLDER
+from decentorch.training.saving.checkpoints import FOLDER
 
 
 def reads_as_typed(run: Path | None, network: Communicator) -> bool:

@@ -14,9 +14,9 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from decentorch.comm import Communicator
 from decentorch.optim import DecentralizedOptimizer
-from decentorch.training.checkpoints import Checkpoints, Found
-from decentorch.training.local_models import LocalModels
-from decentorch.training.outputs import plain_state, writes_results
+from decentorch.training.loop.local_models import LocalModels
+from decentorch.training.saving.checkpoints import Checkpoints, Found
+from decentorch.training.saving.outputs import plain_state, writes_results
 
 
 @dataclass

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from decentorch.errors import UsageError
-from decentorch.training.objectives import Classification, NextByte, Objective
-from decentorch.training.outputs import SOURCE_FILE
+from decentorch.training.models.objectives import Classification, NextByte, Objective
+from decentorch.training.saving.outputs import SOURCE_FILE
 from decentorch.training.user_code import UserFunction, failure_reported
 
 

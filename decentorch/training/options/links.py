@@ -1,4 +1,4 @@
-"""The flags that shape the links. For a quick `--help`, networkx is imported where it is used."""
+"""The flags that shape the links."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Literal
 
 from decentorch._checks import check_count, check_number
 from decentorch.errors import TopologyError, UsageError
-from decentorch.training.data_options import FileOptions
-from decentorch.training.flags import Omittable, check_optional_counts, flag
+from decentorch.training.options.data import FileOptions
+from decentorch.training.options.flags import Omittable, check_optional_counts, flag
 
 if TYPE_CHECKING:
     from decentorch.topology import Topology

@@ -9,8 +9,8 @@ import torch
 
 from decentorch.comm import Communicator
 from decentorch.optim import DecentralizedOptimizer
-from decentorch.training.config import TrainConfig
-from decentorch.training.stopping import StopRequests
+from decentorch.training.loop.stopping import StopRequests
+from decentorch.training.options.config import TrainConfig
 
 
 class Due(NamedTuple):

@@ -1,7 +1,4 @@
-"""The trainer's settings. Each field is a flag.
-
-`--help` imports this module, so whatever needs torch or networkx is imported where it is used.
-"""
+"""The trainer's settings. Each field is a flag."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from decentorch._checks import check_count, check_number
 from decentorch.errors import UsageError
-from decentorch.training.data_options import DataOptions, FileOptions, TableOptions, names_function
-from decentorch.training.flags import Omittable, check_optional_counts, flag, flags_of
-from decentorch.training.link_options import LinkOptions
-from decentorch.training.method_options import AlgorithmName, MethodOptions
+from decentorch.training.options.data import DataOptions, FileOptions, TableOptions, names_function
+from decentorch.training.options.flags import Omittable, check_optional_counts, flag, flags_of
+from decentorch.training.options.links import LinkOptions
+from decentorch.training.options.methods import AlgorithmName, MethodOptions
 
 if TYPE_CHECKING:
     from decentorch.topology import Topology
@@ -179,7 +176,7 @@ class TrainConfig(ModelOptions, NetworkOptions):
         return self.model == "transformer" or self.table.task == "text"
 
     def check(self) -> None:
-        from decentorch.training.algorithms import check_applicable
+        from decentorch.training.options.algorithms import check_applicable
 
         self._check_model()
         method = self.spelled_out().method

@@ -5,7 +5,7 @@ from typing import Literal
 
 from decentorch._checks import check_count, check_number
 from decentorch.errors import UsageError
-from decentorch.training.flags import Omittable, check_optional_counts, flag
+from decentorch.training.options.flags import Omittable, check_optional_counts, flag
 
 AlgorithmName = Literal[
     "dtgo",

@@ -8,7 +8,7 @@ import tyro
 
 from decentorch._checks import check_count, check_number
 from decentorch.errors import UsageError
-from decentorch.training.flags import Omittable, check_optional_counts, flag
+from decentorch.training.options.flags import Omittable, check_optional_counts, flag
 
 DatasetName = Literal["digits", "mnist", "fashion-mnist", "cifar10", "image-folder"]
 _DATASETS = ",".join(get_args(DatasetName))

@@ -11,8 +11,8 @@ from torch.optim.lr_scheduler import LambdaLR
 from decentorch.comm import Communicator
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.topology import Topology
-from decentorch.training.algorithms import ALGORITHMS, arguments_for
-from decentorch.training.config import OptimizerOptions, TrainConfig
+from decentorch.training.options.algorithms import ALGORITHMS, arguments_for
+from decentorch.training.options.config import OptimizerOptions, TrainConfig
 from decentorch.training.transformer import WIDTH
 
 _INNER: dict[str, tuple[Callable[..., torch.optim.Optimizer], dict[str, float]]] = {

@@ -1,0 +1,1 @@
+"""What a step needs, and what is due after it."""

@@ -1,0 +1,1 @@
+"""A run's folder: its results, and the checkpoints that it resumes from."""
