@@ -32,8 +32,9 @@ def run_training(config: TrainConfig) -> int:
     if is_invited and not config.run.simulate:
         if config.run.nodes is not None or config.run.per_host > 1:
             raise UsageError(
-                f"With {VARIABLE} set, this process is one node of that run. Drop --nodes and "
-                f"--per-host, or unset {VARIABLE} to train on this machine alone."
+                f"With {VARIABLE} set, this machine is one node of that run. Drop --nodes and "
+                "--per-host; for several ranks, use torchrun --standalone. Or unset "
+                f"{VARIABLE} to train on this machine alone."
             )
         config = replace(config, run=replace(config.run, open=True))
     config.check()

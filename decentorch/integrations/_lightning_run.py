@@ -14,7 +14,10 @@ class Follower:
 
     def __init__(self, trainer: Any, run: Run, undo: ExitStack) -> None:
         self._trainer, self._run, self._loop = trainer, run, trainer.fit_loop.epoch_loop
-        self._setup_data, self._update = trainer.fit_loop.setup_data, self._loop.update_lr_schedulers
+        self._setup_data, self._update = (
+            trainer.fit_loop.setup_data,
+            self._loop.update_lr_schedulers,
+        )
         # The training loaders, while they are being set up.
         self._loaders: list[Any] | None = None
         self._validates_every: int | None = None
@@ -50,7 +53,9 @@ class Follower:
             assert run.epoch_steps is not None
             trainer.fit_loop.max_batches = run.epoch_steps * parts
         if trainer.val_check_batch not in (None, math.inf):
-            batches = interval if isinstance(interval, int) else interval * trainer.fit_loop.max_batches
+            batches = (
+                interval if isinstance(interval, int) else interval * trainer.fit_loop.max_batches
+            )
             self._validates_every = max(int(batches / parts), 1)
 
     def catch_up(self) -> None:

@@ -173,6 +173,10 @@ class Node:
     def _with_all_machines(self) -> AbstractContextManager[None]:
         return self.wrappers[0].synchronized() if self.wrappers else nullcontext()
 
+    def _spans_machines(self) -> bool:
+        names = self.world.gather_texts({"host": socket.gethostname()}, "counting the machines")
+        return any(each != names[0] for each in names)
+
     def _check_that_all_have_come(self) -> None:
         try:
             self.world.meet()

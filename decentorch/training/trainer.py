@@ -3,8 +3,10 @@
 import sys
 import time
 import warnings
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -13,8 +15,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from decentorch.comm import Communicator
+from decentorch.comm.open import OpenNetwork
 from decentorch.comm.two_level import TwoLevel
-from decentorch.errors import DivergenceError, PeerError
+from decentorch.errors import DivergenceError, PeerError, UsageError
+from decentorch.optim import DecentralizedOptimizer
 from decentorch.training.loop.milestones import Milestones
 from decentorch.training.loop.optimization import build_optimizer, build_schedule
 from decentorch.training.loop.stopping import StoppedError, StopRequests
@@ -85,15 +89,17 @@ class Trainer:
             for slow in "torch.utils.tensorboard", "decentorch.training.drawing":
                 import_module(slow)
         per_host = config.run.per_host
-        self._optimizer = build_optimizer(
+        build = partial(
+            build_optimizer,
             config,
-            work.models.trained.parameters(),
+            list(work.models.trained.parameters()),
             topology,
             network if per_host == 1 else TwoLevel(per_host, timeout=config.run.timeout),
             code=code,
             full_closure=work.full_pass if config.algorithm == "di-cs-svrg" else None,
         )
-        self._steps = config.optimization.total_steps(len(work.data.train), network.size)
+        self._optimizer, batches = _at_own_pace(build, config, network)
+        self._steps = config.optimization.total_steps(len(work.data.train), batches)
         self._schedule = build_schedule(config.optimization, self._optimizer, self._steps)
         self._folder = outputs.open_folder(config.run.out, config.algorithm, network)
         lasting = {flag: str(value) for flag, value in flags.items() if flag not in _LAUNCH_FLAGS}
@@ -102,11 +108,15 @@ class Trainer:
         identity = {"flags": lasting, "data": work.data.fingerprint(), "steps": self._steps}
         identity["as_typed"] = as_typed
         with ExitStack() as claim:
-            claim.enter_context(outputs.claimed(self._folder, network))
+            if not network.follows_examples:
+                claim.enter_context(outputs.claimed(self._folder, network))
             self._resumer = Resumer(
                 self._folder, identity, network, work.models, self._optimizer, self._schedule
             )
             self._progress = self._resumer.resume()
+            if network.follows_examples:  # The run has a name once this machine has joined it.
+                self._progress = self._resumer.join(self._progress)
+                claim.enter_context(outputs.claimed(self._folder, network))
             self._claim = claim.pop_all()
         if outputs.writes_results(network) and work.data.guesses:
             print(*work.data.guesses, sep="\n", file=sys.stderr, flush=True)
@@ -117,6 +127,8 @@ class Trainer:
             return self._run()
         except PeerError as error:
             if not self._network.is_open or not first < self._optimizer.mean_round < self._steps:
+                raise
+            if not self._network.is_first_in_node:
                 raise
             saved = self._resumer.save_own(self._progress)
             raise PeerError(f"{error} This rank's model is saved in {saved}.") from error
@@ -141,7 +153,7 @@ class Trainer:
                 lr = self._schedule.get_last_lr()[0]
                 progress.note(self._train_step(*next(batches)))
                 with milestones.after_step() as due:
-                    if due.evaluating or optimizer.round % self._config.run.log_every == 0:
+                    if due.evaluating or due.logging:
                         train_loss, train_score = progress.take_means()
                         monitor.log(
                             loss=train_loss, lr=lr, **{self._work.objective.metric: train_score}
@@ -274,3 +286,15 @@ class Trainer:
                 stacklevel=2,
             )
         return result
+
+
+def _at_own_pace(
+    build: Callable[[], DecentralizedOptimizer], config: TrainConfig, network: Communicator
+) -> tuple[DecentralizedOptimizer, int]:
+    """The optimizer, and the batches in one of the run's steps."""
+    if isinstance(network, OpenNetwork) and network.is_invited and not config.asynchronous:
+        network.follows_examples, ranks = True, max(len(network.node_ranks), 1)
+        with suppress(UsageError):  # Methods that need every node in each round stay in step.
+            return build(), round(ranks / network.count_examples(ranks))
+        network.follows_examples = False
+    return build(), network.size

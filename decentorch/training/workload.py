@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 
 from decentorch.coding import GradientCode
 from decentorch.comm import Communicator
+from decentorch.comm.open import OpenNetwork
 from decentorch.data import splits
 from decentorch.errors import UsageError
 from decentorch.training.examples import sources
@@ -55,7 +56,9 @@ class Workload:
             raise UsageError(f"{config.model} uses BatchNorm, so --batch-size must be 2 or more.")
         self.models = LocalModels(model.to(device), network, config.model in DENSE_MODELS)
         # From here on each rank needs its own dropout masks.
-        sources.seed_everything(seed + 1 + network.rank)
+        machine = network.machine if isinstance(network, OpenNetwork) else None
+        self._offset = 2**16 * machine.rank if machine else 0
+        sources.seed_everything(seed + 1 + network.rank + self._offset)
 
     def _built_in_model(self) -> nn.Module:
         model, inputs = build_model(
@@ -75,7 +78,7 @@ class Workload:
         return model
 
     def batches(self, first: int) -> DataLoader:
-        seed, workers = self._config.run.seed, self._config.data.workers
+        seed, workers = self._config.run.seed + self._offset, self._config.data.workers
         return DataLoader(
             self.data.train,
             batch_size=None,

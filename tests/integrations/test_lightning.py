@@ -197,18 +197,21 @@ def _with_the_finder(wrap, folder):
         callbacks = [kind(num_training_steps=4, update_attr=False) for kind in finders]
         return _trainer(wrap, folder, callbacks=callbacks, max_epochs=2)
 
+    def find(trainer, module):
+        loader, settings = DataLoader(support.examples(), 4), {"min_lr": 0.01, "update_attr": False}
+        found = Tuner(trainer).lr_find(module, loader, loader, num_training=4, **settings)
+        return found.results["lr"]
+
     plain = weights(_fit(trainer_with()))
     assert distance(weights(_fit(trainer_with(LearningRateFinder))), plain) == 0
     late = _fit(trainer_with(BetweenEpochs))
     assert list(late.validated) == [0, 3, 6]  # As under DDP.
     assert distance(late.validated[6], weights(late)) < 1e-6 < distance(late.own[6], weights(late))
     module, trainer = _modules().Regression(), trainer_with()
-    loader = DataLoader(support.examples(), 4)
-    found = Tuner(trainer).lr_find(
-        module, loader, loader, min_lr=0.01, num_training=4, update_attr=False
-    )
-    assert len(found.results["loss"]) == 4
-    own, validated = module.own[3], module.validated[3]
+    under_ddp = find(_trainer(None, folder, max_epochs=2), _modules().Regression())
+    assert find(trainer, module) == under_ddp != []
+    step = max(module.validated)
+    own, validated = module.own[step], module.validated[step]
     assert distance(weights(_fit(trainer, module)), plain) == 0
     return own, validated
 

@@ -9,6 +9,7 @@ from typing import Self
 import torch
 
 from decentorch.comm import Communicator
+from decentorch.comm.open import OpenNetwork
 
 _SECONDS_BETWEEN_POLLS = 1.0
 
@@ -49,8 +50,8 @@ class StopRequests(SignalListener):
 
     def after_step(self) -> int:
         """The signal that some rank has received, or 0. It is the same on all ranks."""
-        if self._network.is_open:  # There, a rank leaves and the others go on.
-            return max(self.received, default=0)
+        if isinstance(self._network, OpenNetwork):  # There, a node leaves and the others go on.
+            return self._network.on_first_rank("polling", lambda: max(self.received, default=0))
         self._steps_left -= 1
         if self._steps_left:
             return 0

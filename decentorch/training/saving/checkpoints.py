@@ -6,7 +6,7 @@ import secrets
 import shutil
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -105,7 +105,7 @@ class Checkpoints:
             self._launch = f"launch{number}-{self._launch.partition('-')[2]}"
         name = f"{self._launch}-step{step}-{self._shape}"
         header = {"kind": _KIND, "format": FORMAT, "step": step, **self._identity}
-        with self._network.agreement("saving a checkpoint"):
+        with nullcontext() if self._is_open else self._network.agreement("saving a checkpoint"):
             try:
                 save_atomically(header | content, self._folder / name / self._file)
             except DecentorchError:

@@ -30,7 +30,8 @@ _LOCK_FILE = ".lock"
 
 def writes_results(network: Communicator) -> bool:
     """The machines of an invitation share no disk, so each keeps the model and checkpoints."""
-    return network.leads or (isinstance(network, OpenNetwork) and network.is_invited)
+    is_invited = isinstance(network, OpenNetwork) and network.is_invited
+    return network.is_first_in_node if is_invited else network.leads
 
 
 def check_unused(folder: Path) -> None:

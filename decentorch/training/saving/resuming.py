@@ -99,6 +99,13 @@ class Resumer:
             )
         return progress
 
+    def join(self, progress: Progress) -> Progress:
+        """For a machine that meets the others only after it has loaded its checkpoint."""
+        loaded = self._optimizer.round
+        self._optimizer._runtime.enter()  # noqa: SLF001
+        self._update_schedule()
+        return progress if self._optimizer.round == loaded else Progress(first_loss=math.inf)
+
     def _whole(self, found: Found) -> Progress:
         content = found.content
         with self._network.agreement("loading the checkpoint"), found.damage_reported():
@@ -126,8 +133,11 @@ class Resumer:
             network.broadcast(rows)
             tensor.copy_(rows.view(tensor.shape))
         self._optimizer.restart(step)
+        self._update_schedule()
+        saved = content.get("progress", {})
+        return Progress(saved.get("seconds", 0.0), saved.get("first_loss", 0.0))
+
+    def _update_schedule(self) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # That the schedule moves before the optimizer has.
             self._schedule.step()
-        saved = content.get("progress", {})
-        return Progress(saved.get("seconds", 0.0), saved.get("first_loss", 0.0))
