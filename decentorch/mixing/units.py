@@ -12,6 +12,8 @@ _FEWEST_ENTRIES = 16
 _MEMORY = 0.92
 # The least mean square of a line beside its parameter's, and of that beside the whole model's.
 _LINE_FLOOR, _SLOT_FLOOR = 1e-3, 1e-8
+# After this many measurements without an entry, each renewal shrinks a parameter's mean square.
+_PATIENCE, _SHRINKING = 4, 1 / 16
 
 
 class Units(Stateful):
@@ -73,9 +75,12 @@ class Units(Stateful):
         rows = zip(self._slots, self._squares, self._factors, means, strict=True)
         for slot, squares, factors, mean in rows:
             tiny = torch.finfo(mean.dtype).tiny ** 0.5
-            # A parameter for which nothing has come yet takes the largest unit, the safest one.
+            # A parameter for which nothing has come takes the largest unit, the safest one. Then
+            # it takes smaller and smaller ones, or its entries might never win a place.
             top = largest.to(mean)
-            size = torch.where(mean > 0, mean.maximum(_SLOT_FLOOR * top), top).clamp_(min=tiny)
+            last = factors.parts[0].square().mean((1, 2), keepdim=True).minimum(top)
+            guess = top if self._count <= _PATIENCE else last * _SHRINKING
+            size = mean.where(mean > 0, guess).maximum(_SLOT_FLOOR * top).clamp_(min=tiny)
             for axis, (square, factor) in enumerate(zip(squares, factors, strict=True)):
                 shares = torch.where(mean > 0, square / mean, 1).clamp_(min=_LINE_FLOOR)
                 new = (shares if axis else shares * size).sqrt_()
