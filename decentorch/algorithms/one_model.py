@@ -47,7 +47,7 @@ def _unused(net: Net, mean: Flat, local: Local) -> list[int]:
     matrices = [slot.of(mean) for slot in net.slots]
     # One entry settles nearly every parameter, and all of them cost a GPU one wait.
     firsts = [each[0].flatten()[:1].any().to(matrices[0].device) for each in matrices]
-    doubtful = (~torch.stack(firsts)).nonzero()[:, 0].tolist()
+    doubtful = [index for index, is_set in enumerate(torch.stack(firsts).tolist()) if not is_set]
     if all(matrices[index].any() for index in doubtful):
         return []
     used = torch.tensor(

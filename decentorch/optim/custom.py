@@ -131,10 +131,16 @@ class _Calls(Stateful):
         channel.receive(rows, Codec())
 
     def state_dict(self) -> dict[str, Any]:
-        memory = {name: export(value) for name, value in self._owner.memory.items()}
-        on_cpu = [name for name, each in memory.items() if isinstance(each, Tensor) and each.is_cpu]
+        own = self._owner.memory
+        memory = {name: export(value) for name, value in own.items()}
+        on_cpu = [name for name, each in own.items() if isinstance(each, Tensor) and each.is_cpu]
         channels = [
-            [channel.kind, like.is_cpu, like.new_zeros(()).expand(like.shape), export(channel)]
+            [
+                channel.kind,
+                like.is_cpu,
+                export(like.new_zeros(())).expand(like.shape),
+                export(channel),
+            ]
             for channel, like in self._channels
         ]
         return {"memory": memory, "on_cpu": on_cpu, "channels": channels}
