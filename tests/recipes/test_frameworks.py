@@ -35,10 +35,11 @@ def _run(path, folder):
 @pytest.mark.parametrize(
     ("script", "means"),
     [
-        # For the sanity check, each epoch's validation and its checkpoint, and the final model.
-        ("recipes/lightning_loop.py", 10),
+        # For each epoch's validation and its checkpoint, and the final model. At the sanity check
+        # the models are still equal, and are not sent.
+        ("recipes/lightning_loop.py", 9),
         ("recipes/accelerate_loop.py", 1),
-        ("tests/saved/workarounds/lightning_loop.py", 5),
+        ("tests/saved/workarounds/lightning_loop.py", 4),
         ("tests/saved/workarounds/accelerate_loop.py", 1),
     ],
 )
