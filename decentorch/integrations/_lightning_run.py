@@ -14,10 +14,8 @@ class Follower:
 
     def __init__(self, trainer: Any, run: Run, undo: ExitStack) -> None:
         self._trainer, self._run, self._loop = trainer, run, trainer.fit_loop.epoch_loop
-        self._setup_data, self._update = (
-            trainer.fit_loop.setup_data,
-            self._loop.update_lr_schedulers,
-        )
+        self._setup_data = trainer.fit_loop.setup_data
+        self._update = self._loop.update_lr_schedulers
         # The training loaders, while they are being set up.
         self._loaders: list[Any] | None = None
         self._validates_every: int | None = None

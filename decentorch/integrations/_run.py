@@ -25,7 +25,7 @@ _DEFAULT_TIMEOUT = 1800.0
 
 
 def is_invited() -> bool:
-    return bool(os.environ.get(VARIABLE))
+    return VARIABLE in os.environ
 
 
 def refuse_tuning(name: str) -> UsageError:

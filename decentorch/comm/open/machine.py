@@ -16,6 +16,7 @@ from decentorch.errors import MismatchError, PeerError
 _Result = TypeVar("_Result")
 # The first rank has deadlines of its own for the network, and its end closes the connections.
 _WITHOUT_A_DEADLINE = 10**6
+_FIRST_BYTES = 512
 
 
 class Machine(ProcessGroup):
@@ -78,8 +79,11 @@ class Machine(ProcessGroup):
             self.tasks[kind](*content)
 
     def _share(self, word: object, transport: Transport) -> Any:
-        text = bytearray(json.dumps(word).encode())
-        transport.broadcast(length := torch.tensor([len(text)], device="cpu"))
-        text = bytearray(int(length)) if self.rank else text
-        transport.broadcast(torch.frombuffer(text, dtype=torch.uint8))
-        return json.loads(text)
+        """Most words fit into one message, with their length."""
+        text = json.dumps(word).encode()
+        text = bytearray(len(text).to_bytes(8) + text).ljust(_FIRST_BYTES)
+        transport.broadcast(torch.frombuffer(text, dtype=torch.uint8, count=_FIRST_BYTES))
+        if (length := 8 + int.from_bytes(text[:8])) > _FIRST_BYTES:
+            text = text.ljust(length)
+            transport.broadcast(torch.frombuffer(text, dtype=torch.uint8, offset=_FIRST_BYTES))
+        return json.loads(text[8:length])

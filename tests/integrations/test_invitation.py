@@ -1,0 +1,177 @@
+"""With an invitation, each framework's job is one machine of a run."""
+
+import shutil
+import time
+from functools import partial
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, IterableDataset
+
+import decentorch as dt
+from decentorch.integrations._run import own_order
+from tests.integrations import invited_scripts, support
+from tests.integrations.invited_scripts import BATCH, EXAMPLES, LR, TRUTH, Script
+from tests.support import machines
+from tests.support.machines import Job
+
+frameworks = pytest.mark.parametrize("framework", ["transformers", "lightning", "accelerate"])
+
+
+@pytest.mark.parametrize("count", [0, 2, 30, 31])
+def test_each_machine_has_all_batches_and_begins_with_a_block_of_its_own(count):
+    orders = [own_order(count, rank, 3, 0) for rank in range(4)]
+    for order in *orders, own_order(count, 1, 3, 0.5):
+        assert sorted(order) == list(range(count))
+    assert len({each for order in orders[:3] for each in order[: count // 3]}) == count // 3 * 3
+
+
+def test_a_fast_machine_takes_what_the_others_would_come_to_last():
+    assert own_order(9, 1, 3, 0) == [3, 4, 5, 8, 2, 7, 1, 6, 0]
+    assert own_order(9, 1, 3, 0.7)[:2] == [5, 8]
+
+
+def _flat(script):
+    return [index for batch in script.seen for index in batch]
+
+
+@pytest.mark.slow
+@frameworks
+def test_unequal_machines_that_come_and_go_end_as_one_run(ranks, tmp_path, framework):
+    killed, epochs = tmp_path / "killed", 12
+    script = partial(Script, epochs=epochs, resumes=True)
+    large, (slow,), _, (restarted,) = machines.run(
+        ranks,
+        Job(partial(script(tmp_path / "large"), framework), 2),
+        Job(partial(script(tmp_path / "slow", pause=0.05), framework)),
+        Job(partial(script(tmp_path / "third", dies=killed), framework)),
+        Job(partial(_loaded_ahead, killed, script(tmp_path / "third"), framework), after=tmp_path),
+    )
+    everyone, steps = [*large, slow, restarted], epochs * EXAMPLES // (4 * BATCH)
+    assert all(torch.equal(each.weight, slow.weight) for each in everyone)
+    assert (slow.weight - TRUTH).abs().max() < 0.02
+    for each in everyone:
+        assert steps <= each.steps < steps + (0.1 * steps if framework == "accelerate" else 5)
+        assert each.lrs[-1] < 0.1 * LR
+    assert len(slow.evaluations) == len(large[0].evaluations) == epochs
+    # The killed machine's examples are not known, but it ran for less than half of the run.
+    assert 0.7 < sum(len(_flat(each)) for each in everyone) / (epochs * EXAMPLES) < 1.1
+    assert restarted.lrs[2] < 0.6 * LR
+    first_batches = [index for each in (*large, slow) for index in _flat(each)[: 5 * BATCH]]
+    assert len(set(first_batches)) == 15 * BATCH
+
+
+def _loaded_ahead(marker, script, framework):
+    """A run this short would be over before the imports were."""
+    __import__(f"decentorch.integrations.{framework}")
+    deadline = time.monotonic() + 60
+    while not marker.exists():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return script(framework)
+
+
+@pytest.mark.slow
+@frameworks
+def test_one_machines_checkpoint_continues_a_run_that_was_lost(ranks, tmp_path, framework):
+    folders = [tmp_path / "kept", tmp_path / "lost"]
+    machines.run(ranks, *(Job(partial(Script(each, epochs=2), framework)) for each in folders))
+    shutil.rmtree(folders[1])
+    scripts = [Script(each, epochs=4, resumes=True) for each in folders]
+    (kept,), (lost,) = machines.run(ranks, *(Job(partial(each, framework)) for each in scripts))
+    assert torch.equal(kept.weight, lost.weight)
+    assert min(kept.steps, lost.steps) >= 4 * EXAMPLES // (2 * BATCH)
+    assert 1.8 < (len(_flat(kept)) + len(_flat(lost))) / EXAMPLES < 2.4
+
+
+@pytest.mark.slow
+def test_nobody_waits_for_a_machine_that_evaluates(ranks, tmp_path):
+    marker = tmp_path / "almost done"
+    scripts = Script(tmp_path / "a", marks=marker), Script(tmp_path / "b", evaluates_until=marker)
+    (a,), (b,) = machines.run(ranks, *(Job(partial(each, "transformers")) for each in scripts))
+    assert torch.equal(a.weight, b.weight)
+    assert (a.weight - TRUTH).abs().max() < 0.02
+
+
+def _with_the_best(script):
+    from transformers import Trainer
+
+    def evaluate(self, *args, **kwargs):
+        """The best is one machine's second evaluation."""
+        metrics = original(self, *args, **kwargs)
+        if is_best := script.folder.name == "b" and len(script.evaluations) == 2:
+            best.append(self.model.linear.weight.detach().clone())
+        return metrics | {"eval_loss": 1.0 - is_best}
+
+    original, Trainer.evaluate, best = Trainer.evaluate, evaluate, []
+    try:
+        invited_scripts._with_transformers(
+            script, load_best_model_at_end=True, save_strategy="epoch"
+        )
+    finally:
+        Trainer.evaluate = original
+    return script.weight, best
+
+
+@pytest.mark.slow
+def test_all_machines_end_with_the_best_model_of_any(ranks, tmp_path):
+    from safetensors.torch import load_file
+
+    scripts = [Script(tmp_path / name, epochs=4, wrap=dt.DTGO) for name in "ab"]
+    (a,), (b,) = machines.run(ranks, *(Job(partial(_with_the_best, each)) for each in scripts))
+    saved = sorted(tmp_path.glob("b/checkpoint-*"), key=lambda each: int(each.name[11:]))
+    assert torch.equal(a[0], b[0])
+    assert torch.equal(a[0], b[1][0])
+    assert torch.equal(a[0], load_file(saved[1] / "model.safetensors")["linear.weight"])
+
+
+def _prepared(model, loader, wrap):
+    from accelerate import Accelerator
+
+    from decentorch.integrations.accelerate import prepare
+
+    support.reset_accelerate()
+    optimizer = torch.optim.SGD([p for p in model.parameters() if p.requires_grad], 0.01)
+    return prepare(Accelerator(cpu=True), model, optimizer, loader, wrap=wrap)
+
+
+class _Stream(IterableDataset):
+    def __iter__(self):
+        return iter(torch.ones(8, 2))
+
+
+def _on_a_stream():
+    model, optimizer, loader = _prepared(torch.nn.Linear(2, 1), DataLoader(_Stream(), 2), dt.DTGO)
+    model(next(batches := iter(loader))).sum().backward()
+    with pytest.warns(UserWarning, match="all of them train on the same batches"):
+        optimizer.step()
+    with pytest.raises(dt.UsageError, match="before training starts"):
+        optimizer.load_state_dict(optimizer.state_dict())
+    batches.close()
+    optimizer.optimizer.close()
+
+
+@pytest.mark.slow
+def test_a_stream_gets_a_warning_and_a_late_load_an_error(ranks):
+    machines.run(ranks, Job(_on_a_stream))
+
+
+def _with_a_frozen_layer(seed):
+    torch.manual_seed(seed)
+    model = torch.nn.Sequential(torch.nn.Linear(2, 2).requires_grad_(False), torch.nn.Linear(2, 1))
+    wrap = partial(_with_timeouts, peer_timeout=0.5, timeout=5)
+    model, optimizer, loader = _prepared(model, DataLoader(torch.ones(4, 2), 2), wrap)
+    for batch in loader:
+        model(batch).sum().backward()
+        optimizer.step()
+
+
+def _with_timeouts(optimizer, **timeouts):
+    return dt.DTGO(optimizer, communicator=dt.OpenNetwork(**timeouts))
+
+
+@pytest.mark.slow
+def test_machines_with_different_base_models_are_turned_away(ranks):
+    errors = machines.outcomes(ranks, *(Job(partial(_with_a_frozen_layer, s)) for s in (0, 1)))
+    assert any("frozen parameters' checksum" in str(error) for (error,) in errors), errors
+    assert all(isinstance(error, dt.DecentorchError) for (error,) in errors), errors
