@@ -56,7 +56,9 @@ class OpenNetwork(Communicator):
     # Under `follows_examples`: how much of one of the run's steps each of this node's steps is.
     share: float | None = None
 
-    def __new__(cls, **_: Any) -> Self:
+    def __new__(
+        cls, *, peer_timeout: float = 10.0, timeout: float | None = None, run: str | None = None
+    ) -> Self:
         return offered_network.get() or super().__new__(cls)
 
     def __init__(
