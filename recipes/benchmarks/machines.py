@@ -1,6 +1,6 @@
 """Run `recipes/lora.py` on three unequal machines behind NAT, and under DDP. Needs root.
 
-    python recipes/benchmarks/machines.py TEXT_FILE --flags "--steps 200"
+    python recipes/benchmarks/machines.py TEXT_FILE --flags="--steps 200"
 
 One machine has two ranks. One is stopped for two thirds of the time. One is killed after its first
 checkpoint, and started again by the same command. DDP has as many ranks, and takes as many steps.
