@@ -20,11 +20,10 @@ from decentorch.comm.two_level import TwoLevel
 from decentorch.errors import DivergenceError, PeerError, UsageError
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.training.loop.milestones import Milestones
-from decentorch.training.loop.optimization import build_optimizer, build_schedule
+from decentorch.training.loop.optimization import build_optimizer, build_schedule, gradient_code
 from decentorch.training.loop.stopping import StoppedError, StopRequests
 from decentorch.training.models.own_model import layout_of
 from decentorch.training.monitor import Monitor
-from decentorch.training.options.algorithms import gradient_code
 from decentorch.training.options.config import TrainConfig
 from decentorch.training.options.flags import flags_of
 from decentorch.training.saving import outputs

@@ -1,18 +1,23 @@
 """From flags to an optimizer and its learning-rate schedule."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
+from inspect import signature
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 
+from decentorch.coding.codes import GradientCode
+from decentorch.coding.decoding import unheard_nodes
 from decentorch.comm import Communicator
-from decentorch.optim import DecentralizedOptimizer
+from decentorch.mixing.compressors import RandK, Rotating, TopK
+from decentorch.optim import Ball, Box, DecentralizedOptimizer
 from decentorch.topology import Topology
-from decentorch.training.options.algorithms import ALGORITHMS, arguments_for
+from decentorch.training.options.algorithms import ALGORITHMS
 from decentorch.training.options.config import OptimizerOptions, TrainConfig
+from decentorch.training.options.methods import MethodOptions
 from decentorch.training.transformer import WIDTH
 
 _INNER: dict[str, tuple[Callable[..., torch.optim.Optimizer], dict[str, float]]] = {
@@ -45,14 +50,14 @@ def build_optimizer(
     elif config.model == "transformer" and flags.optimizer != "adagrad":
         defaults = defaults | {"lr": 0.32 / (config.width or WIDTH)}
     given = _given(lr=flags.lr, momentum=flags.momentum, weight_decay=flags.weight_decay)
+    arguments = _arguments(config.method, signature(algorithm.build).parameters, config.run.seed)
     options = _given(
-        overlap=config.overlap if "--overlap" in algorithm.flags else None,
+        overlap=config.overlap if algorithm.takes("--overlap") else None,
         asynchronous=config.asynchronous or None,
         max_staleness=config.max_staleness,
         lr_scales=config.lr_scales,
         warmup_rounds=config.warmup_rounds,
-        **arguments_for(config.method, config.run.seed),
-        **from_the_loop,
+        **arguments | from_the_loop,
     )
     inner = inner_class(parameters, **defaults | given)
     return algorithm.build(inner, topology, communicator=network, **options | algorithm.fixed)
@@ -61,6 +66,32 @@ def build_optimizer(
 def build_schedule(flags: OptimizerOptions, opt: DecentralizedOptimizer, steps: int) -> LambdaLR:
     """It goes by the optimizer's round, which jumps when a rank takes a peer's state."""
     return LambdaLR(opt, lambda _: _SCHEDULES[flags.schedule](min(opt.mean_round / steps, 1)))
+
+
+def _arguments(method: MethodOptions, parameters: Container[str], seed: int) -> dict[str, Any]:
+    """The optimizer's arguments, with None for those that no flag sets."""
+    arguments: dict[str, Any] = {k: v for k, v in vars(method).items() if k in parameters}
+    arguments["window"] = method.surplus_window
+    if method.top_k:
+        arguments["compressor"] = TopK(method.top_k)
+    if method.rand_k:
+        arguments["compressor"] = RandK(method.rand_k, seed)
+    if method.rotating:
+        arguments["compressor"] = Rotating(method.rotating, method.rotate_every or 1)
+    if method.wire:
+        arguments["wire"] = getattr(torch, method.wire)
+    if method.box:
+        arguments["projection"] = Box(-method.box, method.box)
+    if method.ball:
+        arguments["projection"] = Ball(method.ball)
+    return arguments
+
+
+def gradient_code(method: MethodOptions, topology: Topology, seed: int) -> GradientCode:
+    stragglers = method.stragglers
+    if stragglers is None:
+        stragglers = min(max(unheard_nodes(topology), 1), topology.size - 1)
+    return GradientCode(topology.size, stragglers, method.code or "binary", seed=seed)
 
 
 def _given(**options: Any) -> dict[str, Any]:

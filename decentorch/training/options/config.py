@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from decentorch._checks import check_count, check_number
 from decentorch.errors import UsageError
+from decentorch.training.options.algorithms import AlgorithmName, check_applicable
 from decentorch.training.options.data import DataOptions, FileOptions, TableOptions, names_function
 from decentorch.training.options.flags import Omittable, check_optional_counts, flag, flags_of
 from decentorch.training.options.links import LinkOptions
-from decentorch.training.options.methods import AlgorithmName, MethodOptions
+from decentorch.training.options.methods import MethodOptions
 
 if TYPE_CHECKING:
     from decentorch.topology import Topology
@@ -176,8 +177,6 @@ class TrainConfig(ModelOptions, NetworkOptions):
         return self.model == "transformer" or self.table.task == "text"
 
     def check(self) -> None:
-        from decentorch.training.options.algorithms import check_applicable
-
         self._check_model()
         method = self.spelled_out().method
         for options in (method, self.links, self.data, self.optimization, self.run):
@@ -234,7 +233,7 @@ class TrainConfig(ModelOptions, NetworkOptions):
                 rotating=_unless(given.rotating, SLOW_LINK_SLICES.fraction),
                 rotate_every=_unless(given.rotate_every, SLOW_LINK_SLICES.every),
             )
-        algorithm: AlgorithmName = "dsgd" if self.link == "slow" else "dtgo"
+        algorithm = "dsgd" if self.link == "slow" else "dtgo"
         return replace(self, algorithm=algorithm, overlap=self.overlap is not False, method=method)
 
     def count_nodes(self, ranks: int) -> int:

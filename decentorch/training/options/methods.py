@@ -1,4 +1,4 @@
-"""The flags that choose an algorithm, and those that only some algorithms take."""
+"""The flags that only some algorithms take."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,26 +6,6 @@ from typing import Literal
 from decentorch._checks import check_count, check_number
 from decentorch.errors import UsageError
 from decentorch.training.options.flags import Omittable, check_optional_counts, flag
-
-AlgorithmName = Literal[
-    "dtgo",
-    "sparse-relay",
-    "frost",
-    "di-cs-svrg",
-    "cdgd",
-    "daeron",
-    "push-sum",
-    "dsgd",
-    "all-reduce",
-    "gradient-tracking",
-    "push-diging",
-    "ab",
-    "d-dgd",
-    "incremental",
-    "dgd",
-    "subgradient-push",
-    "row-dgd",
-]
 
 
 @dataclass(frozen=True)
