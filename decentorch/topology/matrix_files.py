@@ -11,7 +11,7 @@ import numpy as np
 
 from decentorch.errors import TopologyError
 from decentorch.files.numbers import DecimalMark, is_number, mark_of, parse
-from decentorch.files.rows import Row, Sheet, line_error
+from decentorch.files.rows import Row, Sheet, fold, line_error
 from decentorch.topology.links import WEIGHT_TOLERANCE, check_nodes
 
 MARKET_BANNER = re.compile(r'^[ \t"]*%+ ?MatrixMarket', re.IGNORECASE | re.MULTILINE)
@@ -83,7 +83,8 @@ def _without_names(sheet: Sheet) -> tuple[list[Row], list[str] | None]:
         # Without names, a symmetric matrix's first row equals its first column too.
         has_corner = len(header.cells) == len(rows) or not is_number(header.cells[0])
         is_square = len(set(names)) == len(rows) > 1 and len(rows[0].cells) > len(rows)
-        if has_corner and is_square and header.cells[-len(rows) :] == names:
+        are_alike = [*map(fold, header.cells[-len(rows) :])] == [*map(fold, names)]
+        if has_corner and is_square and are_alike:
             return [row._replace(cells=row.cells[1:]) for row in rows], names
     # Names above only. A few links below a header look alike, but have no diagonal of zeros.
     diagonal = {cell for index, row in enumerate(rest) for cell in row.cells[index : index + 1]}

@@ -94,6 +94,10 @@ def test_an_adjacency_matrix(read, size, kind, names):
     np.testing.assert_array_equal(topology.matrix(), dt.Topology(ring).matrix())
 
 
+def test_a_matrixs_names_may_differ_in_letter_case(read):
+    assert list(read(",A,B,C\na,0,1,0\nb,0,0,1\nc,1,0,0").graph().edges) == [(0, 1), (1, 2), (2, 0)]
+
+
 def test_a_mixing_matrix_is_read_as_it_stands(read):
     matrix = [[0.5, 0.5, 0], [0, 0.75, 0.25], [0.125, 0, 0.875]]
     assert read("\n".join(" ".join(map(str, row)) for row in matrix)).matrix().tolist() == matrix
