@@ -32,7 +32,8 @@ def read_matrix(sheet: Sheet, mark: DecimalMark | None) -> nx.Graph | None:
     for index in np.flatnonzero(np.isnan(matrix)):
         line, cell = cells[index]
         raise line_error(sheet.path, line, f"the matrix has {cell!r}, which is not a number.")
-    return _graph(names or range(size), *matrix.nonzero(), matrix[matrix != 0])
+    places = matrix.nonzero()
+    return _graph(names or range(size), places[0], places[1], matrix[places])
 
 
 def read_matrix_market(path: Path, text: str) -> nx.Graph:
