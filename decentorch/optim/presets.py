@@ -1,5 +1,6 @@
 """The settings that measured best on each kind of link."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
@@ -14,7 +15,11 @@ from decentorch.topology.names import TopologyLike
 Link = Literal["fast", "slow"]
 # Fewer entries cost accuracy, and more outlast a step at 100 Mbit/s. A message has a fixed cost
 # too, which is halved by sending in every second step.
-SLOW_LINK_SLICES = Rotating(1 / 3, every=2)
+_SLICES = Rotating(1 / 3, every=2)
+PRESETS: dict[Link, tuple[Callable[..., DecentralizedOptimizer], dict[str, Any]]] = {
+    "fast": (DTGO, {"overlap": True, "wire": torch.bfloat16}),
+    "slow": (DSGD, {"overlap": True, "wire": torch.int8, "compressor": _SLICES}),
+}
 
 
 def for_link(
@@ -32,12 +37,7 @@ def for_link(
     """
     if isinstance(link, Optimizer):
         raise UsageError('The kind of link comes first, as in for_link("fast", optimizer).')
-    options.setdefault("overlap", True)
-    if link == "fast":
-        options.setdefault("wire", torch.bfloat16)
-        return DTGO(optimizer, topology, **options)
-    if link == "slow":
-        options.setdefault("wire", torch.int8)
-        options.setdefault("compressor", SLOW_LINK_SLICES)
-        return DSGD(optimizer, topology, **options)
-    raise UsageError(f"link must be 'fast' or 'slow', not {link!r}.")
+    if link not in tuple(PRESETS):
+        raise UsageError(f"link must be 'fast' or 'slow', not {link!r}.")
+    wrapper, preset = PRESETS[link]
+    return wrapper(optimizer, topology, **preset | options)

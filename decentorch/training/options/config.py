@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from decentorch._checks import check_count, check_number
 from decentorch.errors import UsageError
-from decentorch.training.options.algorithms import AlgorithmName, check_applicable
+from decentorch.training.options.algorithms import ALGORITHMS, AlgorithmName, check_applicable
 from decentorch.training.options.data import DataOptions, FileOptions, TableOptions, names_function
 from decentorch.training.options.flags import Omittable, check_optional_counts, flag, flags_of
 from decentorch.training.options.links import LinkOptions
@@ -220,21 +220,21 @@ class TrainConfig(ModelOptions, NetworkOptions):
 
     def spelled_out(self) -> "TrainConfig":
         """With the flags that --link stands for, unless they have been given."""
-        from decentorch.optim.presets import SLOW_LINK_SLICES
+        from decentorch.optim.presets import PRESETS
 
         if self.link is None:
             return self
-        given = self.method
-        method = replace(given, wire=given.wire or "bfloat16")
-        if self.link == "slow":
-            method = replace(
-                given,
-                wire=given.wire or "int8",
-                rotating=_unless(given.rotating, SLOW_LINK_SLICES.fraction),
-                rotate_every=_unless(given.rotate_every, SLOW_LINK_SLICES.every),
-            )
-        algorithm = "dsgd" if self.link == "slow" else "dtgo"
-        return replace(self, algorithm=algorithm, overlap=self.overlap is not False, method=method)
+        wrapper, preset = PRESETS[self.link]
+        flags = {"wire": str(preset["wire"]).removeprefix("torch.")}
+        if slices := preset.get("compressor"):
+            flags |= {"rotating": slices.fraction, "rotate_every": slices.every}
+        unset: dict[str, Any] = {k: v for k, v in flags.items() if vars(self.method)[k] is None}
+        return replace(
+            self,
+            algorithm=next(name for name, each in ALGORITHMS.items() if each.build is wrapper),
+            overlap=preset["overlap"] if self.overlap is None else self.overlap,
+            method=replace(self.method, **unset),
+        )
 
     def count_nodes(self, ranks: int) -> int:
         if ranks % self.run.per_host:
@@ -251,7 +251,3 @@ class TrainConfig(ModelOptions, NetworkOptions):
         if not names and self.topology != "dtgo-fig1":
             topology.resized = self.build_topology
         return topology, names
-
-
-def _unless(given: Any, default: Any) -> Any:
-    return default if given is None else given
