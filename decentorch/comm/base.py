@@ -43,13 +43,12 @@ class Communicator(ABC):
     nodes: range
     # Whether users' tensors have a leading axis of nodes.
     stacked: bool
-    # Whether this process stands for its nodes. Of a node's several ranks, only the first does.
-    is_first_in_node = True
     # Whether ranks may leave and join, so that none can count on a particular other one.
     is_open = False
     # For simulated nodes that run asynchronously: the steps that each takes in a round.
     paces: Floats | None = None
-    # If this process holds only a shard of its node: the ranks that hold that node's shards.
+    # If a node has several ranks: those of this one. `shards` is the same, if they split its model.
+    within: Communicator | None = None
     shards: Communicator | None = None
     # Their numbers in the world.
     node_ranks: Sequence[int] = ()
@@ -72,14 +71,19 @@ class Communicator(ABC):
         return self.size == 1
 
     @property
+    def is_first_in_node(self) -> bool:
+        """Whether this process stands for its nodes. Of several ranks, only the first does."""
+        return self.within is None or self.within.rank == 0
+
+    @property
     def leads(self) -> bool:
         """Whether it falls to this process to write what exists only once."""
-        return self.rank == 0
+        return self.rank == 0 and self.is_first_in_node
 
     @property
     def shares_gradients(self) -> bool:
         """Whether a node has several ranks, which must average their gradients."""
-        return False
+        return self.within is not None and self.shards is None
 
     @property
     def shard(self) -> str:
@@ -100,10 +104,13 @@ class Communicator(ABC):
         return f"rank {index}"
 
     def average_within_node(self, values: Tensor) -> None:
-        raise NotImplementedError
+        assert self.within is not None
+        self.within.all_reduce(values.div_(self.within.size), "sum")
 
-    def copy_within_node(self, values: Tensor) -> None:  # noqa: B027
-        """Where a node has several ranks, give all of them the first one's values."""
+    def copy_within_node(self, values: Tensor) -> None:
+        """Where a node's ranks hold copies, give all of them the first one's values."""
+        if self.within is not None and self.shares_gradients:
+            self.within.broadcast(values)
 
     def for_plain_tensors(self) -> Communicator:
         """Itself, if averaging can use it without a wrapper."""

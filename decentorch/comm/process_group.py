@@ -22,7 +22,7 @@ from decentorch.comm.peer_router import PeerRouter
 from decentorch.comm.router import Router
 from decentorch.comm.simulator import Simulator
 from decentorch.comm.stats import Stats
-from decentorch.comm.transport import Transport
+from decentorch.comm.transport import PeerTransport, Transport
 from decentorch.errors import UsageError
 from decentorch.sockets.invitation import VARIABLE
 from decentorch.topology import Topology
@@ -75,7 +75,7 @@ class ProcessGroup(Communicator):
         # Collectives use that group, and channels a private one, opened when first needed.
         self._transport: Transport | None = None
         self._links: Transport | None = None
-        self._is_isolated = False
+        self._is_isolated = self._is_in_background = False
         self._backend: str | None = None  # For the private group, if not the parent's.
         group = group or dist.group.WORLD
         if group is not None and group.size() > 1:
@@ -118,7 +118,7 @@ class ProcessGroup(Communicator):
                 "Under TwoLevel a host's ranks step together, so none is asynchronous."
             )
         twin = copy.copy(self)
-        twin._backend = "gloo"  # noqa: SLF001
+        twin._backend, twin._is_in_background = "gloo", True  # noqa: SLF001
         return twin
 
     def close(self) -> None:
@@ -143,12 +143,12 @@ class ProcessGroup(Communicator):
     def channel(self, topology: Topology, kind: Kind, like: Tensor, stats: Stats) -> Channel:
         if self._transport is None:
             return Simulator(1).channel(topology, kind, like, stats)
-        return PeerChannel(topology, kind, like, stats, self._links_from(like.device), self.rank)
+        return PeerChannel(topology, kind, like, stats, self._peers(like.device), self.rank)
 
     def router(self, like: Tensor, stats: Stats) -> Router:
         if self._transport is None:
             return Simulator(1).router(like, stats)
-        return PeerRouter(like, stats, self._links_from(like.device))
+        return PeerRouter(like, stats, self._peers(like.device))
 
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
         if self._transport is None:
@@ -174,10 +174,13 @@ class ProcessGroup(Communicator):
         if self._transport is not None:
             self._links_from(self._device).all_reduce(torch.zeros(1, device="cpu"), "sum")
 
+    def _peers(self, device: torch.device) -> PeerTransport:
+        return self._links_from(device)
+
     def _collectives(self) -> Transport:
         """The user's group belongs to the thread that trains."""
         assert self._transport is not None
-        return self._links_from(torch.device("cpu")) if self._backend else self._transport
+        return self._links_from(torch.device("cpu")) if self._is_in_background else self._transport
 
     def _links_from(self, device: torch.device) -> Transport:
         assert self._everyone is not None

@@ -5,11 +5,13 @@ from contextlib import contextmanager
 
 import torch.distributed as dist
 
+from decentorch.comm.base import Communicator
+from decentorch.comm.nodes import NodeGroup
 from decentorch.comm.process_group import ProcessGroup
 from decentorch.errors import MismatchError
 
 
-class ShardedGroup(ProcessGroup):
+class ShardedGroup(NodeGroup):
     """Tensors travel between the ranks that hold the same shard. Agreements take in all ranks.
 
     Args:
@@ -17,13 +19,12 @@ class ShardedGroup(ProcessGroup):
         shards: The ranks of this rank's node.
     """
 
-    shards: ProcessGroup
+    shards: Communicator
 
     def __init__(self, counterparts: ProcessGroup, shards: dist.ProcessGroup) -> None:
-        vars(self).update(vars(counterparts))
-        timeout = self._everyone.timeout if self._everyone else None
-        self.shards = _Shards(shards, timeout=timeout, device=self._device)
-        self.is_first_in_node = self.shards.rank == 0
+        super().__init__(counterparts, shards)
+        assert self.within is not None
+        self.shards = self.within
         self.node_ranks = dist.get_process_group_ranks(shards)
 
     def __repr__(self) -> str:
@@ -32,10 +33,6 @@ class ShardedGroup(ProcessGroup):
     @property
     def shard(self) -> str:
         return f"shard {self.shards.rank} of {self.shards.size}"
-
-    @property
-    def leads(self) -> bool:
-        return super().leads and self.is_first_in_node
 
     @contextmanager
     def agreement(self, activity: str) -> Iterator[dict[str, str]]:
@@ -63,8 +60,3 @@ class ShardedGroup(ProcessGroup):
 
     def member(self, index: int) -> str:
         return f"node {index}"
-
-
-class _Shards(ProcessGroup):
-    def member(self, index: int) -> str:
-        return f"shard {index}"

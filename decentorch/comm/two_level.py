@@ -1,7 +1,6 @@
 """One node for each host: all-reduce between a host's ranks, and gossip between the hosts."""
 
 import os
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,13 +8,13 @@ from torch import Tensor
 from decentorch._checks import check_count
 from decentorch.comm import private_groups
 from decentorch.comm.base import Reduction, Stats
+from decentorch.comm.nodes import NodeGroup
 from decentorch.comm.process_group import ProcessGroup
-from decentorch.comm.transport import Transfer, Transport
 from decentorch.errors import UsageError
 from decentorch.topology.links import Mask
 
 
-class TwoLevel(ProcessGroup):
+class TwoLevel(NodeGroup):
     """A host's ranks average their gradients, and so hold one model. Every rank constructs it.
 
     `size` and `rank` count hosts, as does the topology. Only a host's first rank talks to other
@@ -41,19 +40,12 @@ class TwoLevel(ProcessGroup):
             if world.size % per_host:
                 raise UsageError(f"{world.size} ranks do not fill hosts of {per_host} each.")
             setup["number of ranks on a host"] = str(per_host)
-        super().__init__(timeout=timeout, device=device)
-        self._host: Transport | None = None
-        if per_host > 1:
-            assert self._everyone is not None
-            ranks = range(world.size)
-            hosts = tuple(tuple(ranks[first : first + per_host]) for first in ranks[::per_host])
-            host = world.rank // per_host
-            self.size, self.nodes = len(hosts), range(host, host + 1)
-            self._host = private_groups.shared_transport(self._everyone, hosts)
-            self._parts, self._transport = tuple(zip(*hosts, strict=True)), None
-            if self.size > 1:
-                self._transport = private_groups.shared_transport(self._everyone, self._parts)
-        self._per_host, self.is_first_in_node = per_host, world.rank % per_host == 0
+        ranks, host = range(world.size), None
+        hosts = tuple(tuple(ranks[first : first + per_host]) for first in ranks[::per_host])
+        if per_host > 1 and (everyone := world._everyone):  # noqa: SLF001
+            host = private_groups.shared_transport(everyone, hosts).group
+        super().__init__(world, host, tuple(zip(*hosts, strict=True)), timeout)
+        self._per_host = per_host
 
     def __repr__(self) -> str:
         return f"TwoLevel(host {self.rank} of {self.size}, with {self._per_host} ranks each)"
@@ -61,11 +53,6 @@ class TwoLevel(ProcessGroup):
     @property
     def is_alone(self) -> bool:
         return self._world.is_alone
-
-    @property
-    def leads(self) -> bool:
-        """Whether this is the first rank of the first host."""
-        return self._world.leads
 
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
         return self._world.gather_texts(texts, activity)
@@ -82,35 +69,3 @@ class TwoLevel(ProcessGroup):
     def mean(self, values: Tensor, among: Mask | None = None) -> Tensor:
         """Over all the ranks, because their buffers differ."""
         return self._world.mean(values, None if among is None else among.repeat(self._per_host))
-
-    @property
-    def shares_gradients(self) -> bool:
-        return self._host is not None
-
-    def average_within_node(self, values: Tensor) -> None:
-        assert self._host is not None
-        self._host.all_reduce(values.div_(self._per_host), "sum")
-
-    def copy_within_node(self, values: Tensor) -> None:
-        if self._host is not None:
-            self._host.broadcast(values)
-
-    def _links_from(self, device: torch.device) -> Transport:
-        links = super()._links_from(device)
-        return links if self._host is None else _Relayed(links, self._host, self.is_first_in_node)
-
-
-class _Relayed(Transport):
-    """A host's first rank makes the transfers, and each that it receives is shared when due."""
-
-    def __init__(self, links: Transport, host: Transport, is_first_in_node: bool) -> None:
-        vars(self).update(vars(links))
-        self._links, self._host, self.sends = links, host, is_first_in_node
-
-    def post(self, transfers: Sequence[Transfer]) -> None:
-        if self.sends:
-            self._links.post(transfers)
-
-    def share(self, received: Tensor) -> None:
-        if received.numel():
-            self._host.broadcast(received)
