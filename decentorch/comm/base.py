@@ -27,7 +27,8 @@ from decentorch.topology.weights import Kind
 Reduction = Literal["sum", "max"]
 
 WHOLE_MODEL = "the whole model"
-_MEAN_PIECE = 2**22
+# The entries of one collective that may cross a slow link.
+PIECE = 2**22
 
 
 class Communicator(ABC):
@@ -172,14 +173,20 @@ class Communicator(ABC):
         mean = torch.empty_like(values[0], dtype=torch.promote_types(values.dtype, torch.float32))
         # Scaling by a power of two is exact, and keeps the sum from overflowing.
         scale = 2.0 ** -(self.size - 1).bit_length()
-        width = max(_MEAN_PIECE // len(values), 1)
+        width = max(PIECE // len(values), 1)
         for piece, result in zip(values.split(width, dim=1), mean.split(width), strict=True):
             total = piece.to(mean.dtype, copy=True, memory_format=torch.contiguous_format)
             for row in left_out:
                 total[row].zero_()
             self.all_reduce(total.mul_(scale), "sum")
             torch.div(total[0], scale * int(among.sum()), out=result)
+            self._finish_piece(total)
         return mean
+
+    def _finish_piece(self, piece: Tensor) -> None:
+        """NCCL's deadline runs from when a call is queued, so the next piece must not be yet."""
+        if piece.is_cuda and not (self.stacked or self.is_alone):
+            torch.cuda.current_stream(piece.device).synchronize()
 
     @contextmanager
     def agreement(self, activity: str) -> Iterator[dict[str, str]]:

@@ -50,6 +50,9 @@ class _Within(ProcessGroup):
     def member(self, index: int) -> str:
         return f"shard {index}"
 
+    def _finish_piece(self, piece: Tensor) -> None:
+        """These links are fast, and every step uses them."""
+
 
 class Relayed(PeerTransport):
     """A node's first rank makes the transfers, and each that it receives is shared when due."""

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from decentorch._checks import check_number
 from decentorch.comm import private_groups, startup
-from decentorch.comm.base import Communicator, Reduction, all_reduce_bytes
+from decentorch.comm.base import PIECE, Communicator, Reduction, all_reduce_bytes
 from decentorch.comm.channel import Channel
 from decentorch.comm.peer_channel import PeerChannel
 from decentorch.comm.peer_router import PeerRouter
@@ -161,7 +161,9 @@ class ProcessGroup(Communicator):
 
     def broadcast(self, values: Tensor) -> None:
         if self._transport is not None:
-            self._collectives().broadcast(values)
+            for piece in values.split(PIECE, dim=-1):
+                self._collectives().broadcast(piece)
+                self._finish_piece(piece)
 
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
         if self._transport is None:

@@ -160,7 +160,7 @@ class LinkCopyMixer(Mixer):
         self._make_room()
         for delay, plan in plans.items():
             nodes = torch.from_numpy(plan.correcting - self._context.communicator.rank)
-            weights = self.weight[nodes] if self._weighted else None
+            weights = self.weight[nodes].view(torch.uint8) if self._weighted else None
             for index, part in enumerate(self._state):
                 change = self._change(plan, nodes, index)
                 indices = self._compressor.choose(change, plan.correcting, round)
@@ -209,7 +209,7 @@ class LinkCopyMixer(Mixer):
             weights.append(extras)
         gains = [plan.rate_in for plan in plans]
         if self._weighted and plans:  # In one copy, because a GPU is waited for.
-            theirs = torch.cat(weights).cpu().split([len(each) for each in weights])
+            theirs = torch.cat(weights).cpu().view(torch.float64).split([*map(len, weights)])
             gains = [rate * weight for rate, weight in zip(gains, theirs, strict=True)]
         return [(p.routes.receivers, p.copy_in, gain) for p, gain in zip(plans, gains, strict=True)]
 

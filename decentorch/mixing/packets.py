@@ -69,7 +69,7 @@ class PacketCodec:
         for piece, index, levels in self._decoded(packets, targets[0][0].dtype):
             for out, weight in targets:
                 entries = levels * _by_packet(weight)
-                self._in_blocks(out)[:, piece].scatter_add_(2, index, entries.to(out.dtype))
+                _add_in_order(self._in_blocks(out)[:, piece], index, entries.to(out.dtype))
 
     def write(self, out: Tensor, packets: Tensor, weights: Tensor) -> None:
         """out <- sum(weights packets). Its rows may be shorter than `room`."""
@@ -79,7 +79,7 @@ class PacketCodec:
             is_whole = own.shape[1] == blocks * block
             dense = own.zero_() if is_whole else own.new_zeros(len(own), blocks * block)
             entries = levels.mul_(_by_packet(weights)).to(out.dtype)
-            dense.unflatten(1, (blocks, self._group, -1)).scatter_add_(2, index, entries)
+            _add_in_order(dense.unflatten(1, (blocks, self._group, -1)), index, entries)
             if not is_whole:
                 own.copy_(dense[:, : own.shape[1]])
 
@@ -134,6 +134,13 @@ class PacketCodec:
     def _pieces(self, scratch_a_group: int, blocks: int | None = None) -> list[slice]:
         step = max(self._piece // (scratch_a_group * self._groups), 1)
         return [slice(start, start + step) for start in range(0, blocks or self._blocks, step)]
+
+
+def _add_in_order(blocks: Tensor, index: Tensor, entries: Tensor) -> None:
+    """A GPU adds to one place in any order, but a single packet has no place twice."""
+    packets = index.shape[2] if blocks.is_cpu else 1
+    for places, values in zip(index.split(packets, 2), entries.split(packets, 2), strict=True):
+        blocks.scatter_add_(2, places, values)
 
 
 def _by_packet(weight: Scale) -> Scale:

@@ -20,7 +20,7 @@ class Entries(NamedTuple):
 
     indices: Tensor  # (messages, count)
     values: list[Tensor]  # the same shape, for each vector
-    extras: Tensor  # (messages, extras), in float64
+    extras: Tensor  # (messages, 8 * extras), as bytes, because not every device has float64
 
 
 class Packer:
@@ -35,7 +35,7 @@ class Packer:
         self._indexed = compressor.adaptive and self._count < self._width
         self._block, low = (2**8, torch.int8) if self._width <= 2**8 else (2**16, torch.int16)
         self._block_starts = torch.arange(0, self._width, self._block, device=like.device)[1:]
-        self._layout = [(like.dtype, self._count)] * vectors + [(torch.float64, extras)]
+        self._layout = [(like.dtype, self._count)] * vectors + [(torch.uint8, 8 * extras)]
         if self._indexed:
             self._layout += [(low, self._count), (torch.int32, len(self._block_starts))]
 

@@ -102,6 +102,9 @@ def _column(weights: Floats) -> Tensor:
 
 
 def _add_at(tensor: Tensor, places: Tensor, values: Tensor) -> Tensor:
-    # put_ is refused under torch.use_deterministic_algorithms.
-    tensor.view(-1).index_add_(0, places.flatten(), values.flatten())
+    """A GPU adds to one place in any order, but a single message has no place twice."""
+    messages = max(len(places), 1) if tensor.is_cpu else 1
+    for index, own in zip(places.split(messages), values.split(messages), strict=True):
+        # put_ is refused under torch.use_deterministic_algorithms.
+        tensor.view(-1).index_add_(0, index.flatten(), own.flatten())
     return tensor

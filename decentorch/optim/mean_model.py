@@ -76,6 +76,12 @@ def frozen_that_differ(
     return unequal
 
 
+def finish_uploads(tensors: Sequence[Tensor]) -> None:
+    """After a forward pass under FSDP's CPU offload, the GPU may still be reading the shards."""
+    if any(local(each).is_pinned() for each in tensors):
+        torch.accelerator.synchronize()
+
+
 def are_equal(model: Flat, communicator: Communicator) -> bool:
     """Whether all nodes have this model, up to rounding. Every rank calls it."""
     sums = checksums(model).cpu()

@@ -112,7 +112,7 @@ class OptimizerWrapper(Optimizer, ABC):
     def _unscale(self) -> Tensor | None:
         """Do what a GradScaler leaves to its optimizer. Returns its count of overflows, if any."""
         if (scale := vars(self).get("grad_scale")) is not None:
-            inverse = scale.double().reciprocal().float()
+            inverse = scale.float().reciprocal()
             for parameter in parameters_of(self.optimizer):
                 if parameter.grad is not None:
                     _torch.local(parameter.grad).mul_(inverse.to(parameter.device))

@@ -1,11 +1,13 @@
 """Every algorithm on stand-in GPUs: the CPU's result, and few waits of the host."""
 
 from contextlib import contextmanager
+from unittest import mock
 
 import pytest
 import torch
 
 import decentorch as dt
+from decentorch.comm import base, process_group
 from tests.support import graphs, stand_in_gpu
 from tests.support.cases import CASES, Case
 from tests.support.graphs import N
@@ -38,10 +40,10 @@ def allowed_waits(name):
 class Training:
     """Gradients come from the CPU unobserved, so each wait that is seen is the wrapper's."""
 
-    def __init__(self, communicator, name, device, scaler=None):
+    def __init__(self, communicator, name, device, scaler=None, dtype=None):
         case, self.name, self.scaler = ROWS[name], name, scaler
         self.problem = PROBLEM.local(communicator, case.options.get("code"))
-        self.x = torch.tensor(START[communicator.nodes]).to(device, case.dtype)
+        self.x = torch.tensor(START[communicator.nodes]).to(device, dtype or case.dtype)
         options = case.options | {"communicator": communicator, "broadcast_init": False}
         if "snapshot_every" in options:
             options["full_closure"] = self.find_gradient
@@ -84,6 +86,7 @@ class Training:
             results.append(self.x.to("cpu", copy=True))
         self.opt.load_state_dict(self.opt.state_dict())
         self.step()
+        assert not (host and host.unordered), host.unordered
         return torch.cat([*results, self.x.cpu()], 1), max(waits, key=len)
 
 
@@ -151,3 +154,67 @@ def test_in_the_simulator(name):
     with stand_in_gpu.gpus() as host, deterministic():
         models, _ = Training(dt.Simulator(N), name, "cuda").run(host)
     assert_as_on_the_cpu([models], name)
+
+
+def _on_a_mac(world, name):
+    dtype = torch.float32 if ROWS[name].dtype == torch.float64 else None
+    expected, _ = Training(world, name, "cpu", dtype=dtype).run()
+    with stand_in_gpu.gpus() as host:
+        models, _ = Training(dt.ProcessGroup(), name, "mps", dtype=dtype).run(host)
+    torch.testing.assert_close(models, expected, rtol=0, atol=1e-5 if dtype else 0.05)
+
+
+@rows(ROWS, quick=["preset-slow", "half-top-k"])
+def test_on_a_gpu_without_float64(ranks, name):
+    ranks.run(_on_a_mac, N, name)
+
+
+def test_loss_scaling_needs_no_float64():
+    with stand_in_gpu.gpus():
+        x = torch.zeros(2, device="mps")
+        opt = dt.DSGD(torch.optim.SGD([x], 1))
+        x.grad, opt.grad_scale = torch.full_like(x, 12), x.new_tensor(4)  # As a GradScaler does.
+        opt.step()
+        assert x.tolist() == [-3, -3]
+
+
+def _start_and_mean(world):
+    small = [mock.patch.object(module, "PIECE", 4096) for module in (base, process_group)]
+    with nccl("cpu:gloo,cuda:nccl") as layer, small[0], small[1]:
+        device = torch.device("cuda", world.rank)
+        xs = [torch.full((n,), world.rank + 1.0, device=device) for n in (20_000, 4000, 4000)]
+        opt = dt.DSGD(torch.optim.SGD(xs))
+        start = torch.cat(xs).unique().tolist()
+        for x in xs:
+            x.fill_(world.rank)
+        with opt.averaged():
+            return start, torch.cat(xs).unique().tolist(), max(layer.queued.values())
+
+
+def test_each_piece_of_a_large_model_has_its_own_deadline(ranks):
+    assert ranks.run(_start_and_mean, 2) == [([1], [0.5], 4 * 4096)] * 2
+
+
+@pytest.mark.parametrize("algorithm", [dt.DSGD, dt.SparseRelay])
+def test_offloaded_parameters_are_not_overwritten_during_their_upload(algorithm):
+    with stand_in_gpu.gpus():
+        x = torch.ones(3, 64).pin_memory()[:2]  # As of a shard, its memory is someone else's.
+        opt = algorithm(torch.optim.SGD([x]), communicator=dt.Simulator(2))
+        x[0] = 3
+        before = x.to("cuda", non_blocking=True)
+        with opt.averaged():
+            inside = x.to("cuda", non_blocking=True)
+        assert [each[:, 0].tolist() for each in (before, inside, x)] == [[3, 1], [2, 2], [3, 1]]
+
+
+def _pinned_bytes(world):
+    with nccl() as layer:
+        x = torch.zeros(1025, device=torch.device("cuda", world.rank))
+        opt = dt.DSGD(torch.optim.SGD([x]), asynchronous=True)
+        opt.step()
+        opt.close()
+        return layer.host.pinned
+
+
+def test_an_asynchronous_run_pins_no_model(ranks):
+    assert ranks.run(_pinned_bytes, 2) == [0, 0]

@@ -43,11 +43,25 @@ def test_waits_are_counted(call, waits):
         (lambda x: x.uniform_(generator=torch.Generator()), "generator"),
         (lambda x: x.to("cpu", non_blocking=True).sum(), "before any wait"),
         (lambda x: torch.empty(0).set_(x.untyped_storage()), "another device"),
+        (lambda x: x.to("mps").double(), "float64"),
+        (lambda x: x.to("mps").sum(dtype=torch.float64), "float64"),
+        (lambda x: torch.ones(3).double().to("mps"), "float64"),
+        (lambda x: (x.copy_(y := torch.ones(3).pin_memory(), True), y.zero_()), "its upload"),
     ],
 )
 def test_mistakes_are_caught(call, message):
     with gpus(2), pytest.raises((RuntimeError, TypeError), match=message):
         call(torch.ones(3, device="cuda"))
+
+
+def test_unordered_sums_and_pinned_bytes_are_counted():
+    with gpus() as host:
+        x = torch.ones(3, device="cuda")
+        for places in [0, 2, 1], [0, 2, 0]:
+            index = torch.tensor(places, device="cuda")
+            x.scatter_add(0, index, x).index_add_(0, index, x)
+        torch.empty(5, pin_memory=True)
+    assert (len(host.unordered), host.pinned) == (2, 32)
 
 
 def test_the_device_follows_storages_copies_and_gradients():

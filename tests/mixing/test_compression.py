@@ -42,7 +42,7 @@ def test_rand_k_is_uniform_and_differs_by_sender_round_and_seed():
 )
 def test_a_message_holds_its_entries_and_little_else(compressor, width, count, index_bytes, dtype):
     torch.manual_seed(0)
-    vectors, extras = torch.randn(2, 3, width).to(dtype), torch.rand(3, 1, dtype=torch.float64)
+    vectors, extras = torch.randn(2, 3, width).to(dtype), torch.rand(3, 2).view(torch.uint8)
     vectors[0, 0, [0, -1]] = 100
     indices = compressor.choose(vectors[0].clone(), SENDERS, 4)
     values = [vector.gather(1, indices) for vector in vectors]

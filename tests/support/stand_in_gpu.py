@@ -1,7 +1,8 @@
 """A stand-in for CUDA. Tensors compute on the CPU, and their storage says which GPU they are on.
 
 It raises where CUDA would, and lists the places where the host would wait for the GPU. It has no
-streams and no kernels, so it cannot show a race or a fault of alignment.
+streams and no kernels, so it cannot show a race or a fault of alignment. The device "mps"
+is the same, without float64.
 """
 
 import traceback
@@ -58,6 +59,17 @@ def tensors_in(*values):
             yield from tensors_in(*value)
 
 
+def _is_pinned(tensor):
+    return hasattr(_storage_of(tensor), "is_page_locked")
+
+
+def _adds_to_one_place_twice(name, target, dim=None, index=None, *_):
+    if name.rstrip("_") not in ("scatter_add", "index_add") or not target.is_floating_point():
+        return False
+    with unobserved():
+        return bool((index.sort(dim := dim if index.dim() > 1 else 0)[0].diff(dim=dim) == 0).any())
+
+
 def _caller():
     for frame, line in traceback.walk_stack(None):
         if (module := frame.f_globals.get("__name__", "")).startswith("decentorch."):
@@ -66,14 +78,18 @@ def _caller():
 
 
 class Host:
-    """A machine with some GPUs. `waits` has an entry for each time that it waited for one.
+    """A machine with some GPUs.
 
-    `allocated` counts the bytes on its GPUs, and `peak` the most that they have been.
+    Attributes:
+        waits: An entry for each time that it waited for one.
+        unordered: An entry for each sum whose order a GPU would not keep.
+        pinned: The bytes that torch would have pinned so far.
+        allocated: The bytes on its GPUs, and `peak` the most that they have been.
     """
 
     def __init__(self, gpus):
         self.gpus, self.current, self.waits = gpus, 0, []
-        self.used, self.warns = set(), False
+        self.used, self.warns, self.unordered, self.pinned = set(), False, [], 0
         self.allocated = self.peak = 0
 
     def wait(self, *_):
@@ -83,8 +99,8 @@ class Host:
 
     def resolve(self, device):
         device = torch.device("cuda", device) if isinstance(device, int) else torch.device(device)
-        if device.type == "cuda" and device.index is None:
-            return torch.device("cuda", self.current)
+        if device.type in ("cuda", "mps") and device.index is None:
+            return torch.device(device.type, self.current)
         if device.type == "cuda" and device.index >= self.gpus:
             raise RuntimeError("CUDA error: invalid device ordinal")
         return device
@@ -96,6 +112,8 @@ class Host:
         if device != CPU:
             self.used.add(device.index)
             for tensor in tensors_in(result):
+                if device.type == "mps" and tensor.dtype in (torch.float64, torch.complex128):
+                    raise TypeError(f"MPS doesn't support float64, at {_caller()}")
                 self.allocate(_storage_of(tensor), device)
         return result
 
@@ -115,6 +133,11 @@ class Host:
             self.allocate(storage, device)
         return storage
 
+    def pin(self, tensor):
+        _storage_of(tensor).is_page_locked = True
+        self.pinned += 1 << (tensor.nbytes - 1).bit_length()
+        return tensor
+
     def note_copy(self, target, source, non_blocking):
         """A copy between the host and a GPU."""
         if not target.numel() or (device_of(target) == CPU) == (device_of(source) == CPU):
@@ -123,6 +146,12 @@ class Host:
             self.wait()
         elif device_of(target) == CPU:
             _storage_of(target).ready_after = len(self.waits) + 1
+        elif _is_pinned(source):  # Other memory is copied before the call returns.
+            _storage_of(source).free_after = len(self.waits) + 1
+
+    def check_free(self, tensor):
+        if getattr(_storage_of(tensor), "free_after", 0) > len(self.waits):
+            raise RuntimeError(f"Pinned memory is overwritten during its upload, at {_caller()}")
 
     def check_ready(self, tensor):
         if getattr(_storage_of(tensor), "ready_after", 0) > len(self.waits):
@@ -140,6 +169,9 @@ class _Kernels(TorchDispatchMode):
         kwargs, name, host = kwargs or {}, op.overloadpacket.__name__, self._host
         if op.namespace != "aten" or op.is_view:
             return op(*args, **kwargs)
+        if op._schema.is_mutable:
+            for target in tensors_in(kwargs.get("out", args[:1])):
+                host.check_free(target)
         if name == "copy_":
             host.note_copy(args[0], args[1], args[2:] and args[2])
             return op(*args, **kwargs)
@@ -159,6 +191,8 @@ class _Kernels(TorchDispatchMode):
         self._check_devices(op, placed, gpus, kwargs)
         if name in _NOT_DETERMINISTIC and torch.are_deterministic_algorithms_enabled():
             raise RuntimeError(f"{op} has no deterministic implementation, at {_caller()}")
+        if _adds_to_one_place_twice(name, *args):
+            host.unordered.append(_caller())
         if name in _READ_BY_HOST or (name == "repeat_interleave" and not kwargs.get("output_size")):
             host.wait()
         return host.place(op(*args, **kwargs), gpus.pop())
@@ -200,7 +234,9 @@ class _Calls(TorchFunctionMode):
         if name in ("to", "cpu", "cuda", "type_as"):
             return self._moved(name, *args, **kwargs)
         if name == "pin_memory":
-            return args[0].clone()
+            return host.pin(args[0].clone())
+        if name == "is_pinned":
+            return _is_pinned(args[0])
         if name == "__deepcopy__":
             with unobserved():
                 return host.place(function(*args, **kwargs), device_of(args[0]))
@@ -214,7 +250,8 @@ class _Calls(TorchFunctionMode):
                 return function(*args, **kwargs)
         if name == "new_tensor":
             kwargs.setdefault("device", device_of(args[0]))
-        kwargs.pop("pin_memory", None)
+        if kwargs.pop("pin_memory", None):
+            return host.pin(self.__torch_function__(function, types, args, kwargs))
         if kwargs.get("device") is not None and name != "_parse_to":
             return self._created(function, name, args, kwargs)
         return function(*args, **kwargs)
@@ -223,7 +260,7 @@ class _Calls(TorchFunctionMode):
     def _attribute(getter, tensor):
         name = getattr(getter.__self__, "__name__", "")
         if name in ("device", "is_cuda", "is_cpu") and (device := device_of(tensor)) != CPU:
-            return device if name == "device" else name == "is_cuda"
+            return device if name == "device" else name == f"is_{device.type}"
         return getter(tensor)
 
     def _created(self, function, name, args, kwargs):
@@ -253,6 +290,8 @@ class _Calls(TorchFunctionMode):
         options = {"dtype": dtype or tensor.dtype, "memory_format": memory_format}
         if device == device_of(tensor):
             return tensor.to(copy=copy, **options)
+        if device_of(tensor).type == "mps" and dtype == torch.float64:  # It converts first.
+            raise TypeError(f"MPS doesn't support float64, at {_caller()}")
         with unobserved():
             result = tensor.to(copy=True, **options)
         self._host.note_copy(self._host.place(result, device), tensor, non_blocking)
@@ -297,7 +336,7 @@ def gpus(count=1):
     }
     accelerator = {
         "current_accelerator": lambda **_: torch.device("cuda"),
-        **{name: cuda[name] for name in ("device_count", "current_stream")},
+        **{name: cuda[name] for name in ("device_count", "current_stream", "synchronize")},
     }
     with ExitStack() as stack:
         stack.enter_context(mock.patch.multiple(torch.cuda, **cuda))

@@ -3,10 +3,11 @@
 To those rules it adds these. Tensors are on this rank's own GPU. A batch has one handle. No group
 is used while another has work that was not waited for. After `device_id=`, a new group takes every
 rank of the world, though the members of a gloo group do not come. Destroying a group waits for its
-ranks. Only the group's timeout counts.
+ranks. Only the group's timeout counts, and it runs from when a call is queued.
 """
 
 import threading
+from collections import Counter
 from contextlib import ExitStack, contextmanager
 from unittest import mock
 
@@ -30,10 +31,17 @@ def _label(group, backend):
 
 
 class Nccl:
-    """Of the calls so far: the `timeouts` of NCCL's watchdog, and the `threads` that made them."""
+    """What NCCL has seen so far.
+
+    Attributes:
+        timeouts: The seconds that its watchdog would have given the calls.
+        threads: Those that made them.
+        queued: The bytes that had to travel under one deadline, for each wait of the host.
+    """
 
     def __init__(self, host):
         self.host, self.timeouts, self.threads = host, set(), set()
+        self.queued = Counter()
         self._running, self._gpu = [], torch.device("cuda", dist.get_rank())
 
     def _start(self, group, tensors, run):
@@ -46,6 +54,7 @@ class Nccl:
             raise dist.DistBackendError("NCCL error: invalid usage\nDuplicate GPU detected")
         assert all(each.dtype not in _NO_SUCH_TYPE for each in tensors), "NCCL has no such type"
         self._check_alone(group)
+        self.queued[len(self.host.waits)] += sum(each.nbytes for each in tensors)
         self.threads.add(threading.current_thread())
         self.timeouts.add(group._get_backend(CPU).options._timeout.total_seconds())
         with unobserved():
