@@ -8,6 +8,7 @@ import torch
 
 import decentorch as dt
 from decentorch.comm import base, process_group
+from decentorch.mixing.packets import PacketCodec
 from tests.support import graphs, stand_in_gpu
 from tests.support.cases import CASES, Case
 from tests.support.graphs import N
@@ -176,6 +177,20 @@ def test_loss_scaling_needs_no_float64():
         x.grad, opt.grad_scale = torch.full_like(x, 12), x.new_tensor(4)  # As a GradScaler does.
         opt.step()
         assert x.tolist() == [-3, -3]
+
+
+def test_packets_for_the_same_places_are_summed_in_the_order_of_the_cpu():
+    sums = []
+    with stand_in_gpu.gpus() as host:
+        for device in map(torch.device, ["cpu", "cuda"]):
+            codec = PacketCodec(64, 2, device)
+            packets = codec.take(torch.arange(5.0 * 64).view(5, 64).sin().to(device))
+            weights, out = torch.linspace(0.1, 3, 5)[None].to(device), torch.ones(1, 64).to(device)
+            codec.write(out, packets[None], weights)
+            codec.add(packets[None], [(out, weights)])
+            sums.append(out.tolist())
+    assert sums[0] == sums[1]
+    assert not host.unordered
 
 
 def _start_and_mean(world):
