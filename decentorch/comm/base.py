@@ -89,7 +89,7 @@ class Communicator(ABC):
     @property
     def shard(self) -> str:
         """Which part of its node this process holds."""
-        return WHOLE_MODEL
+        return f"shard {self.shards.rank} of {self.shards.size}" if self.shards else WHOLE_MODEL
 
     def on_any_shard(self, *flags: object) -> list[bool]:
         """For each flag, whether any shard of this node has it set. All of them call it."""

@@ -39,19 +39,23 @@ class NodeGroup(ProcessGroup):
             self._transport = private_groups.shared_transport(self._transport, self._parts)
         if within is not None:
             timeout = everyone.timeout if everyone else None
-            self.within = _Within(within, timeout=timeout, device=self._device)
+            self.within = _Shards(within, timeout=timeout, device=self._device)
 
     def _peers(self, device: torch.device) -> PeerTransport:
         links = super()._peers(device)
         return Relayed(links, self.within) if self.within and self.shares_gradients else links
 
 
-class _Within(ProcessGroup):
-    def member(self, index: int) -> str:
-        return f"shard {index}"
+class Within(ProcessGroup):
+    """The ranks of one node."""
 
     def _finish_piece(self, piece: Tensor) -> None:
-        """These links are fast, and every step uses them."""
+        """Their links are fast, and every step uses them, so the host does not wait."""
+
+
+class _Shards(Within):
+    def member(self, index: int) -> str:
+        return f"shard {index}"
 
 
 class Relayed(PeerTransport):

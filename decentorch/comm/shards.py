@@ -30,10 +30,6 @@ class ShardedGroup(NodeGroup):
     def __repr__(self) -> str:
         return f"ProcessGroup(node {self.rank} of {self.size}, {self.shard})"
 
-    @property
-    def shard(self) -> str:
-        return f"shard {self.shards.rank} of {self.shards.size}"
-
     @contextmanager
     def agreement(self, activity: str) -> Iterator[dict[str, str]]:
         """Between the counterparts, and then within each node, which passes any error on."""

@@ -33,6 +33,7 @@ class Means:
                 if not is_on_its_own:
                     setup["number of steps taken"] = str(runtime.mean_round)
                     setup["model"] = describe_layout(trained + others + frozen)
+            mean_model.finish_uploads(everything := trained + others + frozen)
             stack.enter_context(mean_model.mean_over_shards(others, network))
             if is_on_its_own:
                 others = []
@@ -45,6 +46,7 @@ class Means:
             else:
                 stack.enter_context(mean_model.network_mean(trained, network, present, stats))
             stack.enter_context(mean_model.network_mean(others, network, present, stats, counts))
+            stack.callback(mean_model.finish_uploads, everything)
             yield
 
     def distance(self, agreement: Agreement, is_averaged: bool) -> float:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 
 from decentorch.comm import private_groups
-from decentorch.comm.process_group import ProcessGroup
+from decentorch.comm.nodes import Within
 from decentorch.comm.transport import Transport
 from decentorch.errors import MismatchError, PeerError
 
@@ -19,7 +19,7 @@ _WITHOUT_A_DEADLINE = 10**6
 _FIRST_BYTES = 512
 
 
-class Machine(ProcessGroup):
+class Machine(Within):
     """The first rank decides, and the others wait for its word. All of it is on one thread.
 
     Attributes:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from decentorch._checks import check_number
 from decentorch.comm import startup
-from decentorch.comm.base import WHOLE_MODEL, Communicator, Reduction, Stats
+from decentorch.comm.base import Communicator, Reduction, Stats
 from decentorch.comm.open.machine import Machine
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.participation import Participation
@@ -84,8 +84,7 @@ class OpenNetwork(Communicator):
         # Before the channels drain, which they do at priority 1.
         self._leave = Finalize(self, self._resources.close, exitpriority=2)
         if invitation and _ranks_of_the_job() > 1:
-            self.machine = Machine(timeout)
-            self.is_first_in_node = self.machine.rank == 0
+            self.within = self.machine = Machine(timeout)
             self.node_ranks = range(self.machine.size)
 
         def take_place() -> tuple[int, int]:
@@ -122,15 +121,7 @@ class OpenNetwork(Communicator):
 
     @property
     def shares_gradients(self) -> bool:
-        return self.machine is not None and self.shards is None and not self.is_in_ddp
-
-    @property
-    def shard(self) -> str:
-        return f"shard {self.shards.rank} of {self.shards.size}" if self.shards else WHOLE_MODEL
-
-    def average_within_node(self, values: Tensor) -> None:
-        assert self.machine is not None
-        self.machine.all_reduce(values.div_(self.machine.size), "sum")
+        return super().shares_gradients and not self.is_in_ddp
 
     def identify_run(self) -> str:
         return self.on_first_rank("naming the run", lambda: self._entered().run_id)
