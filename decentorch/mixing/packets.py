@@ -1,6 +1,7 @@
 """Sparse packets of one byte an entry: the largest entry of each small group."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +29,15 @@ def packet_bytes(width: int, group: int) -> int:
     return blocks * (groups + _SCALE_BYTES)
 
 
+class Bias(NamedTuple):
+    """values <- values + rate (own packet - mean), for local nodes from number `first` on."""
+
+    values: Tensor
+    rate: float
+    first: int
+    nodes: int
+
+
 class PacketCodec:
     """Takes packets out of, and adds them to, tensors of shape (rows, `room`).
 
@@ -42,7 +52,8 @@ class PacketCodec:
         self._group, self._levels = group, MAX_GROUP // group
         self._blocks, self._groups = _blocks(width, group)
         self.nbytes, self.room = packet_bytes(width, group), self._blocks * group * self._groups
-        self._places = torch.arange(group, dtype=torch.int32, device=device)[:, None]
+        places = torch.arange(group, dtype=torch.int32, device=device)
+        self._places = places[:, None].repeat(1, self._groups)
         self._piece = CACHED_ENTRIES
         if device.type != "cpu":
             self._piece = max(CACHED_ENTRIES, width // _MOST_PIECES)
@@ -53,8 +64,14 @@ class PacketCodec:
         packets = values.new_empty(len(values), self.nbytes, dtype=torch.uint8)
         out = packets.view(len(values), self._blocks, 1, -1)
         # Each group's own numbers take several times the work and memory of one entry.
-        for piece in self._pieces(len(values) * 8):
-            self._take(blocks[:, piece], out[:, piece])
+        pieces = self._pieces(len(values) * max(8, self._group // 2))
+        first = blocks[:, pieces[0]]
+        keys = first[:, self._pieces(len(values) * self._group)[0]]
+        keys = keys.new_empty(keys.shape, dtype=torch.int32)
+        row, block, place = (torch.arange(n, device=values.device) for n in first[:, :, 0].shape)
+        starts = (row[:, None] * first.stride(0) + block * first.stride(1))[..., None, None] + place
+        for piece in pieces:
+            self._take(blocks[:, piece], out[:, piece], keys, starts)
         return packets
 
     def sizes(self, packets: Tensor) -> Tensor:
@@ -71,17 +88,25 @@ class PacketCodec:
                 entries = levels * _by_packet(weight)
                 _add_in_order(self._in_blocks(out)[:, piece], index, entries.to(out.dtype))
 
-    def write(self, out: Tensor, packets: Tensor, weights: Tensor) -> None:
+    def write(
+        self, out: Tensor, packets: Tensor, weights: Tensor, bias: Bias | None = None
+    ) -> None:
         """out <- sum(weights packets). Its rows may be shorter than `room`."""
         block = self._group * self._groups
         for piece, index, levels in self._decoded(packets, out.dtype):
-            own, blocks = out[:, piece.start * block : piece.stop * block], index.shape[1]
+            span, blocks = slice(piece.start * block, piece.stop * block), index.shape[1]
+            own = out[:, span]
             is_whole = own.shape[1] == blocks * block
             dense = own.zero_() if is_whole else own.new_zeros(len(own), blocks * block)
-            entries = levels.mul_(_by_packet(weights)).to(out.dtype)
-            _add_in_order(dense.unflatten(1, (blocks, self._group, -1)), index, entries)
+            levels.mul_(_by_packet(weights))
+            _add_in_order(dense.unflatten(1, (blocks, self._group, -1)), index, levels.to(out))
             if not is_whole:
                 own.copy_(dense[:, : own.shape[1]])
+            if bias is not None:  # The dense step comes first, and brings the piece into the cache.
+                bias.values[:, span].add_(own, alpha=-bias.rate)
+                index, levels = (_own(each, bias.first) for each in (index, levels))
+                credit = levels.mul_(bias.rate * bias.nodes).to(bias.values)
+                self._in_blocks(bias.values)[:, piece].scatter_add_(2, index, credit)
 
     def _decoded(
         self, packets: Tensor, dtype: torch.dtype
@@ -90,22 +115,27 @@ class PacketCodec:
         wide = at_least_single(dtype)
         scales = self._scales(packets).to(wide).nan_to_num_(0, 0, 0).transpose(1, 2)
         codes = packets.unflatten(2, (self._blocks, -1))[..., _SCALE_BYTES:].view(torch.int8)
-        for piece in self._pieces(max(2 * packets.shape[1], self._group // 8) * len(packets)):
+        for piece in self._pieces(max(2 * packets.shape[1], self._group // 2) * len(packets)):
             own = codes[:, :, piece].transpose(1, 2).to(wide, memory_format=torch.contiguous_format)
             steps = own.abs()
             places = steps.sub(0.5).mul_(1 / self._levels).floor_().clamp_(0, self._group - 1)
             levels = steps.sub_(places, alpha=self._levels).copysign_(own)
-            yield piece, places.long(), levels.mul_(scales[:, piece])
+            yield piece, places.int().long(), levels.mul_(scales[:, piece])
 
-    def _take(self, values: Tensor, out: Tensor) -> None:
+    def _take(self, values: Tensor, out: Tensor, keys: Tensor, starts: Tensor) -> None:
+        """`keys` is scratch memory, and `starts` has the address of each group's first entry."""
         places = values.new_empty(*values.shape[:2], 1, self._groups, dtype=torch.int32)
         for piece in self._pieces(len(values) * self._group, values.shape[1]):
             # The bits of a float without its sign order as its size does. With the place in the
             # lowest of them, amax finds it several times sooner than argmax would.
-            keys = values[:, piece].float().view(torch.int32).bitwise_and(0x7FFFFF80)
-            places[:, piece] = keys.bitwise_or_(self._places).amax(2, keepdim=True)
-        index = places.bitwise_and_(0x7F).long()
-        chosen = values.gather(2, index).to(at_least_single(values.dtype))
+            bits = values[:, piece].float().view(torch.int32)
+            own = torch.bitwise_and(bits, 0x7FFFFF80, out=keys[:, : bits.shape[1]])
+            torch.amax(own.bitwise_or_(self._places), 2, keepdim=True, out=places[:, piece])
+        # Along a single axis, indexing is several times quicker.
+        index = places.bitwise_and_(0x7F).mul(self._groups).long().add_(starts[:, : out.shape[1]])
+        length = (len(values) - 1) * values.stride(0) + values[0].numel()
+        line, index = values.as_strided((length,), (1,)), index.view(-1)
+        chosen = line.index_select(0, index).view_as(places).to(at_least_single(values.dtype))
 
         # With many levels the top one is the block's largest entry; with one, a typical entry.
         sizes = chosen.abs()
@@ -117,7 +147,7 @@ class PacketCodec:
 
         step = scales.to(chosen.dtype)
         levels = chosen.div_(step).round_().clamp_(-self._levels, self._levels)
-        values.scatter_add_(2, index, (levels * -step).to(values.dtype))
+        line.scatter_add_(0, index, (levels * -step).to(values.dtype).view(-1))
         levels.addcmul_(levels.sign(), places.to(levels.dtype), value=self._levels)
         out[..., :_SCALE_BYTES] = scales.view(torch.uint8)
         out[..., _SCALE_BYTES:] = levels.to(torch.int8).view(torch.uint8)
@@ -141,6 +171,11 @@ def _add_in_order(blocks: Tensor, index: Tensor, entries: Tensor) -> None:
     packets = index.shape[2] if blocks.is_cpu else 1
     for places, values in zip(index.split(packets, 2), entries.split(packets, 2), strict=True):
         blocks.scatter_add_(2, places, values)
+
+
+def _own(decoded: Tensor, first: int) -> Tensor:
+    """Of all nodes' packets, each row's own."""
+    return decoded.diagonal(first, 0, 2).permute(2, 0, 1)[:, :, None]
 
 
 def _by_packet(weight: Scale) -> Scale:

@@ -1,6 +1,6 @@
 """Where each parameter lies in a `Flat`, and pieces of one that are small enough for a cache."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -30,6 +30,12 @@ class Slot(NamedTuple):
         """The same entries of each, of shape (local nodes, some)."""
         return _split([self.of(each).flatten(1) for each in flats])
 
+    def bands(self, *matrices: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """As `pieces`, in whole lines of what `of` gives, or of what broadcasts to that."""
+        if not matrices[0].is_cpu or matrices[0].numel() <= CACHED_ENTRIES:
+            return iter([matrices])
+        return _split([each.expand_as(matrices[0]) for each in matrices], 1 + (self.lines == 1))
+
 
 def pieces(*flats: Flat) -> Iterator[tuple[Tensor, ...]]:
     """As `Slot.pieces`, over everything."""
@@ -37,16 +43,19 @@ def pieces(*flats: Flat) -> Iterator[tuple[Tensor, ...]]:
         yield from _split(list(parts))
 
 
-def norms(values: Flat) -> Tensor:
-    """Each local node's Euclidean norm in float32, as a column beside the first part."""
-    each = [norm(part).float().to(values.parts[0].device) for part in values]
-    return torch.linalg.vector_norm(torch.cat(each, 1), dim=1, keepdim=True)
+def norms(values: Iterable[Tensor], dtype: torch.dtype = torch.float32) -> Tensor:
+    """Each local node's Euclidean norm over all of these, as a column beside the first."""
+    each = [norm(part).to(dtype) for part in values]
+    if len(each) == 1:
+        return each[0]
+    joined = torch.cat([part.to(each[0].device) for part in each], 1)
+    return torch.linalg.vector_norm(joined, dim=1, keepdim=True)
 
 
 def norm(rows: Tensor) -> Tensor:
     """Over all axes but the first, which stay with a length of 1."""
     wide, axes = at_least_single(rows.dtype), tuple(range(1, rows.dim()))
-    if not rows.is_cpu or rows.numel() <= CACHED_ENTRIES:
+    if not rows.is_cpu or rows.numel() <= CACHED_ENTRIES // (1 if len(rows) > 1 else 4):
         return torch.linalg.vector_norm(rows, dim=axes, keepdim=True, dtype=wide)
     # A CPU would widen a whole copy, and its dot product is quicker than its norm.
     squares = torch.zeros(len(rows), dtype=wide, device="cpu")
@@ -56,8 +65,9 @@ def norm(rows: Tensor) -> Tensor:
     return squares.sqrt_().view(-1, *[1] * len(axes))
 
 
-def _split(tensors: list[Tensor]) -> Iterator[tuple[Tensor, ...]]:
-    if not tensors[0].is_cpu or tensors[0].numel() <= CACHED_ENTRIES:
+def _split(tensors: list[Tensor], axis: int = 1) -> Iterator[tuple[Tensor, ...]]:
+    first = tensors[0]
+    if not first.is_cpu or first.numel() <= CACHED_ENTRIES:
         return iter([tuple(tensors)])
-    width = max(CACHED_ENTRIES // len(tensors[0]), 1)
-    return zip(*(each.split(width, 1) for each in tensors), strict=True)
+    length = max(CACHED_ENTRIES * first.shape[axis] // first.numel(), 1)
+    return zip(*(each.split(length, axis) for each in tensors), strict=True)

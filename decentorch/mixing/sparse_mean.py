@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,14 @@ from decentorch.mixing.base import Context
 from decentorch.mixing.bound import Bound
 from decentorch.mixing.flat import Flat, Scale, at_least_single, beside
 from decentorch.mixing.owners import Owners
-from decentorch.mixing.packets import MAX_GROUP, PacketCodec, from_bytes, packet_bytes, to_bytes
+from decentorch.mixing.packets import (
+    MAX_GROUP,
+    Bias,
+    PacketCodec,
+    from_bytes,
+    packet_bytes,
+    to_bytes,
+)
 from decentorch.mixing.relay import Relay
 
 # The share of the error buffer that fades in a step, times the root of an entry's wait.
@@ -143,13 +151,17 @@ class SparseMean(Stateful):
         weights, fading = self._packets.factors(sizes), self._design.fading
 
         own = slice(self._nodes.start, self._nodes.stop)
-        owned = self._owners.owned if self._owners else list(range(self._rows))
         for part, (codec, packet) in enumerate(zip(self._codecs, packets, strict=True)):
-            wide = weights.to(at_least_single(mean.parts[part].dtype))
-            credit = self.bias, fading * wide[:, own].diagonal()[:, None]
-            self._add(part, owned, packet[:, own].diagonal().T, [credit])
-            self._write_mean(mean.parts[part], codec, packet, wide / self._size)
-        self.bias.add_(mean, -fading)
+            out, bias = mean.parts[part], self.bias.parts[part]
+            wide = weights.to(at_least_single(out.dtype))
+            heard = packet.to(out.device), (wide / self._size).to(out.device)
+            if self._owners is None:
+                codec.write(out, *heard, Bias(bias, fading, own.start, self._size))
+            else:
+                credit = self.bias, fading * wide[:, own].diagonal()[:, None]
+                self._add(part, self._owners.owned, packet[:, own].diagonal().T, [credit])
+                self._write_slices(out, codec, *heard, self._owners.of_slice)
+                bias.add_(out, alpha=-fading)
 
         self.count += 1
         for bias in self.bias if self.count % _LEAK == 0 else []:
@@ -159,15 +171,14 @@ class SparseMean(Stateful):
             self._name_faulty_nodes()
         return notes
 
-    def _write_mean(self, out: Tensor, codec: PacketCodec, packets: Tensor, shares: Tensor) -> None:
-        packets, shares = packets.to(out.device), shares.to(out.device)
-        if self._owners is None:
-            codec.write(out, packets, shares)
-        elif codec.room >= _LARGE_SLICE:
-            for piece, node in zip(out.split(codec.room, 1), self._owners.of_slice, strict=False):
+    def _write_slices(
+        self, out: Tensor, codec: PacketCodec, packets: Tensor, shares: Tensor, owners: np.ndarray
+    ) -> None:
+        if codec.room >= _LARGE_SLICE:
+            for piece, node in zip(out.split(codec.room, 1), owners, strict=False):
                 codec.write(piece, packets[:, node, None], shares[:, node, None])
         else:
-            index = beside(out, torch.from_numpy(self._owners.of_slice))
+            index = beside(out, torch.from_numpy(owners))
             packets, shares = (each.index_select(1, index) for each in (packets, shares))
             table = out.new_empty(self._rows * self._slices, codec.room)
             codec.write(table, packets.flatten(0, 1)[:, None], shares.view(-1, 1))

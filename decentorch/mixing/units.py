@@ -1,5 +1,7 @@
 """The usual size of each entry, so that large and small ones compete for a packet alike."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -41,22 +43,25 @@ class Units(Stateful):
         """Without `factored`: a parameter's unit, as a column."""
         return self._factors[index].parts[0][:, 0]
 
-    def divide_(self, values: Flat, weight: Tensor) -> Flat:
-        """values <- weight values / units, with a weight for each local node."""
-        for slot, factors in zip(self._slots, self._factors, strict=True):
-            matrix, (first, *others) = slot.of(values), factors
-            matrix.mul_(weight.to(first.device)[:, None] / first)
-            for factor in others:
-                matrix.mul_(factor.reciprocal())
-            if matrix.dtype == torch.float16:
-                matrix.nan_to_num_()
-        return values
+    def divide(self, values: Flat, weight: Tensor, *others: Flat) -> Iterator[tuple[Tensor, ...]]:
+        """values <- weight values / units, with a weight for each local node.
+
+        It yields each piece while that is in the cache, with the same entries of `others`.
+        """
+        for slot, (first, *rest) in zip(self._slots, self._factors, strict=True):
+            factors = weight.to(first.device)[:, None] / first, *map(torch.reciprocal, rest)
+            for piece, *more in slot.bands(*map(slot.of, (values, *others)), *factors):
+                for factor in more[len(others) :]:
+                    piece.mul_(factor)
+                if piece.dtype == torch.float16:
+                    piece.nan_to_num_()
+                yield piece, *more[: len(others)]
 
     def multiply_(self, values: Flat) -> Flat:
         for slot, factors in zip(self._slots, self._factors, strict=True):
-            matrix = slot.of(values)
-            for factor in factors:
-                matrix.mul_(factor)
+            for piece, *own in slot.bands(slot.of(values), *factors):
+                for factor in own:
+                    piece.mul_(factor)
         return values
 
     def measure(self, values: Flat) -> None:

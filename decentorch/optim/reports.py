@@ -65,6 +65,8 @@ class Reports:
 
     def correct(self, offsets: Flat, factors: Tensor) -> list[Tensor]:
         """Returns the parameters that had no gradient, and have been given one."""
+        if factors.is_cpu and not factors.any():  # As on like data. A GPU would make the host wait.
+            return []
         given, views = [], self._flat.views(offsets)
         is_missing = any(each.grad is None for each in self._places)
         is_wanted = factors.any(0).tolist() if is_missing else []

@@ -139,6 +139,27 @@ def test_large_slices_in_pieces_give_the_same_as_small_ones_at_once(monkeypatch)
     torch.testing.assert_close(pieced, whole, rtol=0, atol=1e-11)
 
 
+def _with_matrices(send, overlap):
+    torch.manual_seed(0)
+    xs = [torch.zeros(2, *shape, dtype=torch.float64) for shape in [(50, 41), (3, 700), (1500,)]]
+    options = {"send": send, "overlap": overlap, "communicator": dt.Simulator(2)}
+    opt = dt.SparseRelay(torch.optim.AdamW(xs, lr=0.01), **options)
+    for _ in range(6):
+        for x in xs:
+            x.grad = x + torch.randn_like(x)
+        opt.step()
+    return xs
+
+
+@FORMS
+@pytest.mark.parametrize("overlap", [False, True])
+def test_parameters_in_pieces_give_the_same_as_whole_ones(monkeypatch, send, overlap):
+    whole = _with_matrices(send, overlap)
+    for module in "slots", "packets":
+        monkeypatch.setattr(f"decentorch.mixing.{module}.CACHED_ENTRIES", 1000)
+    torch.testing.assert_close(_with_matrices(send, overlap), whole, rtol=0, atol=1e-7)
+
+
 def _share_sent(communicator, graph, budget):
     x, opt = wrapped(communicator, topology=graphs.topology(graph), budget=budget)
     random_steps(x, opt, 60)

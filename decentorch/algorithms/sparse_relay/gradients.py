@@ -8,9 +8,9 @@ from torch import Tensor
 
 from decentorch.algorithms.base import Local
 from decentorch.algorithms.sparse_relay.exchange import Exchange
-from decentorch.mixing.flat import Flat, beside
+from decentorch.mixing.flat import Flat, at_least_single, beside
 from decentorch.mixing.net import Net
-from decentorch.mixing.slots import norm, norms, pieces
+from decentorch.mixing.slots import norms, pieces
 from decentorch.mixing.sparse_mean import Design
 
 # How far a node looks ahead along its own error buffer, in updates without their momentum.
@@ -41,10 +41,12 @@ class Gradients(Exchange):
     def step(self, x: Flat, local: Local, round: int) -> None:
         packets, scratch = self.packets, self.left
         for own, left, anchor in pieces(x, self.left, self.anchor):
-            own.copy_(anchor.sub_(left.sub_(own)))  # With whatever the user has written.
+            own.copy_(anchor.add_(own.sub_(left)))  # With whatever the user has written.
         size = norms(local.gradient(out=scratch).fill_rows_(local.skipping, 0))
-        self.units.divide_(scratch, self._weight(size, local.max_grad_norm))
-        for gradient, unsent, bias in pieces(scratch, packets.unsent, packets.bias):
+        weight = self._weight(size, local.max_grad_norm)
+        for gradient, unsent, bias in self.units.divide(
+            scratch, weight, packets.unsent, packets.bias
+        ):
             unsent.mul_(1 - self.design.fading).add_(gradient).sub_(bias)
 
         local.leave_alone([])
@@ -92,12 +94,16 @@ class Gradients(Exchange):
         lead = self.lead(momentum)
         own = _OWN * math.sqrt((1 + momentum) / (1 - momentum))
         for slot in self.slots:
-            for new, update, anchor in slot.pieces(x, self.left, self.anchor):
-                torch.sub(new, anchor, out=update)
+            parts = list(slot.pieces(x, self.left, self.anchor, self.packets.unsent))
+            if self.adaptive:
+                wide = at_least_single(x.parts[slot.part].dtype)
+                size = norms((torch.sub(new, old, out=u) for new, u, old, _ in parts), wide)
+                reach = size / norms((unsent for *_, unsent in parts), wide).clamp_(min=1e-20)
+            for new, update, anchor, unsent in reversed(parts):  # The last are still in the cache.
+                if not self.adaptive:
+                    torch.sub(new, anchor, out=update)
                 anchor.copy_(new)
                 new.add_(update, alpha=lead)
-            if self.adaptive:
-                unsent = slot.of(self.packets.unsent)
-                reach = norm(slot.of(self.left)) / norm(unsent).clamp_(min=1e-20)
-                slot.of(x).addcmul_(unsent, reach, value=-own)
-            slot.of(self.left).copy_(slot.of(x))
+                if self.adaptive:
+                    new.addcmul_(unsent, reach, value=-own)
+                update.copy_(new)

@@ -1,9 +1,11 @@
 """The form in which each node steps on its own gradient, and its updates travel."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from decentorch._state import Stateful, keys
 from decentorch.algorithms.base import NO_SKEW, Local
@@ -89,29 +91,30 @@ class Updates(Exchange):
 
         # Several steps' updates together lead by as many steps as one would.
         lead = self._column(self.damping * self.lead(local.momentum) / pending.steps.clip(min=1))
-        update = self._fold(x, lead)
+        self._fold(x, lead)
         if notes is not None or round == 0:
             self.realign(self.anchor)
         if packets.in_flight:
             self._receive(x)
-        if self.overlap:
-            self._look_ahead(x)
+        sends_last = self.overlap and notes is not None
+        if sends_last:  # It looks ahead along what the packet is about to take, too.
+            for _ in self._look_ahead(x):
+                pass
         if notes is not None:
             packets.send(pending.size, notes)
             pending.size.zero_()
-        if not self.overlap:
-            if notes is not None:
+            if not self.overlap:
                 self._receive(x)
-            self._look_ahead(x)
-        for own, left, unsent in pieces(x, update, packets.unsent):
-            unsent.addcmul_(left, lead.to(left.device), value=-1)
-            left.copy_(own)
+        ahead = pieces(x, self.left, packets.unsent) if sends_last else self._look_ahead(x)
+        for own, update, unsent in ahead:
+            unsent.addcmul_(update, lead.to(update.device), value=-1)
+            update.copy_(own)
 
     def after_load(self, x: Flat) -> None:
         super().after_load(x)
         self.pending.decay.fill(0)
 
-    def _descend(self, local: Local, is_due: bool) -> torch.Tensor | None:
+    def _descend(self, local: Local, is_due: bool) -> Tensor | None:
         """Returns the notes for a packet that is due: the decay, and the rates of exchange."""
         pending, sizes = self.pending, None
         if self.adaptive:
@@ -135,31 +138,33 @@ class Updates(Exchange):
         rates = sizes.to(decay) * self._column(per_update * math.sqrt(self.design.wait) / self.gain)
         return to_bytes(torch.cat([decay, rates], 1))
 
-    def _fold(self, x: Flat, lead: torch.Tensor) -> Flat:
-        """Add the updates since the last call to the error buffer, and return them in its units."""
-        packets, pending, update = self.packets, self.pending, self.left
-        if pending.decay.any():
-            kept = self._column(np.exp(pending.decay))
-            for index, slot in enumerate(self.slots):
-                for own, left in slot.pieces(x, update):
-                    torch.addcmul(
-                        own, left, kept[:, index, None].to(own.device), value=-1, out=left
-                    )
-        else:
-            for own, left in pieces(x, update):
-                torch.sub(own, left, out=left)
-        size = norms(update) / self._column(pending.weighted_steps.clip(min=0.01))
+    def _updates(self, x: Flat) -> Iterator[Tensor]:
+        """Turn `left` into the updates since the last `_fold`, and yield it piece by piece."""
+        if not self.pending.decay.any():
+            yield from (torch.sub(own, left, out=left) for own, left in pieces(x, self.left))
+            return
+        kept = self._column(np.exp(self.pending.decay))
+        for index, slot in enumerate(self.slots):
+            factor = kept[:, index, None].to(x.parts[slot.part].device)
+            for own, left in slot.pieces(x, self.left):
+                yield torch.addcmul(own, left, factor, value=-1, out=left)
+
+    def _fold(self, x: Flat, lead: Tensor) -> None:
+        """Add the updates to the error buffer, and leave them in `left` in its units."""
+        packets, pending = self.packets, self.pending
+        size = norms(self._updates(x)) / self._column(pending.weighted_steps.clip(min=0.01))
         torch.maximum(pending.size, size, out=pending.size)
-        self.units.divide_(update, self.gain * packets.inputs.factors(size).to(lead))
-        keep = (1 - self.design.fading) ** pending.rounds
-        for left, unsent, bias in pieces(update, packets.unsent, packets.bias):
-            unsent.mul_(keep).addcmul_(left, 1 + lead.to(left.device))
+        weight = self.gain * packets.inputs.factors(size).to(lead)
+        keep, led = (1 - self.design.fading) ** pending.rounds, 1 + lead[:, None]
+        for left, unsent, bias in self.units.divide(
+            self.left, weight, packets.unsent, packets.bias
+        ):
+            unsent.mul_(keep).addcmul_(left, led.to(left.device))
             if not self.adaptive:
                 unsent.sub_(bias, alpha=pending.rounds)
         pending.rounds = 0
         for each in pending.steps, pending.weighted_steps, pending.decay:
             each.fill(0)
-        return update
 
     def _receive(self, mean: Flat) -> None:
         """`mean` is the parameters' memory, which `_look_ahead` fills again."""
@@ -182,11 +187,14 @@ class Updates(Exchange):
         is_on = (rates >= 0).all(1) & (heard > NO_SKEW**0.5)
         self.rates.copy_(self.rates.where(is_silent, self.rates.lerp(heard, 0.1) * is_on))
 
-    def _look_ahead(self, x: Flat) -> None:
+    def _look_ahead(self, x: Flat) -> Iterator[tuple[Tensor, ...]]:
+        """It yields each piece of `x` while that is in the cache, with `left` and `unsent`."""
         for index, slot in enumerate(self.slots):
             reach = self.own * self.units.of(index)
-            for own, anchor, unsent in slot.pieces(x, self.anchor, self.packets.unsent):
-                torch.addcmul(anchor, unsent, reach, out=own)
+            for own, left, unsent, anchor in slot.pieces(
+                x, self.left, self.packets.unsent, self.anchor
+            ):
+                yield torch.addcmul(anchor, unsent, reach, out=own), left, unsent
 
-    def _column(self, numbers: np.ndarray) -> torch.Tensor:
+    def _column(self, numbers: np.ndarray) -> Tensor:
         return beside(self.rates, torch.from_numpy(numbers).to(self.rates.dtype, copy=True))
