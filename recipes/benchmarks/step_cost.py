@@ -18,6 +18,8 @@ import torch.distributed as dist
 import tyro
 
 _BLOCK = [(768, 2304), (768, 768), (768, 3072), (3072, 768), (2304,), (3072,), *[(768,)] * 6]
+# The first steps do not count: they allocate memory, or SparseRelay is still finding its units.
+_WARM_UP, _FINDING_UNITS = 3, 16
 _SETTINGS: dict[str, dict[str, Any]] = {
     "budget 1/24": {},
     "budget 1/200": {"budget": 1 / 200},
@@ -31,6 +33,8 @@ class Flags:
 
     other: Path | None = None
     """A folder that holds another release's package."""
+    other_warm_up: int = _WARM_UP
+    """Its first steps, which do not count. A release that finds units needs 16."""
     steps: int = 16
     blocks: int = 6
 
@@ -42,15 +46,15 @@ def package_in(folder: Path | None) -> Any:
     return importlib.import_module("decentorch")
 
 
-def seconds(flags: Flags, package: Any, options: dict[str, Any] | None) -> list[float]:
-    """For each step, after those in which SparseRelay is still finding its units."""
+def seconds(flags: Flags, package: Any, options: dict[str, Any] | None, first: int) -> list[float]:
+    """For each step from number `first` on."""
     torch.manual_seed(0)
     weights = [torch.randn(shape).mul_(0.02).requires_grad_() for shape in _BLOCK * flags.blocks]
     opt: Any = torch.optim.AdamW(weights, lr=1e-4)
     opt = opt if options is None else package.SparseRelay(opt, **options)
     torch.manual_seed(1 + dist.get_rank())
     noise, times = torch.randn(2 * 768 * 3072), []
-    for _ in range(16 + flags.steps):
+    for _ in range(first + flags.steps):
         for weight in weights:
             start = int(torch.randint(len(noise) // 2, ()))
             weight.grad = noise[start : start + weight.numel()].view_as(weight).clone()
@@ -59,17 +63,19 @@ def seconds(flags: Flags, package: Any, options: dict[str, Any] | None) -> list[
         times.append(time.thread_time() - started)
     if options is not None:
         opt.close()
-    return times[16:]
+    return times[first:]
 
 
 def main(flags: Flags) -> None:
     torch.set_num_threads(1)
     dist.init_process_group("gloo")
-    rows = {"AdamW alone": seconds(flags, None, None)}
+    rows = {"AdamW alone": seconds(flags, None, None, _WARM_UP)}
     for folder in [None, *[flags.other] * bool(flags.other)]:
-        package = package_in(folder)
+        package, first = package_in(folder), flags.other_warm_up if folder else _FINDING_UNITS
         for name, options in _SETTINGS.items():
-            rows[f"{name}{', other release' * bool(folder)}"] = seconds(flags, package, options)
+            rows[f"{name}{', other release' * bool(folder)}"] = seconds(
+                flags, package, options, first
+            )
     for name, times in rows.items() if dist.get_rank() == 0 else []:
         print(f"{name}: mean {statistics.mean(times):.3f} s, least {min(times):.3f} s")
     dist.destroy_process_group()
