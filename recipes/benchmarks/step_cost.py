@@ -37,6 +37,8 @@ class Flags:
     """Its first steps, which do not count. A release that finds units needs 16."""
     steps: int = 16
     blocks: int = 6
+    settings: tuple[int, ...] = (0, 1, 2)
+    """Which of the three settings to time."""
 
 
 def package_in(folder: Path | None) -> Any:
@@ -72,7 +74,7 @@ def main(flags: Flags) -> None:
     rows = {"AdamW alone": seconds(flags, None, None, _WARM_UP)}
     for folder in [None, *[flags.other] * bool(flags.other)]:
         package, first = package_in(folder), flags.other_warm_up if folder else _FINDING_UNITS
-        for name, options in _SETTINGS.items():
+        for name, options in (list(_SETTINGS.items())[index] for index in flags.settings):
             rows[f"{name}{', other release' * bool(folder)}"] = seconds(
                 flags, package, options, first
             )
