@@ -1,4 +1,4 @@
-"""Decentralized deep learning for PyTorch. Change one line: `opt = dt.DTGO(opt)`."""
+"""Decentralized deep learning for PyTorch. Change one line: `opt = dt.auto(opt)`."""
 
 from importlib import import_module
 from importlib.util import find_spec
@@ -24,6 +24,7 @@ _NAMES_BY_MODULE = {
         "DecentralizedOptimizer DiCSSVRG GradientTracking IncrementalGradient PushDIGing "
         "PushSum SparseRelay"
     ),
+    "optim.auto": "auto",
     "optim.presets": "for_link",
     "topology": "Topology",
     "training.monitor": "Monitor",
@@ -76,6 +77,7 @@ if TYPE_CHECKING:
         PushSum,
         SparseRelay,
     )
+    from decentorch.optim.auto import auto
     from decentorch.optim.presets import for_link
     from decentorch.topology import Topology
     from decentorch.training.monitor import Monitor
@@ -136,6 +138,7 @@ __all__ = [
     "TwoLevel",
     "UsageError",
     "WarmupError",
+    "auto",
     "corrected_gossip",
     "for_link",
     "gossip",

@@ -67,12 +67,14 @@ class Local(ABC):
         has_batch: False in the rounds that a rank without data takes for the others' sake.
         was_written: Whether the user has written to the parameters since the last step.
         max_grad_norm: The norm to which `descend` clips the gradient, if any.
+        update_seconds: The host's time for the inner optimizer's last step.
     """
 
     skipping: Tensor | None
     has_batch: bool
     was_written = False
     max_grad_norm: float | None = None
+    update_seconds = 0.0
 
     @property
     @abstractmethod

@@ -15,13 +15,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from decentorch.comm.open.network import OpenNetwork, offered_network
+from decentorch.comm.open.network import OpenNetwork, at_own_pace, offered_network
 from decentorch.errors import UsageError
 from decentorch.optim import DecentralizedOptimizer, mean_model
 from decentorch.sockets.invitation import VARIABLE
-
-# The frameworks' own default. People start machines by hand, and these first download a model.
-_DEFAULT_TIMEOUT = 1800.0
 
 
 def is_invited() -> bool:
@@ -59,16 +56,14 @@ class Run:
     wrapper: DecentralizedOptimizer | None = None
 
     def __init__(self, timeout: float | None) -> None:
-        self._timeout = timeout or _DEFAULT_TIMEOUT
+        self._timeout = timeout
         self.step = self.own_steps = self.epoch_ended_at = self._examples = 0
         self.epoch_steps: int | None = None
 
     @cached_property
     def network(self) -> OpenNetwork:
         """Opened only for training, so that a script which just evaluates takes no place."""
-        network = OpenNetwork(timeout=self._timeout)
-        network.follows_examples = True
-        return network
+        return at_own_pace(self._timeout)
 
     @contextmanager
     def wrapping(self) -> Iterator[None]:

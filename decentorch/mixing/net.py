@@ -81,6 +81,10 @@ class Net(Stateful):
             self._models.append(part)
         return part
 
+    def keep_instead(self, name: str, part: _Part) -> _Part:
+        self._kept[name] = part
+        return part
+
     def mixer(
         self,
         name: str,

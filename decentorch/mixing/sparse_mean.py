@@ -53,6 +53,14 @@ class Design(NamedTuple):
         return _FADING / math.sqrt(self.wait)
 
 
+def sent_bytes(widths: list[int], nodes: int, load: float, design: Design) -> float:
+    """By the busiest node, for one mean."""
+    slices = nodes if design.has_owners else 1
+    packet = sum(packet_bytes(-(-width // slices), design.group) for width in widths)
+    # One more byte is for `Realignment`.
+    return packet * (slices - 1) + (packet + _SIZE_BYTES + design.note_bytes + 1) * load
+
+
 def designs(
     widths: list[int], nodes: int, load: float, allowance: float, interval: int, note_bytes: int
 ) -> list[Design]:
@@ -62,12 +70,8 @@ def designs(
     """
 
     def fitted(has_owners: bool) -> Design:
-        slices = nodes if has_owners else 1
-
         def size(group: int) -> float:
-            packet = sum(packet_bytes(-(-width // slices), group) for width in widths)
-            # One more byte is for `Realignment`.
-            return packet * (slices - 1) + (packet + _SIZE_BYTES + note_bytes + 1) * load
+            return sent_bytes(widths, nodes, load, Design(interval, group, has_owners, note_bytes))
 
         steps = max(interval, math.ceil(size(MAX_GROUP) / allowance))
         fitting = (group for group in range(1, MAX_GROUP) if size(group) <= allowance * steps)
@@ -120,6 +124,12 @@ class SparseMean(Stateful):
     @property
     def in_flight(self) -> bool:
         return self._relay.in_flight
+
+    def take_over(self, old: "SparseMean") -> None:
+        """From one of another design, with nothing in flight."""
+        self.unsent.copy_(old.unsent)
+        self.bias.copy_(old.bias)
+        self.middle, self.count, self._named = old.middle, old.count, old._named  # noqa: SLF001
 
     def _zeros(self) -> Flat:
         """A buffer that packets can be added to. float16's range would be too small for sums."""

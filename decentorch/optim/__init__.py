@@ -1,5 +1,6 @@
 """The algorithms, each a torch optimizer around another."""
 
+from decentorch.optim.auto import Auto
 from decentorch.optim.base import DecentralizedOptimizer
 from decentorch.optim.cdgd import CDGD
 from decentorch.optim.custom import CustomAlgorithm
@@ -20,6 +21,7 @@ __all__ = [
     "DTGO",
     "FROST",
     "AllReduce",
+    "Auto",
     "Ball",
     "Box",
     "CustomAlgorithm",

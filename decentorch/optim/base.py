@@ -327,6 +327,10 @@ class DecentralizedOptimizer(OptimizerWrapper):
         """The nodes' mean squared distance from the mean model. Every rank must call it."""
         return self._means.distance(self._agreement, self.is_averaged)
 
+    def _scalars(self) -> dict[str, float]:
+        """What a subclass adds to the curves."""
+        return {}
+
     def _accept_write(self) -> None:
         self._replica.read()
         self._layout.flat.note()

@@ -1,6 +1,7 @@
 """This process's model and inner optimizer, in the flat form that algorithms and runtimes use."""
 
 import inspect
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -157,6 +158,7 @@ class TorchReplica(Replica):
             return
         is_scaled = not is_one(scale)
         before = guard.before_update(needs_copy=is_scaled or skipping is not None)
+        started = time.perf_counter()
         if direction is None and skipping is None:
             self._step_inner(is_substituted=False)
         else:
@@ -166,6 +168,7 @@ class TorchReplica(Replica):
         if before is not None and is_scaled:
             flat.values.stretch_from_(before, scale)
         guard.check_update()
+        self.update_seconds = time.perf_counter() - started
 
     # For the runtime.
 

@@ -149,6 +149,8 @@ class Monitor:
             if exchanges := stats.exchanges - self._stats.exchanges:
                 self._write("time/steps_per_second", steps / (computing + waiting))
                 self._write("network/staleness", steps / exchanges)
+            for tag, value in self._optimizer._scalars().items():  # noqa: SLF001
+                self._write(tag, value)
             # The simulator keeps one total, so its nodes show their mean.
             self._write(
                 "network/bytes_sent", stats.bytes_sent / len(self._optimizer.communicator.nodes)

@@ -34,6 +34,7 @@ import decentorch as dt
 _STEPS_BETWEEN_SAMPLES = 40
 _WRAPPERS: dict[str, Any] = {
     "alone": lambda plain: plain,
+    "auto": dt.auto,
     "relay": dt.SparseRelay,
     "diloco": dt.AllReduce,
     "momentum": partial(dt.DTGO, gossip_momentum=True, wire=torch.bfloat16),

@@ -15,7 +15,7 @@ from decentorch.mixing.flat import Flat, at_least_single, beside
 from decentorch.mixing.net import Net
 from decentorch.mixing.packets import from_bytes, to_bytes
 from decentorch.mixing.slots import norms, pieces
-from decentorch.mixing.sparse_mean import Design
+from decentorch.mixing.sparse_mean import Design, SparseMean
 
 # With a shorter wait less fades, so Adam's gain and lead would overshoot.
 _DAMPED_WAIT = 20
@@ -59,15 +59,14 @@ class Updates(Exchange):
     unless the gradients keep pointing along b, because on like data b is only noise.
     """
 
+    # A factor on the gain.
+    restraint = 1.0
+
     def __init__(self, x: Flat, net: Net, design: Design, adaptive: bool) -> None:
         super().__init__(x, net, design, factored=False)
         self.adaptive, self.is_asynchronous = adaptive, net.options.asynchronous
         self.size = net.size
-        self.damping = 0.7 if adaptive and design.wait <= _DAMPED_WAIT else 1
-        # Adam divides by the noise of one node's gradients, which is √N times that of their mean.
-        self.gain = 0.9 * self.damping * math.sqrt(net.size) if adaptive else 1
-        # A node that looks ahead along its own buffer damps the swings that late packets cause.
-        self.own = min((1.2 if self.overlap else 0.56) / net.size, 0.5)
+        self._set_constants()
         self.pending = net.keep("pending", _Pending(x, len(self.slots)))
         # For each parameter, the gradient that one unit of update stands for.
         wide = at_least_single(x.parts[0].dtype)
@@ -114,6 +113,41 @@ class Updates(Exchange):
         super().after_load(x)
         self.pending.decay.fill(0)
 
+    def retune(self, x: Flat, net: Net, design: Design, overlap: bool) -> None:
+        """With nothing in flight, go on with other packets and the same error buffer."""
+        old, packets = self.packets, SparseMean(net.context, x, design, not self.is_asynchronous)
+        packets.take_over(old)
+        self.packets, self.design, self.overlap = net.keep_instead("mean", packets), design, overlap
+        self._set_constants()
+
+    def land(self, x: Flat, was_written: bool, emptying_on: Net | None = None) -> None:
+        """Take in the packet that is in flight. Given a net, also send all that is unsent."""
+        if was_written:
+            self.absorb_writes(x)
+        if self.packets.in_flight:
+            self._receive(x)
+        if emptying_on is not None:
+            rest = self.units.multiply_(x.copy_(self.packets.unsent)).mul_(1 / self.size)
+            self.anchor.add_(emptying_on.all_reduce(rest))
+            self.packets.unsent.zero_()
+        for own, left, _ in self._look_ahead(x):
+            left.copy_(own)
+
+    def inherit(self, old: "Updates") -> None:
+        """If other members go on from its model, keep what this node had not sent."""
+        pairs = zip(self.anchor, old.anchor, strict=False)
+        if self.slots == old.slots and all(new.equal(theirs) for new, theirs in pairs):
+            old.units.multiply_(self.packets.unsent.copy_(old.packets.unsent))
+            for part in self.packets.unsent:
+                part.nan_to_num_(0, 0, 0)
+
+    def _set_constants(self) -> None:
+        self.damping = 0.7 if self.adaptive and self.design.wait <= _DAMPED_WAIT else 1
+        # Adam divides by the noise of one node's gradients, which is √N times that of their mean.
+        self.gain = 0.9 * self.damping * math.sqrt(self.size) if self.adaptive else 1
+        # A node that looks ahead along its own buffer damps the swings that late packets cause.
+        self.own = min((1.2 if self.overlap else 0.56) / self.size, 0.5)
+
     def _descend(self, local: Local, is_due: bool) -> Tensor | None:
         """Returns the notes for a packet that is due: the decay, and the rates of exchange."""
         pending, sizes = self.pending, None
@@ -154,7 +188,7 @@ class Updates(Exchange):
         packets, pending = self.packets, self.pending
         size = norms(self._updates(x)) / self._column(pending.weighted_steps.clip(min=0.01))
         torch.maximum(pending.size, size, out=pending.size)
-        weight = self.gain * packets.inputs.factors(size).to(lead)
+        weight = self.restraint * self.gain * packets.inputs.factors(size).to(lead)
         keep, led = (1 - self.design.fading) ** pending.rounds, 1 + lead[:, None]
         for left, unsent, bias in self.units.divide(
             self.left, weight, packets.unsent, packets.bias

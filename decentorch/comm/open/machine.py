@@ -80,8 +80,8 @@ class Machine(Within):
 
     def _share(self, word: object, transport: Transport) -> Any:
         """Most words fit into one message, with their length."""
-        text = json.dumps(word).encode()
-        text = bytearray(len(text).to_bytes(8) + text).ljust(_FIRST_BYTES)
+        encoded = json.dumps(word).encode()
+        text = bytearray(len(encoded).to_bytes(8) + encoded).ljust(_FIRST_BYTES)
         transport.broadcast(torch.frombuffer(text, dtype=torch.uint8, count=_FIRST_BYTES))
         if (length := 8 + int.from_bytes(text[:8])) > _FIRST_BYTES:
             text = text.ljust(length)

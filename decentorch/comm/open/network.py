@@ -25,6 +25,8 @@ from decentorch.sockets.invitation import invitation_from_environment
 from decentorch.topology.links import Mask
 
 _Result = TypeVar("_Result")
+# The frameworks' own default. People start machines by hand, and these first download a model.
+_PATIENCE = 1800.0
 # While an integration wraps an optimizer: the network on which it has a place already.
 offered_network: ContextVar[Any] = ContextVar("offered_network", default=None)
 
@@ -240,6 +242,13 @@ class OpenNetwork(Communicator):
             "An OpenNetwork serves one wrapped optimizer, and cannot average plain tensors. Pass "
             "it as communicator= to a wrapper such as DTGO."
         )
+
+
+def at_own_pace(timeout: float | None = None) -> OpenNetwork:
+    """The invitation's network, on which a machine's say follows its examples."""
+    network = OpenNetwork(timeout=timeout or _PATIENCE)
+    network.follows_examples = True
+    return network
 
 
 def _ranks_of_the_job() -> int:

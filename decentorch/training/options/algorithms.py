@@ -50,6 +50,7 @@ class Choice:
 
 ALGORITHMS = {
     "dtgo": Choice("DTGO"),
+    "auto": Choice("Auto"),
     "sparse-relay": Choice("SparseRelay"),
     "frost": Choice("FROST", sgd_lr=_TRACKING_LR),
     "di-cs-svrg": Choice("DiCSSVRG", refused=_SLICES, sgd_lr=_TRACKING_LR),

@@ -1,0 +1,186 @@
+"""An all-reduce or `SparseRelay`'s updates, whichever the measured link makes quicker."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from decentorch._state import Stateful
+from decentorch.algorithms.auto import rule
+from decentorch.algorithms.auto.meter import Meter
+from decentorch.algorithms.auto.rule import Measurements, Setting
+from decentorch.algorithms.auto.settings import (
+    dense_setting,
+    rounds_between_reviews,
+    sparse_settings,
+)
+from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
+from decentorch.algorithms.one_model import AllReduce
+from decentorch.algorithms.sparse_relay import SparseRelay
+from decentorch.algorithms.sparse_relay.updates import Updates
+from decentorch.errors import UsageError
+from decentorch.mixing.flat import Flat
+from decentorch.mixing.net import Net
+from decentorch.topology import Topology
+
+# Until a step has been timed. The simulator has no link, and keeps these for good.
+_GUESS = Measurements(step=0.2, update=0, work=0, latency=0, per_byte=0)
+_FIRST_REVIEW = 4
+# The link is probed again after this many times a probe's length, or sooner if nodes wait more
+# than they should.
+_BETWEEN_PROBES, _BETWEEN_URGENT_PROBES, _UNEXPECTED_WAITING = 100, 5, 0.1
+
+
+@dataclass
+class Memory:
+    """What outlasts a change of the members.
+
+    Attributes:
+        on_review: Gets the setting, the measurements, and the share of the time spent waiting.
+    """
+
+    on_review: Callable[[Setting, Measurements, float], None]
+    measured: Measurements = _GUESS
+    exchange: Updates | None = None
+
+
+@dataclass(frozen=True)
+class Auto(Algorithm["Tuning | None"]):
+    """With `can_average` off, the inner optimizer must keep its own gradient.
+
+    `retention` is the share of its squared gradients that an adaptive one keeps in a step.
+    """
+
+    memory: Memory = field(compare=False)
+    adaptive: bool = False
+    can_average: bool = True
+    retention: float = field(default=0.0, compare=False)
+
+    takes_any_pace = shares_a_model = True
+
+    def plan(self, topology: Topology) -> Plan:
+        if topology.churn:
+            raise UsageError("dt.auto measures real links, and takes no churn. Use an OpenNetwork.")
+        return SparseRelay().plan(topology)
+
+    def init(self, x: Flat, net: Net) -> "Tuning | None":
+        if any(part.is_complex() for part in x):
+            raise UsageError("dt.auto takes real parameters only. Use DTGO for complex ones.")
+        return Tuning(self, x, net) if net.size > 1 else None
+
+    def step(self, state: "Tuning | None", x: Flat, local: Local, round: int) -> None:
+        if state is None:
+            local.descend()
+        else:
+            state.step(x, local, round)
+
+    def after_load(self, state: "Tuning | None", x: Flat, round: int) -> None:
+        if state is not None and state.setting.budget is not None:
+            state.exchange.after_load(x)
+
+    def common_model(self, state: "Tuning | None", x: Flat) -> Flat | None:
+        return None if state is None or state.setting.budget is None else state.exchange.anchor
+
+    def limits(self) -> Limits:
+        return dict.fromkeys(("overlap", "wire", "slices", "sparse"), "It chooses for itself.")
+
+
+class Tuning(Stateful):
+    """All nodes review the setting in the same rounds, from the same numbers."""
+
+    def __init__(self, auto: Auto, x: Flat, net: Net) -> None:
+        self._auto, self._x, self._net, memory = auto, x, net, auto.memory
+        self._at_own_pace = net.options.asynchronous
+        self._designs = sparse_settings(x, net)
+        self._settings = [*self._designs]
+        if auto.can_average and not self._at_own_pace:
+            self._settings.append(dense_setting(x, net.size))
+        self._meter: Meter | None = None
+        if not net.context.communicator.stacked:
+            self._meter = Meter(net.context, x.parts[0].device, self._at_own_pace)
+            is_known = bool(memory.measured.per_byte)
+            *known, is_new = self._meter.largest(
+                *(is_known * t for t in memory.measured), 1 - is_known
+            )
+            memory.measured = Measurements(known[0] or _GUESS.step, *known[1:])
+            if is_new:
+                memory.measured = self._meter.probe(memory.measured)
+        self.setting = rule.choose(self._settings, memory.measured, net.size, self._at_own_pace)
+        net.keep("setting", self)  # First, since loading it decides the shapes of the rest.
+        self.exchange = Updates(x, net, next(iter(self._designs.values())), auto.adaptive)
+        self._apply(self.setting)
+        if memory.exchange is not None:
+            self.exchange.inherit(memory.exchange)
+        memory.exchange = self.exchange
+        self._origin, self._is_first = 0, True
+        self._review_at = _FIRST_REVIEW * self.setting.local_steps
+        # In the inner optimizer's mean of squared gradients: the node's own, and all.
+        self._own_squares = self._squares = float(net.first_round > 0)
+
+    def step(self, x: Flat, local: Local, round: int) -> None:
+        if self._meter is None:
+            self._exchange(x, local, round)
+            return
+        if round >= self._review_at:
+            with self._meter.reviewing():
+                self._review(self._meter, x, local, round)
+        with self._meter.timing(local):
+            self._exchange(x, local, round)
+
+    def switch(self, setting: Setting, x: Flat, local: Local, round: int) -> None:
+        """Between two steps, of which the first has sent a packet."""
+        exchange = self.exchange
+        if self.setting.budget is None:
+            exchange.anchor.copy_(exchange.left.copy_(x))
+        else:
+            exchange.land(x, local.was_written, self._net if setting.budget is None else None)
+        self._apply(setting)
+        self._origin = round
+
+    def state_dict(self) -> dict[str, Any]:
+        numbers = self._origin, self._review_at, self._own_squares, self._squares
+        return {"setting": [*self.setting], "design": [*self.exchange.design], "numbers": numbers}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.setting = Setting(*state["setting"])
+        design = type(self.exchange.design)(*state["design"])
+        self.exchange.retune(self._x, self._net, design, self.setting.overlap)
+        self._origin, self._review_at, self._own_squares, self._squares = state["numbers"]
+
+    def _exchange(self, x: Flat, local: Local, round: int) -> None:
+        is_sparse, kept = self.setting.budget is not None, self._auto.retention
+        self._own_squares = kept * self._own_squares + (1 - kept) * is_sparse
+        self._squares = kept * self._squares + (1 - kept)
+        if is_sparse:
+            # Adam still remembers mean gradients, whose squares are N times smaller.
+            own = self._own_squares / self._squares
+            self.exchange.restraint = (own + (1 - own) / self._net.size) ** 0.5
+            self.exchange.step(x, local, round - self._origin)
+            return
+        if not local.has_batch:  # The others' gradient is for this node too.
+            local.rest_only(torch.zeros(len(x.parts[0]), dtype=torch.bool, device="cpu"))
+        AllReduce().step(self._net, x, local, round)
+        self.exchange.anchor.copy_(x)  # An update that is not finite returns to it.
+
+    def _review(self, meter: Meter, x: Flat, local: Local, round: int) -> None:
+        memory, present = self._auto.memory, self.setting
+        measured = meter.read(present, memory.measured)
+        expected = rule.waiting_seconds(present, measured) / max(meter.round_seconds, 1e-9)
+        is_urgent = meter.waiting > expected + _UNEXPECTED_WAITING
+        patience = _BETWEEN_URGENT_PROBES if is_urgent else _BETWEEN_PROBES
+        if meter.since_probe > patience * meter.probe_seconds:
+            measured = meter.probe(measured)
+        kept = None if self._is_first else present
+        setting = rule.choose(self._settings, measured, self._net.size, self._at_own_pace, kept)
+        if setting != present:
+            self.switch(setting, x, local, round)
+        memory.measured, self._is_first = measured, False
+        seconds = min(meter.round_seconds, 2 * (measured.step + measured.update)) or measured.step
+        self._review_at = round + rounds_between_reviews(setting, seconds, measured.latency)
+        memory.on_review(setting, measured, 0.0 if self._at_own_pace else meter.waiting)
+
+    def _apply(self, setting: Setting) -> None:
+        self.setting = setting
+        if setting.budget is not None:
+            self.exchange.retune(self._x, self._net, self._designs[setting], setting.overlap)

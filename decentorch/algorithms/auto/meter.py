@@ -1,0 +1,116 @@
+"""Timing the steps and the link, so that all nodes end up with the same numbers."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from statistics import median
+
+import torch
+
+from decentorch.algorithms.auto.rule import Measurements, Setting
+from decentorch.algorithms.base import Local
+from decentorch.comm import Stats
+from decentorch.mixing.base import Context
+from decentorch.mixing.relay import Relay
+from decentorch.topology.flooding import busiest_load
+
+# A shorter probe would pass within the burst that a link allows.
+_PROBE_SECONDS, _FIRST_PROBE, _LARGEST_PROBE = 0.15, 2**16, 2**23
+
+
+class Meter:
+    """Its methods are collectives, except for the two contexts.
+
+    Attributes:
+        waiting: The share of the time since the last `read` in which even the slowest node waited.
+        round_seconds: The mean time of a round since then.
+        probe_seconds: What the last probe has cost; `since_probe`, the time that has passed since.
+    """
+
+    def __init__(self, context: Context, device: torch.device, at_own_pace: bool) -> None:
+        self._context, self._device, self._at_own_pace = context, device, at_own_pace
+        self.waiting = self.round_seconds = self.probe_seconds = self.since_probe = 0.0
+        self._ended: float | None = None
+        self._forget()
+
+    @contextmanager
+    def timing(self, local: Local) -> Iterator[None]:
+        stats, started = self._context.stats, time.perf_counter()
+        waited = stats.wait_seconds
+        yield
+        waited, ended = stats.wait_seconds - waited, time.perf_counter()
+        if self._ended is not None:  # The first step is slow for reasons that do not last.
+            self._between.append(started - self._ended)
+            self._updates.append(local.update_seconds)
+            self._work += max(ended - started - waited - local.update_seconds, 0)
+            self._waited += waited
+            self._inside += ended - started
+            self._steps += float(local.report().steps.max())
+        self._ended = ended
+
+    def read(self, setting: Setting, last: Measurements) -> Measurements:
+        """The median ignores a pause, such as for an evaluation."""
+        rounds = max(len(self._between), 1)
+        step, update = median(self._between or [0]), median(self._updates or [0])
+        work = self._work / rounds * setting.local_steps / setting.work
+        total, elapsed = step * rounds + self._inside, sum(self._between) + self._inside
+        if self._at_own_pace:  # The fastest node sets the pace that packets must keep up with.
+            step = -elapsed / self._steps if self._steps else -torch.inf
+        step, update, work, total, elapsed, waited = self.largest(
+            step, update, work, total, elapsed, -self._waited
+        )
+        self.round_seconds, self.since_probe = total / rounds, self.since_probe + elapsed
+        self.waiting = -waited / max(total, 1e-9)
+        self._forget()
+        if setting.budget is None:  # Until the sparse exchange has run, its work is a guess.
+            work = last.work or update / 2
+        step = abs(step) if 0 < abs(step) < torch.inf else last.step
+        return last._replace(step=step, update=update, work=work)
+
+    def probe(self, last: Measurements) -> Measurements:
+        """Time packets of growing size, on the way that the real ones take."""
+        started, load = time.perf_counter(), busiest_load(self._context.graph)
+        self._context.drain()
+        latency = min(self.largest(*(self._time(1) for _ in range(3)))[1:])
+        wanted = max(_PROBE_SECONDS, 3 * latency)
+        size = wanted / (last.per_byte * load) if last.per_byte else _FIRST_PROBE
+        while True:
+            size = max(min(size, _LARGEST_PROBE / load), 2**10)
+            (seconds,) = self.largest(self._time(int(size)))
+            seconds = max(seconds - latency, seconds / 4)
+            if seconds >= wanted / 2 or size * load >= _LARGEST_PROBE - 1:
+                break
+            size *= min(wanted / seconds, 8)
+        (self.probe_seconds,), self.since_probe = self.largest(time.perf_counter() - started), 0.0
+        return last._replace(latency=latency, per_byte=seconds / (size * load))
+
+    def largest(self, *numbers: float) -> list[float]:
+        network = self._context.communicator
+        rows = torch.tensor([numbers], dtype=torch.float64, device="cpu")
+        network.all_reduce(rows, "max")
+        if network.shards is not None:
+            network.shards.all_reduce(rows, "max")
+        return rows[0].tolist()
+
+    @contextmanager
+    def reviewing(self) -> Iterator[None]:
+        """The time inside is no step's."""
+        started = time.perf_counter()
+        yield
+        self._ended = self._ended and self._ended + time.perf_counter() - started
+
+    def _time(self, size: int) -> float:
+        context = replace(self._context, stats=Stats(), opened=[])
+        relay = Relay(context, size, self._device)
+        started = time.perf_counter()
+        relay.start(relay.own.clone())
+        relay.finish()
+        relay.packets[0, :, 0].cpu()  # NCCL's wait does not hold the host up, and this does.
+        self._context.stats.other_bytes += context.stats.bytes_sent
+        return time.perf_counter() - started
+
+    def _forget(self) -> None:
+        self._between: list[float] = []
+        self._updates: list[float] = []
+        self._work = self._waited = self._inside = self._steps = 0.0

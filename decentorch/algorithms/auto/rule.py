@@ -1,0 +1,104 @@
+"""Which setting reaches DDP's loss soonest. It is a pure function of the measurements."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+# A setting must promise this share of the present one's time, or noise would swing the choice.
+_WORTH_A_SWITCH = 0.9
+# DDP's quality is certain, and that of a sparse setting is an estimate.
+_DOUBT = 1.04
+# An exchange of so few seconds is not worth any of the model's quality.
+_NEGLIGIBLE = 0.025
+# Extra steps, for each √(wait × nodes) and for each step that an update lags. See docs/quality.md.
+_COST_OF_WAITING, _COST_OF_LAG = 0.004, 0.004
+
+
+class Measurements(NamedTuple):
+    """In seconds, on the slowest node.
+
+    Attributes:
+        step: From one `step()` to the next, during which a message can travel.
+        update: The inner optimizer's step.
+        work: One pass of the sparse exchange over the model.
+        latency: For a few bytes to reach all nodes.
+        per_byte: For each further byte that a node sends.
+    """
+
+    step: float
+    update: float
+    work: float
+    latency: float
+    per_byte: float
+
+
+class Setting(NamedTuple):
+    """`SparseRelay`'s arguments, or with no `budget` an all-reduce; and what follows from them.
+
+    Attributes:
+        nbytes: What a node sends for one exchange, in `hops` times the latency.
+        wait: The steps in which each entry gets through about once.
+        work: The multiple of `Measurements.work` that one exchange takes.
+        hidden: The share of an exchange's time that can pass during the next step.
+    """
+
+    budget: float | None
+    local_steps: int
+    overlap: bool
+    nbytes: float
+    hops: float
+    wait: int
+    work: float
+    hidden: float
+
+
+def waiting_seconds(setting: Setting, measured: Measurements) -> float:
+    """For the network, in each step."""
+    travel = setting.hops * measured.latency + setting.nbytes * measured.per_byte
+    return (travel - min(setting.hidden * travel, measured.step)) / setting.local_steps
+
+
+def cost(setting: Setting, measured: Measurements, nodes: int, at_own_pace: bool) -> float:
+    """The time for as much progress as one step of DDP makes."""
+    alone, work = measured.step + measured.update, setting.work * measured.work
+    exchange = waiting_seconds(setting, measured) + work / setting.local_steps
+    if setting.budget is None:
+        return alone + max(exchange - _NEGLIGIBLE, 0)
+    # At their own pace the nodes never wait. Instead, each packet has to serve several steps.
+    steps = max(exchange, _NEGLIGIBLE, alone) / alone if at_own_pace else 1
+    lag = steps * setting.local_steps + setting.overlap
+    extra = _COST_OF_WAITING * math.sqrt(setting.wait * steps * nodes) + _COST_OF_LAG * lag
+    return (alone if at_own_pace else alone + exchange) * (_DOUBT + extra)
+
+
+def choose(
+    settings: Sequence[Setting],
+    measured: Measurements,
+    nodes: int,
+    at_own_pace: bool = False,
+    present: Setting | None = None,
+) -> Setting:
+    def cost_of(setting: Setting) -> float:
+        return cost(setting, measured, nodes, at_own_pace)
+
+    best = min(settings, key=cost_of)
+    # Where only the extra steps are at stake, settings differ by much less.
+    margin = _WORTH_A_SWITCH ** (0.25 if at_own_pace or best.budget is None else 1)
+    return best if present is None or cost_of(best) < margin * cost_of(present) else present
+
+
+def describe(setting: Setting, measured: Measurements, at_own_pace: bool) -> str:
+    """What was chosen and why, and the fixed settings that would do the same."""
+    cause = (
+        f"A step takes {1000 * (measured.step + measured.update):.0f} ms, and the link carries "
+        f"{8e-6 / measured.per_byte:,.0f} Mbit/s with a latency of {1000 * measured.latency:.1f} ms"
+    )
+    if setting.budget is None:
+        return f"{cause}, so whole gradients are averaged, as by dt.AllReduce(opt)."
+    arguments = [f"budget=1 / {1 / setting.budget:.0f}", 'send="updates"']
+    arguments += [f"local_steps={setting.local_steps}"] * (setting.local_steps > 1)
+    arguments += ["overlap=True"] * setting.overlap + ["asynchronous=True"] * at_own_pace
+    return (
+        f"{cause}, so packets of {setting.nbytes / 1000:,.1f} kB are sent, as by "
+        f'dt.SparseRelay(opt, "complete", {", ".join(arguments)}).'
+    )
