@@ -165,7 +165,10 @@ def _on_a_mac(world, name):
     torch.testing.assert_close(models, expected, rtol=0, atol=1e-5 if dtype else 0.05)
 
 
-@rows(ROWS, quick=["preset-slow", "half-top-k"])
+@rows(
+    ["preset-fast", "preset-slow", "relay-updates", "half-top-k", "frost-overlap", "daeron-churn"],
+    quick=["preset-slow", "half-top-k"],
+)
 def test_on_a_gpu_without_float64(ranks, name):
     ranks.run(_on_a_mac, N, name)
 

@@ -153,7 +153,7 @@ def test_a_nodes_shards_must_have_the_same_neighbors(ranks):
 def _open_network(_):
     with mock.patch.dict(os.environ, launcher_variables(0, 1, free_port())):
         network = dt.OpenNetwork()
-    with closing(network), pytest.raises(dt.UsageError, match="An OpenNetwork"):
+    with closing(network), pytest.raises(dt.UsageError, match="or an invitation and several ranks"):
         _with(communicator=network)(new_mesh(1))
 
 
