@@ -18,7 +18,7 @@ from decentorch.comm.open.machine import Machine
 from decentorch.comm.stats import Stats
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat, Scale
-from decentorch.optim import snapshots
+from decentorch.optim import mean_model, snapshots
 from decentorch.optim.inner import parameters_of, takes_two_passes
 from decentorch.optim.parameters import describe_layout
 from decentorch.optim.replica import TorchReplica
@@ -35,6 +35,7 @@ def runtime_on(
         setup["pace"] = "a framework's"
     if (machine := network.machine) is None:
         return runtime
+    machine.use_device(parameters_of(inner)[0].device)
     if runtime.plan.probes or takes_two_passes(inner):
         raise UsageError(
             "This method takes several gradients in a step, and only a machine's first rank "
@@ -182,6 +183,7 @@ class Gathered(TorchReplica, MachineModel):
                 self._wholes[parameter].data.copy_(whole)
 
     def _scatter(self, everything: bool = False, settings: Any = None) -> None:
+        mean_model.finish_uploads(self._chosen(everything))
         for parameter in self._chosen(everything):
             self._spread(parameter, self._wholes[parameter].data, local(parameter).data)
         if settings is not None:

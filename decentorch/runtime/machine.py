@@ -1,10 +1,12 @@
 """A machine with several ranks, of which the first runs another runtime for all."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from typing import Any, TypeVar
 
+from decentorch import _exits
 from decentorch.comm.open import OpenNetwork
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat
@@ -120,15 +122,18 @@ class MachineRuntime(Runtime):
             self._first.free_scratch()
 
     def drain(self) -> None:
-        if self._network.is_first_in_node:
-            self._first.drain()
+        """A rank may call it alone, so the others could be waiting under NCCL's watchdog."""
 
     def drop_exchange(self, replica: Replica) -> None:
         self._first.drop_exchange(replica)
         del self._model, self._replica
 
     def close(self) -> None:
-        if self._network.is_first_in_node:
+        """The first rank may still owe the network a round or a state, and the others wait."""
+        machine = self._network.machine
+        if machine and machine.can_meet and not _exits.is_failure(sys.exception()):
+            machine.decide("closing the optimizer", self._first.close)
+        elif self._network.is_first_in_node:
             self._first.close()
 
     def _decide(self, activity: str, work: Callable[[], _Result]) -> _Result:

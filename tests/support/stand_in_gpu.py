@@ -40,6 +40,7 @@ def unobserved():
 
 def _storage_of(tensor):
     with torch._C.DisableTorchFunction():
+        tensor = getattr(tensor, "_local_tensor", tensor)
         if tensor.layout != torch.strided:
             with unobserved():
                 tensor = tensor._values() if tensor.is_sparse else tensor.values()
@@ -167,6 +168,8 @@ class _Kernels(TorchDispatchMode):
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs, name, host = kwargs or {}, op.overloadpacket.__name__, self._host
+        if any(each.__name__ == "DTensor" for each in types):
+            return NotImplemented  # It comes back here with its shards.
         if op.namespace != "aten" or op.is_view:
             return op(*args, **kwargs)
         if op._schema.is_mutable:

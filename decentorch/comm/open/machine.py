@@ -36,6 +36,10 @@ class Machine(Within):
         self.tasks: Mapping[str, Callable[..., Any]] = {}
         self.is_deciding = False
 
+    @property
+    def can_meet(self) -> bool:
+        return self._meetings.live_group is not None
+
     def decide(self, activity: str, work: Callable[[], _Result]) -> _Result:
         """All ranks call it, and get what `work` returns on the first. JSON must hold that."""
         if self.is_deciding:
