@@ -3,13 +3,14 @@
 import io
 import os
 import runpy
-from contextlib import chdir, redirect_stdout
+from contextlib import ExitStack, chdir, redirect_stdout
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 
+import decentorch as dt
 from tests.support import commands
 from tests.support.stand_in_nccl import nccl
 from tests.test_docs import PAGES, blocks
@@ -74,7 +75,63 @@ def test_gpu_check_sees_a_faulty_link(ranks, tmp_path):
         assert str(outcome) == 'NCCL and gloo differ in: for_link("fast").'
 
 
+def _as_a_machine(world, arguments, gpus, is_faulty):
+    take_part = runpy.run_path(RECIPES / "gpu_check.py")["take_part"]
+    # DDP makes its buckets in C++, where the stand-in cannot put them on a GPU.
+    take_part.__globals__["DistributedDataParallel"] = lambda model: model
+    with nccl("gloo") as layer, mock.patch.dict(os.environ), ExitStack() as stack:
+        if is_faulty:
+            take_part.__globals__["MOST_STEPS"] = 140
+            stack.enter_context(mock.patch.object(dt.OpenNetwork, "average_within_node"))
+        dist.barrier()
+        dist.destroy_process_group()
+        layer.host.gpus = gpus
+        take_part(world.rank, *arguments)
+        return sorted(layer.host.used), bool(layer.threads)
+
+
+def _check_machines(ranks, gpus, is_faulty=False, runs=slice(None)):
+    """The recipe's `main`, with the pool's ranks for the processes that it would start."""
+    names, used = runpy.run_path(RECIPES / "gpu_check.py")["main"].__globals__, []
+    names["RUNS"] = dict([*names["RUNS"].items()][runs])
+
+    def spawn(task, arguments, count):
+        if task is names["take_part"]:
+            used.append(ranks.run(_as_a_machine, count, arguments, gpus, is_faulty))
+        else:
+            used.append((task.__name__, count))
+
+    with (
+        mock.patch("torch.multiprocessing.spawn", spawn),
+        mock.patch("torch.cuda.device_count", return_value=gpus),
+        mock.patch.object(dist, "is_nccl_available", return_value=True),
+    ):
+        names["main"]()
+    return used
+
+
+@pytest.mark.slow
+def test_gpu_check_runs_three_machines_on_a_single_gpu(ranks, capsys):
+    assert _check_machines(ranks, 1) == [[([0], False)] * 3 + [([], False)]] * 3
+    output = capsys.readouterr().out
+    assert output.count(" ok\n") == 3
+    assert "NCCL was not checked" in output
+
+
+@pytest.mark.slow
+def test_gpu_check_takes_nccl_where_there_are_two_gpus(ranks):
+    machines, then = _check_machines(ranks, 2, runs=slice(1, 2))
+    assert machines == [([0], True), ([1], True), ([0], False), ([], False)]
+    assert then == ("compare", 2)
+
+
+@pytest.mark.slow
+def test_gpu_check_sees_a_rank_whose_gradient_is_lost(ranks):
+    with pytest.raises(RuntimeError, match="do not end at the optimum in: DTGO, in step"):
+        _check_machines(ranks, 1, is_faulty=True, runs=slice(1))
+
+
 def test_gpu_check_says_what_it_needs():
-    with mock.patch("torch.cuda.device_count", return_value=1), pytest.raises(SystemExit) as stop:
+    with mock.patch("torch.cuda.device_count", return_value=0), pytest.raises(SystemExit) as stop:
         runpy.run_path(RECIPES / "gpu_check.py", run_name="__main__")
-    assert "two GPUs" in str(stop.value)
+    assert "needs a CUDA GPU" in str(stop.value)
