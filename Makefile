@@ -10,7 +10,7 @@ OLDEST_TESTS := decentorch tests/test_docs.py tests/test_released.py \
 .PHONY: demo test test-slow test-oldest gpu-check soak lint docs install
 
 demo: install
-	$(BIN)/decentorch train --nodes 4
+	$(BIN)/decentorch train --nodes 4 --algorithm auto
 
 test: install
 	$(BIN)/pytest -n 2 --dist worksteal

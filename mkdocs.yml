@@ -7,6 +7,7 @@ nav:
   - Start:
       - index.md
       - Tutorial: tutorial.md
+      - dt.auto: auto.md
       - choosing.md
       - glossary.md
   - Guides:

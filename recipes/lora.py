@@ -18,6 +18,7 @@ import decentorch as dt
 from decentorch.integrations.transformers import Trainer
 
 WRAPS: dict[str, Callable[..., dt.DecentralizedOptimizer]] = {
+    "auto": dt.auto,
     "dtgo": dt.DTGO,
     "fast": partial(dt.for_link, "fast"),
     "sparse-relay": dt.SparseRelay,
@@ -29,7 +30,7 @@ def main(
     /,
     out: Path = Path("runs/lora"),
     model: str = "distilbert/distilgpt2",
-    method: Literal["dtgo", "fast", "sparse-relay", "ddp"] = "dtgo",
+    method: Literal["auto", "dtgo", "fast", "sparse-relay", "ddp"] = "dtgo",
     steps: int = 100,
     batch: int = 2,
     length: int = 64,

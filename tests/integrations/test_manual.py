@@ -8,6 +8,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import decentorch as dt
+from decentorch.optim import Auto
 from tests.integrations import support, test_transformers
 from tests.support import commands
 from tests.test_docs import blocks
@@ -44,7 +45,7 @@ def _changed(framework, folder):
 
 @pytest.mark.parametrize("framework", ["transformers", "lightning", "accelerate"])
 def test_the_changed_lines_run(ranks, tmp_path, framework):
-    assert support.on(ranks, _changed, framework, tmp_path, n=1) == [dt.DTGO]
+    assert support.on(ranks, _changed, framework, tmp_path, n=1) == [Auto]
 
 
 def test_the_package_imports_no_framework():

@@ -10,7 +10,8 @@ _WORTH_A_SWITCH = 0.9
 _DOUBT = 1.04
 # An exchange of so few seconds is not worth any of the model's quality.
 _NEGLIGIBLE = 0.025
-# Extra steps, for each √(wait × nodes) and for each step that an update lags. See docs/quality.md.
+# Extra steps, for each √(wait × nodes) and for each step that an update lags. The first is a rough
+# fit to docs/quality.md, and the second an estimate.
 _COST_OF_WAITING, _COST_OF_LAG = 0.004, 0.004
 
 
