@@ -55,10 +55,10 @@ def test_a_run_from_the_invitation_alone_with_one_dashboard(
     monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *_, **__: None)
     address = f"{host}:{commands.free_port()}"
     with commands.served(tmp_path, 2, address, "--out", "curves") as (process, invitation):
-        # An invitation overrules torchrun's variables and a secret.
+        # Each machine has a torchrun of its own, and an invitation overrules a secret.
         variables = [{VARIABLE: invitation, "DECENTORCH_SECRET": each} for each in "ab"]
         ranks = [
-            start(program, 7, 9, each | {"TORCHELASTIC_RUN_ID": str(each)}) for each in variables
+            start(program, 0, 1, each | {"TORCHELASTIC_RUN_ID": str(each)}) for each in variables
         ]
         assert results(ranks) == [(0, 2, -2), (1, 2, -2)]
         wait_for(lambda: "0 node(s)" in (tmp_path / "serve.log").read_text())
@@ -210,7 +210,7 @@ def test_with_an_invitation_nothing_trains_alone_without_saying_so(monkeypatch, 
         with pytest.warns(UserWarning, match="does not join that run"):
             wrapped(communicator)
     assert main(["train", "--nodes", "4"]) == 2
-    assert "this process is one node" in capsys.readouterr().err
+    assert "this machine is one node" in capsys.readouterr().err
     monkeypatch.setenv(VARIABLE, "")
     assert main(["train"]) == 2
     assert f"{VARIABLE} is empty" in capsys.readouterr().err

@@ -53,7 +53,9 @@ def test_the_table_has_every_algorithm():
     base = dt.DecentralizedOptimizer
     algorithms = {each for each in exported if isinstance(each, type) and issubclass(each, base)}
     assert {row.algorithm for row in CONTRACTS.values()} == algorithms - {base, dt.CustomAlgorithm}
-    assert {each.build for each in ALGORITHMS.values()} == algorithms - {base, dt.CustomAlgorithm}
+    # That one switches between two of them, and has tests of its own.
+    flags = {each.build for name, each in ALGORITHMS.items() if name != "auto"}
+    assert flags == algorithms - {base, dt.CustomAlgorithm}
 
 
 def _on_each_graph(communicator, name):
