@@ -35,20 +35,21 @@ class Follower:
 
     def setup_data(self) -> None:
         trainer, run, self._loaders = self._trainer, self._run, []
-        self._setup_data()
+        limit = trainer.limit_train_batches  # It is for the run, so a fast machine may take more.
+        with replacing(trainer, "limit_train_batches", limit and 1.0):
+            self._setup_data()
         loaders, self._loaders, parts = self._loaders, None, trainer.accumulate_grad_batches
         if not loaders:
             return
         size = getattr(getattr(loaders[0], "batch_sampler", None), "batch_size", None)
         size = size or getattr(loaders[0], "batch_size", None) or 1
         run.count_examples(size * parts * trainer.world_size)
-        interval, limit = trainer.val_check_interval, trainer.limit_train_batches
+        interval, steps = trainer.val_check_interval, math.inf
         if 0 < (own := trainer.num_training_batches) < math.inf:
-            if isinstance(limit, int) and own == limit:  # DDP's ranks would take as many each.
-                run.epoch_steps = math.ceil(own / parts)
-            else:
-                run.measure_epoch(math.ceil(own / parts), getattr(loaders[0], "dataset", None))
-            assert run.epoch_steps is not None
+            steps = run.measure_epoch(math.ceil(own / parts), getattr(loaders[0], "dataset", None))
+        steps = min(steps, limit / parts) if isinstance(limit, int) else steps * limit
+        if own and steps < math.inf:
+            run.epoch_steps = max(math.ceil(steps), 1)
             trainer.fit_loop.max_batches = run.epoch_steps * parts
         if trainer.val_check_batch not in (None, math.inf):
             batches = (

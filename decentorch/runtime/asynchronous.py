@@ -44,7 +44,8 @@ class AsynchronousRuntime(Runtime):
         self._thread: threading.Thread | None = None
         self._error: BaseException | None = None
         self._staleness = self._bytes_counted = 0
-        self._is_synchronized = self._is_stopping = False
+        self._is_synchronized = self._is_stopping = self._has_just_joined = False
+        self._shown: Flat | None = None
         self._at_exit: Finalize | None = None
         # For how long after its last step this node lets others wait for it.
         self._most_idle_seconds = 0.0
@@ -93,7 +94,8 @@ class AsynchronousRuntime(Runtime):
         if not network.stacked:  # Before an open network is left, at priority 2.
             _exits.watch()
             self._at_exit = Finalize(None, self._stop_at_exit, exitpriority=3)
-        if network.follows_examples:  # The first step may be a long way off.
+        if network.follows_examples:  # The first step may be a long way off, or under way.
+            self._has_just_joined = self.round != own
             self._run_in_background()
         if self.round < own:
             logging.getLogger("decentorch").warning(
@@ -134,7 +136,8 @@ class AsynchronousRuntime(Runtime):
         resting, shadow, pace = self._resting(), self._shadow, self._pace
         with self._lock:
             self._raise_error()
-            if self._catch_up():  # The step's gradient belongs to the model before.
+            self._shown, is_stale, self._has_just_joined = None, self._has_just_joined, False
+            if self._catch_up() or is_stale:  # The step's gradient belongs to the model before.
                 return
             self._run_in_background()
         with shadow.stepping:  # The rounds go on meanwhile.
@@ -191,14 +194,21 @@ class AsynchronousRuntime(Runtime):
         return self._rounds.has_settled_buffers()
 
     def common_model(self) -> Flat | None:
-        return self._rounds.common_model()
+        if not self.is_on_its_own():
+            self._shown = None
+            return self._rounds.common_model()
+        # The rounds go on, but a checkpoint must hold the model that has just been evaluated.
+        if self._shown is None and (common := self._rounds.common_model()) is not None:
+            self._shown = common.clone()
+        return self._shown
 
     def is_on_its_own(self) -> bool:
         is_together = self.has_entered and self._is_synchronized
         return self.communicator.follows_examples and not is_together
 
     def accept_write(self) -> None:
-        self._shadow.accept(self._replica.read())
+        self._shadow.accept(x := self._replica.read())
+        self._shown = x  # Until the next step, so that all machines save the same.
 
     def drain(self) -> None:
         if self._thread is None:

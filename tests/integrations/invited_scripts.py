@@ -37,6 +37,7 @@ class Script:
     evaluates_until: Path | None = None
     marks: Path | None = None
     resumes: bool = False
+    limit: int | None = None
     wrap: object = relay
     seen: list = field(default_factory=list)
     lrs: list = field(default_factory=list)
@@ -140,6 +141,7 @@ def _with_lightning(script):
         strategy=DecentralizedStrategy(script.wrap),
         max_epochs=script.epochs,
         callbacks=[ModelCheckpoint(script.folder, every_n_train_steps=25, save_last=True)],
+        limit_train_batches=script.limit,
         num_sanity_val_steps=0,
         logger=False,
         enable_progress_bar=False,
@@ -169,16 +171,23 @@ def _with_accelerate(script):
         accelerator.load_state(script.folder / str(max(done)))
     wrapper = optimizer.optimizer
     for epoch in range(max(done, default=0), script.epochs):
-        for batch in loader:
+        for batch in accelerator.skip_first_batches(loader, 1) if epoch == 1 else loader:
+            plain.train()
             script.note(batch["index"], optimizer.param_groups[0]["lr"])
             accelerator.backward(model(**batch)["loss"])
             optimizer.step()
             schedule.step()
             optimizer.zero_grad()
+            if len(script.seen) == 3:  # A look at one batch leaves that loader open.
+                next(iter(test))
+        plain.eval()
         with wrapper.averaged(plain):
             indices = torch.cat([accelerator.gather(batch["index"]) for batch in test])
         assert indices.tolist() == list(range(EXAMPLES))
         script.note_evaluation(wrapper.round)
         accelerator.save_state(script.folder / str(epoch + 1))
-    script.steps, script.weight = wrapper.round, plain.linear.weight.detach()
+    time.sleep(script.pause)  # The last packets are still arriving.
+    with wrapper.averaged(plain):
+        script.steps, script.weight = wrapper.round, plain.linear.weight.detach().clone()
+    assert torch.equal(script.weight, plain.linear.weight)
     wrapper.close()

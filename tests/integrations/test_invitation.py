@@ -59,6 +59,7 @@ def test_unequal_machines_that_come_and_go_end_as_one_run(ranks, tmp_path, frame
     assert restarted.lrs[2] < 0.6 * LR
     first_batches = [index for each in (*large, slow) for index in _flat(each)[: 5 * BATCH]]
     assert len(set(first_batches)) == 15 * BATCH
+    assert len({*map(tuple, large[0].seen)} & {*map(tuple, slow.seen)}) < len(slow.seen) / 2
 
 
 def _loaded_ahead(marker, script, framework):
@@ -93,6 +94,14 @@ def test_nobody_waits_for_a_machine_that_evaluates(ranks, tmp_path):
     assert (a.weight - TRUTH).abs().max() < 0.02
 
 
+@pytest.mark.slow
+def test_lightnings_limit_on_batches_is_for_the_run(ranks, tmp_path):
+    scripts = [Script(tmp_path / str(p), epochs=3, pause=p, limit=10) for p in (0.01, 0.06)]
+    (a,), (b,) = machines.run(ranks, *(Job(partial(each, "lightning")) for each in scripts))
+    assert 30 <= min(a.steps, b.steps) <= max(a.steps, b.steps) < 40
+    assert len(a.evaluations) == len(b.evaluations) == 3
+
+
 def _with_the_best(script):
     from transformers import Trainer
 
@@ -101,6 +110,7 @@ def _with_the_best(script):
         metrics = original(self, *args, **kwargs)
         if is_best := script.folder.name == "b" and len(script.evaluations) == 2:
             best.append(self.model.linear.weight.detach().clone())
+            time.sleep(0.2)  # The other machine moves the shared model meanwhile.
         return metrics | {"eval_loss": 1.0 - is_best}
 
     original, Trainer.evaluate, best = Trainer.evaluate, evaluate, []
@@ -117,7 +127,7 @@ def _with_the_best(script):
 def test_all_machines_end_with_the_best_model_of_any(ranks, tmp_path):
     from safetensors.torch import load_file
 
-    scripts = [Script(tmp_path / name, epochs=4, wrap=dt.DTGO) for name in "ab"]
+    scripts = [Script(tmp_path / name, epochs=4) for name in "ab"]
     (a,), (b,) = machines.run(ranks, *(Job(partial(_with_the_best, each)) for each in scripts))
     saved = sorted(tmp_path.glob("b/checkpoint-*"), key=lambda each: int(each.name[11:]))
     assert torch.equal(a[0], b[0])

@@ -140,6 +140,30 @@ def test_under_a_framework_a_machines_say_follows_its_examples(ranks):
         assert steps == 60
 
 
+def _descend(marker, is_late):
+    x = torch.zeros(2000, requires_grad=True)
+    opt, farthest = dt.auto(torch.optim.SGD([x], 0.02)), 0
+    while not marker.with_name("joined").exists():
+        x.grad = x.detach() - 10
+        opt.step()
+        if is_late and opt.round:
+            farthest = max(farthest, (x - 10).abs().max())
+            marker.with_name("joined").touch()
+        elif (x - 10).abs().max() < 0.01:
+            marker.touch()
+        time.sleep(0.002)
+    opt.close()
+    return farthest
+
+
+def test_a_machine_that_joins_in_its_first_step_drops_that_gradient(ranks, tmp_path):
+    train = partial(_descend, marker := tmp_path / "converged")
+    _, (farthest,) = machines.run(
+        ranks, Job(partial(train, False)), Job(partial(train, True), after=marker)
+    )
+    assert farthest < 0.05
+
+
 def _misuse(kind):
     with closing(dt.OpenNetwork(timeout=30)) as network:
         model = fully_shard(_model()) if kind == "sharded" else _model()

@@ -17,6 +17,8 @@ from decentorch.topology.flooding import busiest_load
 
 # A shorter probe would pass within the burst that a link allows.
 _PROBE_SECONDS, _FIRST_PROBE, _LARGEST_PROBE = 0.15, 2**16, 2**23
+# A probe that is this many times slower than the last is repeated.
+_SURPRISE = 1.5
 
 
 class Meter:
@@ -31,7 +33,8 @@ class Meter:
     def __init__(self, context: Context, device: torch.device, at_own_pace: bool) -> None:
         self._context, self._device, self._at_own_pace = context, device, at_own_pace
         self.waiting = self.round_seconds = self.probe_seconds = self.since_probe = 0.0
-        self._ended: float | None = None
+        # At their own pace the nodes step during a probe too, so its time counts.
+        self._ended = time.perf_counter() if at_own_pace else None
         self._forget()
 
     @contextmanager
@@ -82,6 +85,9 @@ class Meter:
             if seconds >= wanted / 2 or size * load >= _LARGEST_PROBE - 1:
                 break
             size *= min(wanted / seconds, 8)
+        if seconds > _SURPRISE * last.per_byte * size * load:  # A node may just have been busy.
+            (again,) = self.largest(self._time(int(size)))
+            seconds = min(seconds, max(again - latency, again / 4))
         (self.probe_seconds,), self.since_probe = self.largest(time.perf_counter() - started), 0.0
         return last._replace(latency=latency, per_byte=seconds / (size * load))
 
@@ -98,7 +104,8 @@ class Meter:
         """The time inside is no step's."""
         started = time.perf_counter()
         yield
-        self._ended = self._ended and self._ended + time.perf_counter() - started
+        if self._ended is not None and not self._at_own_pace:
+            self._ended += time.perf_counter() - started
 
     def _time(self, size: int) -> float:
         context = replace(self._context, stats=Stats(), opened=[])
