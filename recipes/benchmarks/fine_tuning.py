@@ -12,7 +12,6 @@ import sys
 import time
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import hosts
 import torch
@@ -44,8 +43,8 @@ class Blocks(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         rates = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0)
-        self.model: Any = transformers.AutoModelForCausalLM.from_pretrained(MODEL, **rates)
-        self.model.requires_grad_(False).transformer.h.requires_grad_()
+        self.model = transformers.AutoModelForCausalLM.from_pretrained(MODEL, **rates)
+        self.model.requires_grad_(False).get_submodule("transformer.h").requires_grad_()
 
     def forward(self, tokens: Tensor) -> Tensor:
         return self.model(tokens, labels=tokens).loss
@@ -74,7 +73,8 @@ def job(words: str, flags: Flags, data: Tensor) -> str:
         in_steps += time.perf_counter() - before
         if step in (run.steps // 2, run.steps):
             with averaged(model), torch.no_grad():
-                loss = sum(map(model, data[rank:HELD_OUT:size].split(2))) * 2 / HELD_OUT
+                losses = [model(each) for each in data[rank:HELD_OUT:size].split(1)]
+                loss = torch.stack(losses).sum() / HELD_OUT
                 torch.save(model.state_dict() if step == run.steps else {}, io.BytesIO())
             dist.all_reduce(loss)
             hosts.cap(flags.later_rate or flags.rate)
