@@ -101,7 +101,8 @@ def test_the_trainer_needs_only_the_invitation_and_a_capture_shows_no_weights(ru
     for (_, folder), model in zip(nodes, models, strict=True):
         assert json.loads((folder / "run/summary.json").read_text())["accuracy"] > 0.94
         torch.testing.assert_close(model, models[0], rtol=0, atol=0)
-    assert all(300 in events.read(tmp_path / f"curves/rank{r}")[0]["train/loss"] for r in range(3))
+    for rank in range(3):  # At their own pace, the nodes may pass the last step by a few.
+        assert max(events.read(tmp_path / f"curves/rank{rank}")[0]["train/loss"]) >= 300
     assert "through serve" in (tmp_path / "serve.log").read_text()
     assert len(packets) > 300 * 3 * 2600
     # The last mean has crossed the relay.
@@ -162,7 +163,7 @@ def test_a_rank_that_is_cut_off_ends_with_an_error_and_a_checkpoint(run_on, tmp_
             variables = commands.launcher_variables(rank, 2, PORT) | {
                 "MASTER_ADDR": hosts.address(0)
             }
-            variables |= {"DECENTORCH_INVITE": served[1]} if is_served else {}
+            variables = {"DECENTORCH_INVITE": served[1]} if is_served else variables
             ranks.append(run_on(name, variables, _train_with_a_short_timeout, None))
         (stays, _), (_, folder) = ranks
         commands.wait_for((folder / "has trained").exists, served[0])

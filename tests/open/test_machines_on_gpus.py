@@ -157,7 +157,7 @@ def _fit(script):
 
 
 def test_lightning_follows_a_run_on_gpus_and_leaves_nothing_there(ranks, tmp_path):
-    large, small = (invited_scripts.Script(tmp_path / name, epochs=4) for name in "ab")
+    large, small = (invited_scripts.Script(tmp_path / name, epochs=10) for name in "ab")
     pair, (other,) = machines.run(
         ranks, Job(partial(_fit_on_two_gpus, large), 2), Job(partial(_fit, small))
     )
