@@ -7,6 +7,7 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from decentorch.comm import Communicator
 from decentorch.mixing.flat import Flat, Scale
 from decentorch.mixing.net import Net
 from decentorch.topology import Topology
@@ -135,6 +136,10 @@ class Local(ABC):
 
         Without this call, it is those for which the node has none and the direction is zero.
         """
+
+    def average_state(self, communicator: Communicator) -> None:
+        """Replace the inner optimizer's state with the nodes' mean. Every rank calls it."""
+        raise NotImplementedError
 
     @abstractmethod
     def hold(self, direction: Flat) -> Flat:

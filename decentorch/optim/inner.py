@@ -3,11 +3,14 @@
 import gc
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer, SparseAdam
 
+from decentorch._torch import local
 from decentorch.comm import Communicator
+from decentorch.comm.base import mean_bytes
 from decentorch.comm.open import OpenNetwork
 from decentorch.comm.replicas import is_replicated
 from decentorch.errors import UsageError
@@ -39,6 +42,31 @@ def momentum_of(optimizer: Optimizer) -> float:
 def is_adaptive(optimizer: Optimizer) -> bool:
     """Whether it divides by the gradients' size. Adam, RMSprop, Muon and Lion do, and SGD not."""
     return not {"eps", "betas"}.isdisjoint(optimizer.param_groups[0])
+
+
+def average_state(optimizer: Optimizer, network: Communicator) -> int:
+    """Give all nodes one state, so that equal gradients keep their models equal.
+
+    A parameter for which only some have a state starts afresh. Returns the bytes that were sent.
+    """
+
+    def tensors_of(parameter: Tensor) -> list[Tensor]:
+        values = (value for _, value in sorted(optimizer.state.get(parameter, {}).items()))
+        tensors = (local(each) for each in values if isinstance(each, Tensor))
+        return [t for t in tensors if t.is_floating_point() and (t.dim() or not network.stacked)]
+
+    parameters, sent = parameters_of(optimizer), 0
+    counts = torch.tensor([[len(tensors_of(each)) for each in parameters]], device="cpu")
+    extremes = torch.cat([counts, -counts], 1).repeat(len(network.nodes), 1)
+    network.all_reduce(extremes, "max")
+    for parameter, differs in zip(parameters, extremes[0].view(2, -1).sum(0).tolist(), strict=True):
+        if differs:
+            optimizer.state.pop(parameter, None)
+        for tensor in filter(Tensor.numel, tensors_of(parameter)):
+            rows = network.rows_of(tensor, "the optimizer's state")
+            tensor.copy_(network.mean(rows).expand_as(rows).reshape(tensor.shape))
+            sent += mean_bytes(rows, network.size)
+    return sent
 
 
 def check_inner(optimizer: Optimizer, communicator: Communicator, tracks_gradient: bool) -> None:

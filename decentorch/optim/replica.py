@@ -20,7 +20,13 @@ from decentorch.mixing.slots import Slot
 from decentorch.optim import gradients, schedulers, snapshots
 from decentorch.optim.closures import Closure, call_without_trace
 from decentorch.optim.guard import Guard
-from decentorch.optim.inner import is_adaptive, momentum_of, second_gradient_error, takes_two_passes
+from decentorch.optim.inner import (
+    average_state,
+    is_adaptive,
+    momentum_of,
+    second_gradient_error,
+    takes_two_passes,
+)
 from decentorch.optim.layout import Layout
 from decentorch.optim.reports import Reports
 from decentorch.runtime import Replica
@@ -140,6 +146,9 @@ class TorchReplica(Replica):
 
     def leave_alone(self, slots: Sequence[int]) -> None:
         self._unused = slots
+
+    def average_state(self, communicator: Communicator) -> None:
+        self._stats.other_bytes += average_state(self._inner, communicator)
 
     def hold(self, direction: Flat) -> Flat:
         return self._buffer("gradient").copy_(direction)

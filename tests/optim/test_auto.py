@@ -12,6 +12,7 @@ import decentorch as dt
 from decentorch.algorithms.auto import rule
 from decentorch.algorithms.auto.meter import Meter
 from decentorch.algorithms.auto.rule import Measurements
+from decentorch.optim.layout import differing
 from tests.support import events, machines
 from tests.support.machines import Job
 
@@ -47,7 +48,7 @@ def test_a_link_that_keeps_up_gets_whole_gradients_and_a_slower_one_ever_less(se
     first, *others = (rule.choose(settings, link(mbit), 3) for mbit in rates)
     assert first.budget is None
     waits = [each.wait for each in others]
-    assert waits == sorted(waits)
+    assert all(b >= a - 1 for a, b in itertools.pairwise(waits))  # Groups have whole sizes.
     assert waits[0] < waits[-1] <= 256
     for mbit, setting in zip(rates[1:-1], others, strict=False):
         assert rule.waiting_seconds(setting, link(mbit)) < 0.1 * STEP
@@ -124,6 +125,8 @@ def _on_a_changing_link(world, folder):
             x.grad = x.detach() - optimum + 0.3 * noise.roll(world.rank)
             opt.step()
             kinds.append(tuning_of(opt).setting.budget is None)
+            if kinds[-1] and opt.round % 20 == 0:
+                assert not differing([x], world)
 
     optimum, kinds, opt = torch.linspace(-1, 1, 4000), [], None
     with (

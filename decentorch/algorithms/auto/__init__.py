@@ -19,6 +19,7 @@ from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
 from decentorch.algorithms.one_model import AllReduce
 from decentorch.algorithms.sparse_relay import SparseRelay
 from decentorch.algorithms.sparse_relay.updates import Updates
+from decentorch.comm.base import mean_bytes
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
@@ -27,6 +28,8 @@ from decentorch.topology import Topology
 # Until a step has been timed. The simulator has no link, and keeps these for good.
 _GUESS = Measurements(step=0.2, update=0, work=0, latency=0, per_byte=0)
 _FIRST_REVIEW = 4
+# Until then, an all-reduce of so many seconds is taken, which a long step may well keep.
+_WORTH_A_TRY = 0.5
 # The link is probed again after this many times a probe's length, or sooner if nodes wait more
 # than they should.
 _BETWEEN_PROBES, _BETWEEN_URGENT_PROBES, _UNEXPECTED_WAITING = 100, 5, 0.1
@@ -107,6 +110,9 @@ class Tuning(Stateful):
             if is_new:
                 memory.measured = self._meter.probe(memory.measured)
         self.setting = rule.choose(self._settings, memory.measured, net.size, self._at_own_pace)
+        last, is_untimed = self._settings[-1], memory.measured.step == _GUESS.step
+        is_quick = rule.waiting_seconds(last, memory.measured) < _WORTH_A_TRY
+        self.setting = last if last.budget is None and is_untimed and is_quick else self.setting
         net.keep("setting", self)  # First, since loading it decides the shapes of the rest.
         self.exchange = Updates(x, net, next(iter(self._designs.values())), auto.adaptive)
         self._apply(self.setting)
@@ -117,6 +123,8 @@ class Tuning(Stateful):
         self._review_at = _FIRST_REVIEW * self.setting.local_steps
         # In the inner optimizer's mean of squared gradients: the node's own, and all.
         self._own_squares = self._squares = float(net.first_round > 0)
+        # Whether the nodes' models and inner optimizers may differ.
+        self._differs = net.first_round > 0
 
     def step(self, x: Flat, local: Local, round: int) -> None:
         if self._meter is None:
@@ -139,14 +147,15 @@ class Tuning(Stateful):
         self._origin = round
 
     def state_dict(self) -> dict[str, Any]:
-        numbers = self._origin, self._review_at, self._own_squares, self._squares
+        numbers = self._origin, self._review_at, self._own_squares, self._squares, self._differs
         return {"setting": [*self.setting], "design": [*self.exchange.design], "numbers": numbers}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.setting = Setting(*state["setting"])
         design = type(self.exchange.design)(*state["design"])
         self.exchange.retune(self._x, self._net, design, self.setting.overlap)
-        self._origin, self._review_at, self._own_squares, self._squares = state["numbers"]
+        self._origin, self._review_at, *squares, self._differs = state["numbers"]
+        self._own_squares, self._squares = squares
 
     def _exchange(self, x: Flat, local: Local, round: int) -> None:
         is_sparse, kept = self.setting.budget is not None, self._auto.retention
@@ -157,7 +166,14 @@ class Tuning(Stateful):
             own = self._own_squares / self._squares
             self.exchange.restraint = (own + (1 - own) / self._net.size) ** 0.5
             self.exchange.step(x, local, round - self._origin)
+            self._differs = True
             return
+        if self._differs:  # An all-reduce of gradients would never bring them together.
+            network = self._net.context.communicator
+            local.average_state(network)
+            x.copy_(Flat(network.mean(part).expand_as(part) for part in x))
+            self._net.context.stats.other_bytes += sum(mean_bytes(t, network.size) for t in x)
+            self._differs = False
         if not local.has_batch:  # The others' gradient is for this node too.
             local.rest_only(torch.zeros(len(x.parts[0]), dtype=torch.bool, device="cpu"))
         AllReduce().step(self._net, x, local, round)
@@ -171,7 +187,7 @@ class Tuning(Stateful):
         patience = _BETWEEN_URGENT_PROBES if is_urgent else _BETWEEN_PROBES
         if meter.since_probe > patience * meter.probe_seconds:
             measured = meter.probe(measured)
-        kept = None if self._is_first else present
+        kept = None if self._is_first and present.budget is not None else present
         setting = rule.choose(self._settings, measured, self._net.size, self._at_own_pace, kept)
         if setting != present:
             self.switch(setting, x, local, round)

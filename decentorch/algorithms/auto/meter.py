@@ -11,6 +11,7 @@ import torch
 from decentorch.algorithms.auto.rule import Measurements, Setting
 from decentorch.algorithms.base import Local
 from decentorch.comm import Stats
+from decentorch.comm.base import all_reduce_bytes
 from decentorch.mixing.base import Context
 from decentorch.mixing.relay import Relay
 from decentorch.topology.flooding import busiest_load
@@ -76,7 +77,7 @@ class Meter:
         started, load = time.perf_counter(), busiest_load(self._context.graph)
         self._context.drain()
         latency = min(self.largest(*(self._time(1) for _ in range(3)))[1:])
-        wanted = max(_PROBE_SECONDS, 3 * latency)
+        wanted = max(_PROBE_SECONDS, 12 * latency)  # TCP takes several round trips to speed up.
         size = wanted / (last.per_byte * load) if last.per_byte else _FIRST_PROBE
         while True:
             size = max(min(size, _LARGEST_PROBE / load), 2**10)
@@ -88,8 +89,11 @@ class Meter:
         if seconds > _SURPRISE * last.per_byte * size * load:  # A node may just have been busy.
             (again,) = self.largest(self._time(int(size)))
             seconds = min(seconds, max(again - latency, again / 4))
+        per_byte = seconds / (size * load)
+        if size * load >= _LARGEST_PROBE - 1:  # So fast that fresh memory may be what it has timed.
+            per_byte = min(per_byte, self._all_reduce_seconds_per_byte())
         (self.probe_seconds,), self.since_probe = self.largest(time.perf_counter() - started), 0.0
-        return last._replace(latency=latency, per_byte=seconds / (size * load))
+        return last._replace(latency=latency, per_byte=per_byte)
 
     def largest(self, *numbers: float) -> list[float]:
         network = self._context.communicator
@@ -116,6 +120,17 @@ class Meter:
         relay.packets[0, :, 0].cpu()  # NCCL's wait does not hold the host up, and this does.
         self._context.stats.other_bytes += context.stats.bytes_sent
         return time.perf_counter() - started
+
+    def _all_reduce_seconds_per_byte(self) -> float:
+        network, times = self._context.communicator, []
+        values = torch.zeros(1, _LARGEST_PROBE // 4, dtype=torch.float32, device=self._device)
+        for _ in range(3):
+            started = time.perf_counter()
+            network.all_reduce(values, "sum")
+            values[0, 0].cpu()
+            times.append(time.perf_counter() - started)
+        self._context.stats.other_bytes += 3 * (nbytes := all_reduce_bytes(values, network.size))
+        return min(self.largest(*times)) / nbytes
 
     def _forget(self) -> None:
         self._between: list[float] = []

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 # A setting must promise this share of the present one's time, or noise would swing the choice.
 _WORTH_A_SWITCH = 0.9
-# DDP's quality is certain, and that of a sparse setting is an estimate.
-_DOUBT = 1.04
+# DDP's quality is certain. That of a sparse setting is an estimate, and lower in a short run.
+_DOUBT = 1.2
 # An exchange of so few seconds is not worth any of the model's quality.
 _NEGLIGIBLE = 0.025
 # Extra steps, for each √(wait × nodes) and for each step that an update lags. The first is a rough
 # fit to docs/quality.md, and the second an estimate.
-_COST_OF_WAITING, _COST_OF_LAG = 0.004, 0.004
+_COST_OF_WAITING, _COST_OF_LAG = 0.004, 0.012
 
 
 class Measurements(NamedTuple):
@@ -69,7 +69,7 @@ def cost(setting: Setting, measured: Measurements, nodes: int, at_own_pace: bool
     steps = max(exchange, _NEGLIGIBLE, alone) / alone if at_own_pace else 1
     lag = steps * setting.local_steps + setting.overlap
     extra = _COST_OF_WAITING * math.sqrt(setting.wait * steps * nodes) + _COST_OF_LAG * lag
-    return (alone if at_own_pace else alone + exchange) * (_DOUBT + extra)
+    return (alone if at_own_pace else alone + exchange) * _DOUBT * (1 + extra)
 
 
 def choose(
@@ -83,9 +83,14 @@ def choose(
         return cost(setting, measured, nodes, at_own_pace)
 
     best = min(settings, key=cost_of)
-    # Where only the extra steps are at stake, settings differ by much less.
-    margin = _WORTH_A_SWITCH ** (0.25 if at_own_pace or best.budget is None else 1)
-    return best if present is None or cost_of(best) < margin * cost_of(present) else present
+    if present is None:
+        return best
+    margin = _WORTH_A_SWITCH
+    if at_own_pace or best.budget is None:  # What is at stake there is quality, and not time.
+        margin **= 0.25
+    elif present.budget is None:  # Coming back would cost an average of the optimizers' states.
+        margin **= 2
+    return best if cost_of(best) < margin * cost_of(present) else present
 
 
 def describe(setting: Setting, measured: Measurements, at_own_pace: bool) -> str:
