@@ -93,9 +93,13 @@ def test_a_tensor_for_everyone_leaves_once_if_the_server_must_carry_it(server, i
     ):
         wait_for(lambda: is_relayed or len(sender.endpoint.direct) == 3)
         tensor, before = random_bytes(10**6), server.bytes_forwarded
+        # They ask first, because a sender waits once 32 pieces are unread, however small.
+        copies = {each: torch.empty_like(tensor) for each in others}
+        asked = {each: each.start_receive(STEPS, sender.own, copies[each]) for each in others}
         sender.send(STEPS, [each.own for each in others], tensor)
         for each in others:
-            assert torch.equal(each.receive(STEPS, sender.own, torch.empty_like(tensor)), tensor)
+            each.finish(asked[each])
+            assert torch.equal(copies[each], tensor)
         assert sender.bytes_sent == (1 if is_relayed else 3) * 10**6
         # A piece is sent again if its acknowledgement is late.
         assert 1 <= sender.endpoint.bytes_sent / sender.bytes_sent < 1.5
