@@ -19,7 +19,7 @@ __all__ = ["prepare"]
 
 
 def prepare(accelerator: Accelerator, *objects: Any, wrap: Wrap = DTGO) -> Any:
-    """As `accelerator.prepare(*objects)`, but it wraps the optimizers and adds no DDP.
+    """As `accelerator.prepare(*objects)`, but wrapped optimizers replace DDP between nodes.
 
     From then on `accelerator.save_state` writes the mean model and each rank's own state, and
     `load_state` resumes every rank. `save_model` writes the mean model alone. Every rank must call

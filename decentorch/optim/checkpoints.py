@@ -38,7 +38,7 @@ class Checkpoints:
 
     def save(self, is_averaged: bool) -> dict[str, Any]:
         runtime, flat = self._runtime, self._layout.flat
-        was_written = not is_averaged and any(each.any() for each in flat.changes(flat.peek()))
+        was_written = not is_averaged and flat.have_changed()
         own = {
             "format": FORMAT,
             "setup": self._setup(),

@@ -208,7 +208,7 @@ class Gathered(TorchReplica, MachineModel):
 
     def _is_written(self) -> bool:
         flat = self._own.layout.flat
-        written = torch.tensor([any(map(torch.any, flat.changes(flat.peek())))], device="cpu").int()
+        written = torch.tensor([flat.have_changed()], device="cpu").int()
         self._machine.all_reduce(written, "max")
         return bool(written)
 

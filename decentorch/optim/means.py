@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
-import torch
 from torch import nn
 
 from decentorch.comm.base import mean_bytes
@@ -70,7 +69,7 @@ class Means:
             runtime.free_scratch()
         if not (runtime.algorithm.shares_a_model or network.is_open):
             return None
-        was_written = flat.were_touched() or any(map(torch.any, flat.changes(flat.peek())))
+        was_written = flat.were_touched() or flat.have_changed()
         is_own = is_averaged or (was_written and not self._checkpoints.has_saved_parameters())
 
         def find(values: Flat) -> Flat | None:

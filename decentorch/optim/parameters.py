@@ -136,6 +136,10 @@ class FlatParameters:
         pairs = zip(self._take(values), self._sample, strict=True)
         return [now != then for now, then in pairs if not (now.is_cpu and now.equal(then))]
 
+    def have_changed(self) -> bool:
+        """Whether `changes` finds any in the parameters as they are now."""
+        return any(map(torch.any, self.changes(self.peek())))
+
     def changed_spans(self) -> list[list[slice]]:
         """For each buffer, the slots in which `changes` finds any."""
         found = []

@@ -192,7 +192,7 @@ class TorchReplica(Replica):
 
     def change_between_steps(self, change: Callable[[Flat], None]) -> None:
         flat = self.layout.flat
-        if not any(map(torch.any, flat.changes(flat.peek()))):
+        if not flat.have_changed():
             was_touched = flat.were_touched()
             change(flat.read())
             flat.write_back()
@@ -256,9 +256,7 @@ class TorchReplica(Replica):
 
         def again() -> Any:
             """Most optimizers only ask for what is there already. SAM has moved first."""
-            is_new = seen != gradients.identity(flat) or any(
-                map(torch.any, flat.changes(flat.peek()))
-            )
+            is_new = seen != gradients.identity(flat) or flat.have_changed()
             if not any(self._communicator.on_any_shard(is_new)):
                 return self._loss
             if is_substituted:
