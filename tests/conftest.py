@@ -4,7 +4,11 @@ import pytest
 import torch
 from threadpoolctl import threadpool_limits
 
+from tests.support.quick_start import sitecustomize  # noqa: F401  It helps this process too.
 from tests.support.ranks import RankPool, freeze_new_imports
+
+# Debian's Python has a module of that name, which pytest would take for this one.
+collect_ignore = ["support/quick_start"]
 
 # The tests run side by side, and idle BLAS threads would spin on the cores that others need.
 torch.set_num_threads(1)

@@ -101,21 +101,29 @@ def settings_in(options):
             yield "--" + name.replace("_", "-"), value
 
 
+# The list gives these values in place of a default.
+REQUIRED = {
+    "topology": "ring",
+    "predict": "run file",
+    "serve": "--nodes 2 --address localhost:1",
+}
+
+
 @cache
 def defaults_of(command):
-    return dict(settings_in(app.parse([command, *["ring"] * (command == "topology")])))
+    return dict(settings_in(app.parse([command, *REQUIRED.get(command, "").split()])))
 
 
 def flags_in_help(command, capsys):
     """What follows each flag: a type, its choices, or its negation."""
     with pytest.raises(SystemExit):
         main([command, "--help"])
-    flag = r"^. (--[\w-]+)[,\s│]+(--no-\S+|\{[^}]*\}|\[.*\]|[A-Z]+)"
+    flag = r"^. (--[\w-]+)[,\s│]+(--no-\S+|\{[^}]*\}|\[.*\]|[A-Z:]+)"
     found = re.findall(flag, capsys.readouterr().out, re.M)
     return {name: re.sub(r"[\s│]*\n[\s│]*", "", value) for name, value in found}
 
 
-@pytest.mark.parametrize("command", ["train", "topology", "store"])
+@pytest.mark.parametrize("command", ["train", "topology", "store", "serve", "predict"])
 def test_the_released_flags_are_as_they_were(command, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "100")  # On a wider screen the help has two columns.
     present = flags_in_help(command, capsys)
@@ -129,3 +137,7 @@ def test_the_released_flags_are_as_they_were(command, capsys, monkeypatch):
             assert set(value[1:-1].split(",")) <= set(present[flag][1:-1].split(",")), flag
         else:
             assert present[flag] == value, flag
+
+
+def test_check_needs_no_flag():
+    assert defaults_of("check") == {}

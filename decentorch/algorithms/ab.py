@@ -8,8 +8,8 @@ from decentorch.algorithms.base import Algorithm, Local, Plan
 from decentorch.algorithms.tracker import MixedTracker
 from decentorch.mixing.base import Mixer
 from decentorch.mixing.flat import Flat
+from decentorch.mixing.mixers.step_sizes import row_column_gain
 from decentorch.mixing.net import Net
-from decentorch.mixing.step_sizes import row_column_gain
 from decentorch.topology import Topology
 
 

@@ -10,10 +10,10 @@ from decentorch.coding import GradientCode
 from decentorch.coding.decoding import Decoding
 from decentorch.errors import TopologyError, UsageError
 from decentorch.mixing.base import Mixer
-from decentorch.mixing.coded import CodedMixer
 from decentorch.mixing.flat import Flat
+from decentorch.mixing.mixers.coded import CodedMixer
+from decentorch.mixing.mixers.surplus import Surplus
 from decentorch.mixing.net import Net
-from decentorch.mixing.surplus import Surplus
 from decentorch.topology import Topology
 
 _WHOLE = "Decoding is exact only from whole, unrounded messages."

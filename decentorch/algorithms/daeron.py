@@ -11,9 +11,8 @@ from decentorch._state import Stateful, keys
 from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat, Scale
+from decentorch.mixing.mixers.update_table import MAX_NODES, UpdateTable
 from decentorch.mixing.net import Net
-from decentorch.mixing.row_counters import MAX_NODES
-from decentorch.mixing.update_table import UpdateTable
 from decentorch.topology import Topology
 
 StepRule = Literal["constant", "present", "clock", "count"]

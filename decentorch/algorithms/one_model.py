@@ -9,7 +9,7 @@ from decentorch._state import Stateful, keys
 from decentorch.algorithms.base import Algorithm, Limits, Local, Option, Plan
 from decentorch.errors import TopologyError
 from decentorch.mixing.flat import Flat
-from decentorch.mixing.handover import Handover
+from decentorch.mixing.mixers.copying import Copier
 from decentorch.mixing.net import Net
 from decentorch.topology import Topology
 from decentorch.topology.diagnostics import fastest_route
@@ -61,7 +61,7 @@ class _Tour(Stateful):
     saved = keys(holder="holder", route="route")
 
     def __init__(self, x: Flat, net: Net) -> None:
-        self.topology, self.handover = net.context.topology, Handover(net.context, x)
+        self.topology, self.handover = net.context.topology, Copier(net.context, x)
         self.nodes = torch.tensor(net.context.communicator.nodes, device="cpu")
         self.holder = 0
         # Where the model will be after each of the coming rounds, up to the next update.

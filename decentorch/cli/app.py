@@ -1,12 +1,14 @@
 """Choosing a subcommand and parsing its flags.
 
-A subcommand's code is imported only to run it, so that help and typos do not wait for torch.
+A subcommand's code is `run` in the module of its name. That is imported only to run it, so that
+help and typos do not wait for torch.
 """
 
 import inspect
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import tyro
@@ -47,33 +49,7 @@ def _run(arguments: list[str]) -> int:
         return 0
     with closed_pipe_ignored():
         command = parse(arguments)
-    if isinstance(command, TrainConfig):
-        return train(command)
-    if isinstance(command, PredictCommand):
-        from decentorch.cli.predict import predict
-
-        return predict(command)
-    if isinstance(command, TopologyCommand):
-        from decentorch.cli.topology import describe
-
-        return describe(command)
-    if isinstance(command, ServeCommand):
-        from decentorch.cli.serve import run_server
-
-        return run_server(command)
-    if isinstance(command, CheckCommand):
-        from decentorch.cli.check import check
-
-        return check()
-    from decentorch.cli.store import run_store
-
-    return run_store(command)
-
-
-def train(config: TrainConfig) -> int:
-    from decentorch.cli.train import run_training
-
-    return run_training(config)
+    return import_module(f"decentorch.cli.{arguments[0]}").run(command)
 
 
 def parse(arguments: list[str]) -> Any:

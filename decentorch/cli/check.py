@@ -7,6 +7,7 @@ from contextlib import closing
 
 import zmq
 
+from decentorch.cli.commands import CheckCommand
 from decentorch.errors import MismatchError, PeerError, UsageError
 from decentorch.sockets import context, frames
 from decentorch.sockets.addresses import Address
@@ -20,7 +21,7 @@ _PATIENCE_SECONDS, _MEASURING_SECONDS, _DIALLING_SECONDS = 4.0, 1.5, 1.5
 _PIECE_BYTES, _MOST_PIECES = 2**15, 128
 
 
-def check() -> int:
+def run(command: CheckCommand) -> int:
     if (invitation := invitation_from_environment()) is None:
         raise UsageError(f"Set {VARIABLE} to the line that `decentorch serve` printed.")
     address, obstacle = tcp_obstacle_at(invitation.address)

@@ -15,7 +15,7 @@ from decentorch.training.options.config import (
 )
 from decentorch.training.options.data import DataOptions, FileOptions, LayoutOptions, TableOptions
 from decentorch.training.options.flags import Omittable, flag
-from decentorch.training.options.links import LinkOptions
+from decentorch.training.options.links import TOPOLOGY_HELP, LinkOptions
 from decentorch.training.options.methods import MethodOptions
 
 EXAMPLES = {
@@ -89,11 +89,7 @@ class PredictCommand:
 class TopologyCommand:
     """Print a topology's connectivity, stationary weights and spectral gap, and draw it."""
 
-    name: tyro.conf.Positional[str] = flag(
-        MISSING,
-        "One of: one-peer-exp, exponential, ring, directed-ring, complete, star, grid, torus, "
-        "random-pairing, gnp, jointly-connected, dtgo-fig1. Or a file with a graph.",
-    )
+    name: tyro.conf.Positional[str] = flag(MISSING, TOPOLOGY_HELP)
     nodes: Omittable[int] = flag(
         None, "The number of nodes. Default: 8, unless the graph has a size of its own."
     )

@@ -13,7 +13,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from decentorch.errors import UsageError
 from decentorch.sockets.directory import Scalar
-from decentorch.sockets.server import MOST_QUEUED_BYTES, Node, Server
+from decentorch.sockets.server import MOST_QUEUED_BYTES, NodeRecord, Server
 
 _SECONDS_BETWEEN_TABLES = 10.0
 _SILENT_SECONDS = 3.0
@@ -88,7 +88,7 @@ class Dashboard:
         for file in self._files.values():
             file.close()
 
-    def _row(self, token: str, node: Node, activity: str, route: str) -> str:
+    def _row(self, token: str, node: NodeRecord, activity: str, route: str) -> str:
         first, last = self._samples[token][0], self._samples[token][-1]
         pace = rate = "-"
         if (seconds := last.at - first.at) > 0.4 and activity != "silent":
@@ -113,12 +113,12 @@ def _append(file: BinaryIO, event: Event) -> None:
     RecordWriter(file).write(event.SerializeToString())
 
 
-def _activity(node: Node) -> str:
+def _activity(node: NodeRecord) -> str:
     is_silent = time.monotonic() - node.heard_at > _SILENT_SECONDS
     return "silent" if is_silent else node.registration.activity
 
 
-def _route(node: Node, others: int) -> str:
+def _route(node: NodeRecord, others: int) -> str:
     direct = min(node.registration.direct, others)
     if direct in (0, others):
         return "direct" if direct else "through serve" if others else "-"

@@ -23,12 +23,17 @@ from tqdm import tqdm
 
 from decentorch.cli.exit_codes import BAD_INPUT, FAILED, exit_code_of
 from decentorch.errors import PeerError
-from decentorch.training.loop.stopping import SignalListener
+from decentorch.training.loop.milestones import SignalListener
 
 # After one rank fails, the others get this long to say what they saw.
 _GRACE_SECONDS = 5.0
 _SAVING_SECONDS = 60.0
-_SLOW_IMPORTS = ["decentorch.cli.train", "decentorch.training.drawing", "torch._dynamo"]
+_SLOW_IMPORTS = [
+    "decentorch.cli.train",
+    "decentorch.training.drawing",
+    "sklearn.datasets",
+    "torch._dynamo",
+]
 
 # Takes the rank and the URL at which the ranks meet.
 RankMain = Callable[[int, str], int]
@@ -41,22 +46,22 @@ def launch(rank_main: RankMain, nodes: int, *, together: bool = True) -> int:
     """
     # It would report each process that it stops, burying the error that matters.
     logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
-    relay = _SignalRelay()
+    signals = _SignalPasser()
     # Meeting through a file needs no port, so runs side by side cannot collide.
-    with tempfile.TemporaryDirectory(prefix="decentorch-") as folder, relay:
+    with tempfile.TemporaryDirectory(prefix="decentorch-") as folder, signals:
         arguments = (rank_main, nodes, Path(folder, "store").as_uri())
         ranks = torch.multiprocessing.start_processes(
             _enter, arguments, nodes, join=False, start_method=_start_method()
         )
         try:
             if not together:
-                return _outlast(ranks.processes, relay)
+                return _outlast(ranks.processes, signals)
             while not ranks.join(timeout=0.1, grace_period=_GRACE_SECONDS):
-                if relay.pass_on(ranks.processes):
-                    return relay.exit_code
+                if signals.pass_on(ranks.processes):
+                    return signals.exit_code
         except torch.multiprocessing.ProcessExitedException as error:
-            if relay.exit_code and error.signal_name:  # The ranks had not begun to train.
-                return relay.exit_code
+            if signals.exit_code and error.signal_name:  # The ranks had not begun to train.
+                return signals.exit_code
             if error.signal_name:
                 raise PeerError(
                     f"Rank {error.error_index} was killed by {error.signal_name}."
@@ -71,7 +76,7 @@ def launch(rank_main: RankMain, nodes: int, *, together: bool = True) -> int:
     return 0
 
 
-class _SignalRelay(SignalListener):
+class _SignalPasser(SignalListener):
     """Gives the ranks time to save after SIGTERM or Ctrl-C. A second signal ends the wait."""
 
     _deadline: float | None = None
@@ -98,16 +103,16 @@ class _SignalRelay(SignalListener):
         return len(self.received) > 1 or time.monotonic() > (self._deadline or math.inf)
 
 
-def _outlast(processes: list[BaseProcess], relay: _SignalRelay) -> int:
+def _outlast(processes: list[BaseProcess], signals: _SignalPasser) -> int:
     deadline = math.inf
     while any(process.is_alive() for process in processes) and time.monotonic() < deadline:
-        if relay.pass_on(processes):
+        if signals.pass_on(processes):
             break
         if any(process.exitcode == 0 for process in processes):  # A stalled one may never end.
             deadline = min(deadline, time.monotonic() + _SAVING_SECONDS)
         time.sleep(0.1)
     codes = [process.exitcode for process in processes]
-    return 0 if 0 in codes else relay.exit_code or max(FAILED, *(code or 0 for code in codes))
+    return 0 if 0 in codes else signals.exit_code or max(FAILED, *(code or 0 for code in codes))
 
 
 def _start_method() -> str:

@@ -11,44 +11,44 @@ from dataclasses import asdict
 
 from decentorch.cli.commands import PredictCommand
 from decentorch.cli.exit_codes import closed_pipe_ignored
-from decentorch.data.text import read_utf8
+from decentorch.data.corpus import read_utf8
 from decentorch.errors import UsageError
 from decentorch.files.numbers import is_number
 from decentorch.files.wording import listed
-from decentorch.training.models.sampling import SAMPLE_BYTES
 from decentorch.training.options.flags import check_optional_counts
 from decentorch.training.trained import TrainedModel, load_run
+from decentorch.training.transformer import SAMPLE_BYTES
 
 
-def predict(command: PredictCommand) -> int:
+def run(command: PredictCommand) -> int:
     check_optional_counts(command, "length")
     # Whatever a user's model prints must not end up among the answers.
     with redirect_stdout(sys.stderr):
-        run = load_run(command.run, model=command.model)
+        trained = load_run(command.run, model=command.model)
         if command.probabilities:
-            run.require_probabilities()
-        answers = _text(run, command) if run.is_text else _table(run, command)
+            trained.require_probabilities()
+        answers = _text(trained, command) if trained.is_text else _table(trained, command)
     with closed_pipe_ignored():
         sys.stdout.write(answers)
     return 0
 
 
-def _text(run: TrainedModel, command: PredictCommand) -> str:
+def _text(trained: TrainedModel, command: PredictCommand) -> str:
     prompt = read_utf8(command.file, command.files.encoding).decode()
     # Editors end a file with a newline, which is not meant as a part of the prompt.
     prompt = prompt.removesuffix("\n")
-    return run.generate(prompt, command.length or SAMPLE_BYTES, seed=command.seed) + "\n"
+    return trained.generate(prompt, command.length or SAMPLE_BYTES, seed=command.seed) + "\n"
 
 
-def _table(run: TrainedModel, command: PredictCommand) -> str:
+def _table(trained: TrainedModel, command: PredictCommand) -> str:
     if command.length:
         raise UsageError("--length applies only to a run on text.")
-    files, batches = run.read(command.file, **asdict(command.table), **asdict(command.files))
-    outputs = run.outputs(batches)
+    files, batches = trained.read(command.file, **asdict(command.table), **asdict(command.files))
+    outputs = trained.outputs(batches)
     columns: dict[str, Sequence[object]] = {"file": _as_text(files)} if files else {}
-    columns["prediction"] = _as_text(run.interpret(outputs))
+    columns["prediction"] = _as_text(trained.interpret(outputs))
     if command.probabilities:
-        for name, shares in zip(run.classes, outputs.softmax(1).T.tolist(), strict=True):
+        for name, shares in zip(trained.classes, outputs.softmax(1).T.tolist(), strict=True):
             columns[f"p({name})"] = [f"{share:.6g}" for share in shares]
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])

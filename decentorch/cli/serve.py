@@ -24,7 +24,7 @@ from decentorch.sockets.server import Server
 _RETURNING_SECONDS = 2.5
 
 
-def run_server(command: ServeCommand) -> int:
+def run(command: ServeCommand) -> int:
     address = Address.parse(command.address)
     port = address.port if command.listen is None else command.listen
     for name, count, most in ("--nodes", command.nodes, MAX_NODES), ("--listen", port, 65535):

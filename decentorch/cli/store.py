@@ -6,7 +6,7 @@ from decentorch.cli.commands import StoreCommand
 from decentorch.comm.open.store import serve
 
 
-def run_store(command: StoreCommand) -> int:
+def run(command: StoreCommand) -> int:
     store = serve(command.host, command.port)
     print(f"MASTER_ADDR={command.host} MASTER_PORT={store.port}", flush=True)
     while True:

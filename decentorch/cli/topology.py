@@ -14,7 +14,7 @@ from decentorch.training.options.flags import check_optional_counts
 _LISTED_NODES, _LISTED_PHASES, _LISTED_NAMES = 12, 8, 64
 
 
-def describe(command: TopologyCommand) -> int:
+def run(command: TopologyCommand) -> int:
     check_optional_counts(command, "nodes")
     command.links.check()
     usual = None if is_file_name(command.name) else 5 if command.name == "dtgo-fig1" else 8

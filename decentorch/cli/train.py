@@ -18,16 +18,16 @@ from decentorch.comm.open.store import serve
 from decentorch.errors import UsageError
 from decentorch.sockets.invitation import VARIABLE, invitation_from_environment
 from decentorch.topology.names import is_file_name
-from decentorch.training.loop.stopping import StoppedError
+from decentorch.training.loop.milestones import StoppedError
 from decentorch.training.options.config import TrainConfig
 from decentorch.training.saving import outputs
 from decentorch.training.saving.outputs import MODEL_FILE
-from decentorch.training.trainer import Result, Trainer
+from decentorch.training.trainer import Result, TrainingLoop
 
 _SIMULATED_NODES = 4
 
 
-def run_training(config: TrainConfig) -> int:
+def run(config: TrainConfig) -> int:
     is_invited = invitation_from_environment() is not None
     if is_invited and not config.run.simulate:
         if config.run.nodes is not None or config.run.per_host > 1:
@@ -41,28 +41,28 @@ def run_training(config: TrainConfig) -> int:
     config = config.spelled_out()
     if is_invited and config.run.open:
         return _train_open(config, _local_device(config))
-    run, launched = config.run, startup.launched_ranks()
-    if run.simulate:
+    flags, launched = config.run, startup.launched_ranks()
+    if flags.simulate:
         if is_invited:
             warnings.warn(f"--simulate does not join the run in {VARIABLE}.", stacklevel=1)
         if launched not in (None, 1):
             raise UsageError("--simulate runs all nodes in one process. Start it without torchrun.")
-        from_file = run.nodes is None and is_file_name(config.topology)
-        nodes = config.build_topology(None).size if from_file else run.nodes or _SIMULATED_NODES
+        from_file = flags.nodes is None and is_file_name(config.topology)
+        nodes = config.build_topology(None).size if from_file else flags.nodes or _SIMULATED_NODES
         return _train(config, Simulator(nodes), _device(config, 0, 1))
-    if launched is None and run.nodes not in (None, 1):
-        assert run.nodes is not None
+    if launched is None and flags.nodes not in (None, 1):
+        assert flags.nodes is not None
         # A mistake is quicker to see before the ranks have started.
-        config.build_topology(config.count_nodes(run.nodes))
-        if run.open:
-            return _launch_open(config, run.nodes)
-        return launch(partial(_local_rank, config, run.nodes), run.nodes)
-    if launched is not None and run.nodes not in (None, launched):
-        raise UsageError(f"--nodes is {run.nodes} but torchrun started {launched}. Drop --nodes.")
+        config.build_topology(config.count_nodes(flags.nodes))
+        if flags.open:
+            return _launch_open(config, flags.nodes)
+        return launch(partial(_local_rank, config, flags.nodes), flags.nodes)
+    if launched is not None and flags.nodes not in (None, launched):
+        raise UsageError(f"--nodes is {flags.nodes} but torchrun started {launched}. Drop --nodes.")
     device = _local_device(config)
-    if run.open:
+    if flags.open:
         return _train_open(config, device)
-    return _train(config, ProcessGroup(timeout=run.timeout, device=device), device)
+    return _train(config, ProcessGroup(timeout=flags.timeout, device=device), device)
 
 
 def _launch_open(config: TrainConfig, nodes: int) -> int:
@@ -122,7 +122,7 @@ def _device(config: TrainConfig, local_rank: int, local_ranks: int) -> torch.dev
 
 def _train(config: TrainConfig, network: Communicator, device: torch.device) -> int:
     try:
-        result = Trainer(config, network, device).run()
+        result = TrainingLoop(config, network, device).run()
     except StoppedError as stop:
         if network.leads or config.run.open:
             print(stop, file=sys.stderr, flush=True)

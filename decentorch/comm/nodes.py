@@ -1,15 +1,20 @@
 """Nodes of several ranks, which hold either copies of one model or its shards."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from decentorch._checks import check_count
 from decentorch.comm import private_groups
-from decentorch.comm.base import Communicator
+from decentorch.comm.base import Communicator, Reduction, Stats
 from decentorch.comm.process_group import ProcessGroup
 from decentorch.comm.transport import PeerTransport, Transfer
+from decentorch.errors import MismatchError, UsageError
+from decentorch.topology.links import Mask
 
 
 class NodeGroup(ProcessGroup):
@@ -43,7 +48,7 @@ class NodeGroup(ProcessGroup):
 
     def _peers(self, device: torch.device) -> PeerTransport:
         links = super()._peers(device)
-        return Relayed(links, self.within) if self.within and self.shares_gradients else links
+        return _ViaFirstRank(links, self.within) if self.within and self.shares_gradients else links
 
 
 class Within(ProcessGroup):
@@ -58,7 +63,7 @@ class _Shards(Within):
         return f"shard {index}"
 
 
-class Relayed(PeerTransport):
+class _ViaFirstRank(PeerTransport):
     """A node's first rank makes the transfers, and each that it receives is shared when due."""
 
     def __init__(self, links: PeerTransport, within: Communicator) -> None:
@@ -80,3 +85,107 @@ class Relayed(PeerTransport):
     def share(self, received: Tensor) -> None:
         if received.numel():
             self._within.broadcast(received)
+
+
+class TwoLevel(NodeGroup):
+    """A host's ranks average their gradients, and so hold one model. Every rank constructs it.
+
+    `size` and `rank` count hosts, as does the topology. Only a host's first rank talks to other
+    hosts, and it passes what arrives on to the rest.
+
+    Args:
+        per_host: How many consecutive ranks form a node. By default torchrun's LOCAL_WORLD_SIZE.
+
+    The other arguments are as for `ProcessGroup`.
+    """
+
+    def __init__(
+        self,
+        per_host: int | None = None,
+        *,
+        timeout: float | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        self._world = world = ProcessGroup(timeout=timeout, device=device)
+        with world.agreement("grouping the ranks by host") as setup:
+            per_host = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if per_host is None else per_host
+            check_count("per_host", per_host)
+            if world.size % per_host:
+                raise UsageError(f"{world.size} ranks do not fill hosts of {per_host} each.")
+            setup["number of ranks on a host"] = str(per_host)
+        ranks, host = range(world.size), None
+        hosts = tuple(tuple(ranks[first : first + per_host]) for first in ranks[::per_host])
+        if per_host > 1 and (everyone := world._everyone):  # noqa: SLF001
+            host = private_groups.shared_transport(everyone, hosts).group
+        super().__init__(world, host, tuple(zip(*hosts, strict=True)), timeout)
+        self._per_host = per_host
+
+    def __repr__(self) -> str:
+        return f"TwoLevel(host {self.rank} of {self.size}, with {self._per_host} ranks each)"
+
+    @property
+    def is_alone(self) -> bool:
+        return self._world.is_alone
+
+    def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
+        return self._world.gather_texts(texts, activity)
+
+    def broadcast(self, values: Tensor) -> None:
+        self._world.broadcast(values)
+
+    def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
+        if reduction == "max":  # Counters and flags may differ within a host.
+            self._world.all_reduce(values, reduction)
+        else:
+            super().all_reduce(values, reduction, stats if self.is_first_in_node else None)
+
+    def mean(self, values: Tensor, among: Mask | None = None) -> Tensor:
+        """Over all the ranks, because their buffers differ."""
+        return self._world.mean(values, None if among is None else among.repeat(self._per_host))
+
+
+class ShardedGroup(NodeGroup):
+    """Tensors travel between the ranks that hold the same shard. Agreements take in all ranks.
+
+    Args:
+        counterparts: The ranks that hold this rank's shard, one for each node.
+        shards: The ranks of this rank's node.
+    """
+
+    shards: Communicator
+
+    def __init__(self, counterparts: ProcessGroup, shards: dist.ProcessGroup) -> None:
+        super().__init__(counterparts, shards)
+        assert self.within is not None
+        self.shards = self.within
+        self.node_ranks = dist.get_process_group_ranks(shards)
+
+    def __repr__(self) -> str:
+        return f"ProcessGroup(node {self.rank} of {self.size}, {self.shard})"
+
+    @contextmanager
+    def agreement(self, activity: str) -> Iterator[dict[str, str]]:
+        """Between the counterparts, and then within each node, which passes any error on."""
+        with self.shards.agreement(activity) as within, super().agreement(activity) as between:
+            between["shard that they exchange"] = self.shard
+            yield (setup := {"activity": activity})
+            between.update(setup)
+            within.update(setup)
+
+    def check_nodes(self) -> None:
+        """A node's shards must all have the same other nodes, in the same order. All call it."""
+        activity = "matching the shards"
+        nodes = self.gather_texts({"first rank": str(self.node_ranks[0])}, activity)
+        own = {"nodes": ", ".join(each["first rank"] for each in nodes)}
+        seen = [each["nodes"] for each in self.shards.gather_texts(own, activity)]
+        with self.agreement(activity):
+            if len(set(seen)) > 1:
+                first, second, *_ = dict.fromkeys(seen)
+                raise MismatchError(
+                    "The shards do not line up. One shard of this node has its counterparts in the "
+                    f"nodes that begin with the ranks {first}, and another in those with {second}. "
+                    "Take the communicator and fully_shard's mesh from one device mesh."
+                )
+
+    def member(self, index: int) -> str:
+        return f"node {index}"

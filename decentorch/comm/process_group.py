@@ -17,8 +17,7 @@ from decentorch._checks import check_number
 from decentorch.comm import private_groups, startup
 from decentorch.comm.base import PIECE, Communicator, Reduction, all_reduce_bytes
 from decentorch.comm.channel import Channel
-from decentorch.comm.peer_channel import PeerChannel
-from decentorch.comm.peer_router import PeerRouter
+from decentorch.comm.point_to_point import PeerChannel, PeerRouter
 from decentorch.comm.router import Router
 from decentorch.comm.simulator import Simulator
 from decentorch.comm.stats import Stats

@@ -1,5 +1,6 @@
-"""Data sets, their readers, and the ways to split them over nodes.
+"""Data sets, their readers, and the ways to split them over nodes."""
 
-`loading.load_data` gives the trainer its examples, with what was guessed and a
-`preprocessing.Preprocessing`. `unlabelled.read_unlabelled` reads new input under that.
-"""
+from typing import Literal
+
+# Here, because `--help` must not import torch for them.
+DatasetName = Literal["digits", "mnist", "fashion-mnist", "cifar10", "image-folder"]

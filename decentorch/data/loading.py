@@ -1,17 +1,23 @@
-"""The trainer's way in: from what a user names to examples for training and testing.
+"""From what a user names to examples: to train and test on, or to predict on.
 
 `load_data` returns a `Data`. Its `guesses` are sentences for the user, the label first; nothing
-here prints. Its `preprocessing` is what `unlabelled.read_unlabelled` needs to treat new input
-alike. A separate `test` file or folder is read under that preprocessing, and then nothing is held
-out from the training data.
+here prints. Its `preprocessing` is what `read_unlabelled` needs to treat new input alike. A
+separate `test` file or folder is read under that preprocessing, and then nothing is held out from
+the training data.
 """
 
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+import torch
+from torch import Tensor
+
+from decentorch.data import DatasetName
 from decentorch.data.examples import Data
 from decentorch.data.images import datasets
-from decentorch.data.images.datasets import DatasetName
+from decentorch.data.preprocessing import Preprocessing
 from decentorch.data.tables.options import ReadOptions
 from decentorch.errors import UsageError
 
@@ -45,3 +51,55 @@ def load_data(
     if test is not None and not test.is_dir():
         raise UsageError(f"The test images must be in a folder, and {test} is not one.")
     return datasets.load(dataset, path, image_size, test)
+
+
+@dataclass(frozen=True)
+class Unlabelled:
+    """`names` has each image's path, or each row's number from 1. `guesses` are for the user."""
+
+    names: Sequence[str]
+    guesses: Sequence[str]
+    _read: Callable[[slice], Tensor]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def batches(self, size: int) -> Iterator[Tensor]:
+        """The model's input, scaled and in order. Images are read when their batch is due."""
+        return (self._read(slice(start, start + size)) for start in range(0, len(self), size))
+
+
+def read_unlabelled(
+    source: Any, preprocessing: Preprocessing, options: ReadOptions | None = None
+) -> Unlabelled:
+    """`source` is a `Path`, a table in memory, or a list of image paths and PIL images.
+
+    A table's columns are matched by name; the label and any other columns are ignored. A folder's
+    images are found at any depth. Of the `options`, only `header`, `delimiter`, `encoding` and
+    `decimal` apply.
+    """
+    form, scale = preprocessing.image, preprocessing.inputs
+    if isinstance(source, Path) and not source.exists():
+        raise UsageError(f"Cannot read {source}: there is no such file or folder.")
+    is_folder = isinstance(source, Path) and source.is_dir()
+    if form is None:
+        if is_folder:
+            raise UsageError(f"{source} is a folder, but the model was trained on a file of rows.")
+        from decentorch.data.tables.table_files import read_new_rows  # pandas is slow to import.
+
+        rows, guesses = read_new_rows(source, preprocessing, options or ReadOptions())
+        numbers = [str(number + 1) for number in range(len(rows))]
+        return Unlabelled(numbers, guesses, lambda part: scale(rows[part]))
+
+    # Pillow waits until it is needed.
+    from decentorch.data.images.pixels import find_images, read_image, skipped
+
+    given = source if isinstance(source, list) else [source]
+    paths, others = find_images(source) if is_folder else (given, [])
+    if not paths:
+        raise UsageError(" ".join([f"Found no image in {source}.", *skipped(others)]))
+
+    def read(part: slice) -> Tensor:
+        return scale(torch.stack([read_image(each, form) for each in paths[part]]))
+
+    return Unlabelled([str(each) for each in paths], skipped(others), read)

@@ -16,7 +16,7 @@ from decentorch.errors import UsageError
 from decentorch.files.numbers import DecimalMark
 
 # A "table" has columns: it is a CSV, TSV or Parquet file. The last two are a user's Dataset.
-Kind = Literal["table", "libsvm", "npz", "images", "text", "tensors", "tokens"]
+InputKind = Literal["table", "libsvm", "npz", "images", "text", "tensors", "tokens"]
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Preprocessing:
             its value, 7, and took every NA, and none beside yes, for a missing value.
     """
 
-    kind: Kind
+    kind: InputKind
     inputs: InputFormat
     classes: tuple[str, ...] = ()
     label: str | None = None

@@ -16,8 +16,8 @@ from torch.optim import Optimizer
 from decentorch.errors import UsageError
 from decentorch.integrations import _rank_files
 from decentorch.integrations._node import Node, Wrap, clip_next_step
-from decentorch.optim.checkpoints import KEY
-from decentorch.optim.inner import parameters_of
+from decentorch.optim.model.inner import parameters_of
+from decentorch.optim.saving.state_dicts import KEY
 
 RANK_FOLDER = "decentorch"
 _REPLACED = "prepare_model", "prepare_optimizer", "clip_grad_norm_", "free_memory"

@@ -9,7 +9,7 @@ from typing import Any
 from decentorch.integrations._run import Run, replacing, warn_of_stream
 
 
-class Follower:
+class FitFollower:
     """For one `fit`. Lightning's numbers of batches become those that it would have under DDP."""
 
     def __init__(self, trainer: Any, run: Run, undo: ExitStack) -> None:

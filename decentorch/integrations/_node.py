@@ -18,11 +18,11 @@ from decentorch.comm.startup import DEFAULT_TIMEOUT
 from decentorch.errors import PeerError, UsageError
 from decentorch.integrations._run import Run, is_invited
 from decentorch.optim import DecentralizedOptimizer
-from decentorch.optim.closures import is_writable
-from decentorch.optim.inner import parameters_of
-from decentorch.optim.layout import differing
-from decentorch.optim.parameters import describe_layout
-from decentorch.optim.sharding import is_sharded
+from decentorch.optim.model.inner import parameters_of
+from decentorch.optim.model.layout import differing
+from decentorch.optim.model.parameters import describe_layout
+from decentorch.optim.model.sharding import is_sharded
+from decentorch.optim.step.closures import is_writable
 
 Wrap: TypeAlias = Callable[[Optimizer], DecentralizedOptimizer]
 
@@ -31,7 +31,7 @@ def check_wrap(wrap: object) -> None:
     if not callable(wrap):
         raise UsageError(
             f"wrap must be a function from an optimizer to a wrapper, not {type(wrap).__name__}. "
-            'Write wrap=dt.DTGO, or wrap=lambda optimizer: dt.DTGO(optimizer, "ring").'
+            'Write wrap=dt.auto, or wrap=lambda optimizer: dt.DTGO(optimizer, "ring").'
         )
 
 
@@ -113,6 +113,11 @@ class Node:
         wrapped = self._wrapped_parameters()
         parameters = nn.ModuleList(self.models).parameters()
         self.run.join((each for each in parameters if each not in wrapped), loaded_step)
+
+    def scalars(self) -> dict[str, float]:
+        """What the wrappers have for the framework's logger. This is no collective."""
+        listed = (each._scalars() for each in self.wrappers)  # noqa: SLF001
+        return {tag: float(value) for scalars in listed for tag, value in scalars.items()}
 
     @contextmanager
     def averaged(self) -> Iterator[None]:

@@ -23,7 +23,7 @@ from torch.optim import Optimizer
 from decentorch.comm import ProcessGroup
 from decentorch.errors import UsageError
 from decentorch.integrations import _rank_files
-from decentorch.integrations._lightning_run import Follower
+from decentorch.integrations._lightning_run import FitFollower
 from decentorch.integrations._node import (
     Node,
     Wrap,
@@ -65,7 +65,7 @@ class DecentralizedStrategy(DDPStrategy):
         # What the user has chosen, here or later in wrap.
         self._seconds = limit.total_seconds() if (limit := options.get("timeout")) else None
         self._node: Node | None = None
-        self._follower: Follower | None = None
+        self._follower: FitFollower | None = None
         self._following = ExitStack()
         self._validation: ExitStack | None = None
         # After fit: the checksum of the mean model, and the rank's state from before it took that.
@@ -79,7 +79,7 @@ class DecentralizedStrategy(DDPStrategy):
             if self._node.run:
                 if found := _kinds_of_callbacks(trainer) & _TUNING_CALLBACKS:
                     raise refuse_tuning(min(found))
-                self._follower = Follower(trainer, self._node.run, self._following)
+                self._follower = FitFollower(trainer, self._node.run, self._following)
         super().setup(trainer)
 
     def configure_ddp(self) -> None:
@@ -130,7 +130,11 @@ class DecentralizedStrategy(DDPStrategy):
                 self._scaler.unscale_(optimizer)
             return loss
 
-        return super().optimizer_step(optimizer, closure_and_unscale, model, **kwargs)
+        output = super().optimizer_step(optimizer, closure_and_unscale, model, **kwargs)
+        loggers = self._module.trainer._logger_connector  # noqa: SLF001
+        if self._node is not None and loggers.should_update_logs:
+            loggers.log_metrics(self._node.scalars())  # type: ignore[arg-type]
+        return output
 
     def on_validation_start(self) -> None:
         super().on_validation_start()

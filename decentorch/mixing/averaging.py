@@ -4,7 +4,9 @@ Every rank calls these with its own tensor. In the simulator the tensor has a le
 nodes. The input is left unchanged.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -15,13 +17,13 @@ from decentorch.comm import Communicator
 from decentorch.comm.process_group import resolve_communicator
 from decentorch.errors import TopologyError, UsageError
 from decentorch.mixing.base import Context, Mixer
-from decentorch.mixing.compressors import Compressor, Rotating, check_compressor
-from decentorch.mixing.dense import DenseMixer
+from decentorch.mixing.compression.compressors import Compressor, Rotating, check_compressor
 from decentorch.mixing.flat import Flat
+from decentorch.mixing.mixers.dense import DenseMixer
+from decentorch.mixing.mixers.step_sizes import check_copy_gamma
+from decentorch.mixing.mixers.surplus import check_surplus
 from decentorch.mixing.net import Net, Options
 from decentorch.mixing.stationary import StationaryWeights, check_warmup, learn, stationary_weights
-from decentorch.mixing.step_sizes import check_copy_gamma
-from decentorch.mixing.surplus import check_surplus
 from decentorch.topology import Topology
 from decentorch.topology.names import TopologyLike, resolve
 from decentorch.topology.weights import Kind
@@ -45,8 +47,10 @@ def gossip(
         >>> dt.gossip(torch.arange(4.0), rounds=2, communicator=dt.Simulator(4))
         tensor([1.5000, 1.5000, 1.5000, 1.5000])
     """
-    net, state = _prepare("gossip", values, topology, "row", communicator, rounds)
-    return _iterate(net, net.mixer("values", state), state, values, rounds, trace)
+    run = _Averaging("gossip", values, topology, communicator, rounds, trace)
+    with run.agreement("row"):
+        pass  # It has no settings of its own to check.
+    return run.result(run.net.mixer("values", run.state))
 
 
 def corrected_gossip(
@@ -63,17 +67,12 @@ def corrected_gossip(
     This is Lemma II.1 of the DT-GO paper. The warm-up goes through the same rounds as the
     averaging, so the result is exact on random schedules too. Otherwise as `gossip`.
     """
-
-    def choose(topology: Topology) -> Topology:
+    run = _Averaging("corrected gossip", values, topology, communicator, rounds, trace)
+    with run.agreement("row", None, warmup_rounds):
         check_warmup(warmup_rounds)
-        return topology
-
-    net, state = _prepare(
-        "corrected gossip", values, topology, "row", communicator, rounds, choose, (warmup_rounds,)
-    )
-    if not net.context.topology.doubly_stochastic:
-        state.mul_(learn(net.context, 1, 1, warmup_rounds).correction(0))
-    return _iterate(net, DenseMixer(net.context, state), state, values, rounds, trace)
+    if not (context := run.net.context).topology.doubly_stochastic:
+        run.state.mul_(learn(context, 1, 1, warmup_rounds).correction(0))
+    return run.result(DenseMixer(context, run.state))
 
 
 def push_sum(
@@ -90,15 +89,10 @@ def push_sum(
 
     `compressor` and `gamma` are as for `PushSum`. Otherwise as `gossip`.
     """
-
-    def choose(topology: Topology) -> Topology:
+    run = _Averaging("push-sum", values, topology, communicator, rounds, trace)
+    with run.agreement("column", compressor, gamma):
         check_copy_gamma(gamma, compressor)
-        return topology if compressor is None else topology.balanced_if_possible()
-
-    net, state = _prepare(
-        "push-sum", values, topology, "column", communicator, rounds, choose, (gamma,), compressor
-    )
-    return _iterate(net, net.mixer("values", state, gamma=gamma), state, values, rounds, trace)
+    return run.result(run.net.mixer("values", run.state, gamma=gamma))
 
 
 def surplus_gossip(
@@ -124,26 +118,10 @@ def surplus_gossip(
         >>> torch.allclose(means, values.mean(0), atol=1e-4)
         True
     """
-
-    def choose(topology: Topology) -> Topology:
-        check_surplus(topology, gamma, window)
-        return topology
-
-    settings = gamma, window
-    net, state = _prepare(
-        "surplus gossip",
-        values,
-        topology,
-        "row",
-        communicator,
-        rounds,
-        choose,
-        settings,
-        compressor,
-    )
-    return _iterate(
-        net, net.surplus_mixer("values", state, *settings), state, values, rounds, trace
-    )
+    run = _Averaging("surplus gossip", values, topology, communicator, rounds, trace)
+    with run.agreement("row", compressor, gamma, window) as links:
+        check_surplus(links, gamma, window)
+    return run.result(run.net.surplus_mixer("values", run.state, gamma, window))
 
 
 def warm_up(
@@ -186,49 +164,54 @@ def _context(
     return Context(communicator, topology, kind)
 
 
-def _prepare(
-    method: str,
-    values: Tensor,
-    topology: TopologyLike,
-    kind: Kind,
-    communicator: Communicator | None,
-    rounds: int,
-    choose: Callable[[Topology], Topology] = lambda topology: topology,
-    settings: tuple[object, ...] = (),
-    compressor: Compressor | None = None,
-) -> tuple[Net, Flat]:
-    """`choose` checks the method's `settings`, where an error reaches all ranks."""
-    if not isinstance(values, Tensor):
-        raise UsageError(f"{method} averages a torch.Tensor, not {type(values).__name__}.")
-    communicator = resolve_communicator(communicator, values.device).for_plain_tensors()
-    with communicator.agreement(f"starting {method}") as setup:
-        check_count("rounds", rounds, least=0)
-        if not (values.is_floating_point() or values.is_complex()):
-            raise UsageError(f"Cannot average {values.dtype}. Convert it with .float() first.")
-        if _torch.local(values) is not values:
-            raise UsageError(f"{method} cannot average a DTensor. Pass its to_local().")
-        if values.numel() == 0:
-            raise UsageError(f"The tensor is empty: its shape is {tuple(values.shape)}.")
-        rows = communicator.rows_of(values, "the tensor")
-        check_compressor(compressor)
-        if isinstance(compressor, Rotating):
-            raise UsageError(f"{method} has not been shown to converge with slices. Use TopK.")
-        chosen = choose(resolve(topology, communicator.size))
-        context = _context(method.capitalize(), setup, communicator, chosen, kind)
-        setup["tensor"] = f"{values.dtype} of shape {tuple(values.shape)}"
-        setup["number of rounds"] = str(rounds)
-        setup["settings"] = str((compressor, *settings))
-    net = Net(context, Options(compressor=compressor, broadcast_init=False))
-    return net, Flat([rows.clone(memory_format=torch.contiguous_format)])
+@dataclass
+class _Averaging:
+    """One call of a method. After `agreement`, it has a `net` on which to mix its `state`."""
 
+    method: str
+    values: Tensor
+    topology: TopologyLike
+    communicator: Communicator | None
+    rounds: int
+    trace: bool
 
-def _iterate(net: Net, mixer: Mixer, state: Flat, like: Tensor, rounds: int, trace: bool) -> Tensor:
-    current = state.parts[0].view(like.shape)
-    history = []
-    for _ in range(rounds):
-        if trace:
-            history.append(current.clone())
-        mixer.start()
-        mixer.finish()
-    net.context.drain()
-    return torch.stack([*history, current]) if trace else current
+    @contextmanager
+    def agreement(
+        self, kind: Kind, compressor: Compressor | None = None, *settings: object
+    ) -> Iterator[Topology]:
+        """Check the method's own `settings` inside, where an error reaches all ranks."""
+        method, values = self.method, self.values
+        if not isinstance(values, Tensor):
+            raise UsageError(f"{method} averages a torch.Tensor, not {type(values).__name__}.")
+        communicator = resolve_communicator(self.communicator, values.device).for_plain_tensors()
+        with communicator.agreement(f"starting {method}") as setup:
+            check_count("rounds", self.rounds, least=0)
+            if not (values.is_floating_point() or values.is_complex()):
+                raise UsageError(f"Cannot average {values.dtype}. Convert it with .float() first.")
+            if _torch.local(values) is not values:
+                raise UsageError(f"{method} cannot average a DTensor. Pass its to_local().")
+            if values.numel() == 0:
+                raise UsageError(f"The tensor is empty: its shape is {tuple(values.shape)}.")
+            rows = communicator.rows_of(values, "the tensor")
+            check_compressor(compressor)
+            if isinstance(compressor, Rotating):
+                raise UsageError(f"{method} has not been shown to converge with slices. Use TopK.")
+            yield (chosen := resolve(self.topology, communicator.size))
+            if compressor and kind == "column":  # So no push-sum weight needs to travel.
+                chosen = chosen.balanced_if_possible()
+            context = _context(method.capitalize(), setup, communicator, chosen, kind)
+            setup["tensor"] = f"{values.dtype} of shape {tuple(values.shape)}"
+            setup["number of rounds"] = str(self.rounds)
+            setup["settings"] = str((compressor, *settings))
+        self.net = Net(context, Options(compressor=compressor, broadcast_init=False))
+        self.state = Flat([rows.clone(memory_format=torch.contiguous_format)])
+
+    def result(self, mixer: Mixer) -> Tensor:
+        current, history = self.state.parts[0].view(self.values.shape), []
+        for _ in range(self.rounds):
+            if self.trace:
+                history.append(current.clone())
+            mixer.start()
+            mixer.finish()
+        self.net.context.drain()
+        return torch.stack([*history, current]) if self.trace else current

@@ -8,17 +8,16 @@ from torch import Tensor
 
 from decentorch._state import Stateful, export, restore
 from decentorch.comm.base import broadcast_bytes
-from decentorch.comm.router import Router
 from decentorch.errors import UsageError
 from decentorch.mixing.base import Context, Mixer
-from decentorch.mixing.compressors import Compressor, Rotating, Sparsifier
-from decentorch.mixing.dense import DenseMixer
+from decentorch.mixing.compression.compressors import Compressor, Rotating, Sparsifier
 from decentorch.mixing.flat import Flat
-from decentorch.mixing.link_copies import LinkCopyMixer
-from decentorch.mixing.push_sum import PushSumMixer
+from decentorch.mixing.mixers.dense import DenseMixer
+from decentorch.mixing.mixers.link_copies import LinkCopyMixer
+from decentorch.mixing.mixers.push_sum import PushSumMixer
+from decentorch.mixing.mixers.surplus import SurplusMixer
 from decentorch.mixing.slots import Slot
 from decentorch.mixing.stationary import OnlineWeights, Pi, stationary_weights
-from decentorch.mixing.surplus import SurplusMixer
 from decentorch.topology.weights import Kind
 
 Role = Literal["model", "conserved"]
@@ -129,10 +128,6 @@ class Net(Stateful):
             self.context, value, gamma, window, tracker, sparsifier=options.sparsifier, **wire
         )
         return self.keep(name, mixer, "model")
-
-    def router(self, name: str, like: Tensor) -> Router:
-        """For messages that differ by link, and are on the device of `like`."""
-        return self.keep(name, self.context.router(like))
 
     def learn_pi(
         self,

@@ -13,8 +13,8 @@ from decentorch._state import Stateful, export, keys, restore
 from decentorch.comm import Stats
 from decentorch.errors import TopologyError, UsageError, WarmupError
 from decentorch.mixing.base import Context
-from decentorch.mixing.dense import DenseMixer
 from decentorch.mixing.flat import Flat, Scale, as_scale
+from decentorch.mixing.mixers.dense import DenseMixer
 from decentorch.topology import Topology
 
 # The warm-up aims for this relative disagreement on π, and at its last round accepts the other.

@@ -1,16 +1,15 @@
 """The algorithms, each a torch optimizer around another."""
 
-from decentorch.optim.auto import Auto
 from decentorch.optim.base import DecentralizedOptimizer
-from decentorch.optim.cdgd import CDGD
-from decentorch.optim.custom import CustomAlgorithm
-from decentorch.optim.daeron import DAERON
-from decentorch.optim.gossip import DSGD, DTGO, PushSum
-from decentorch.optim.one_model import AllReduce, IncrementalGradient
-from decentorch.optim.projections import Ball, Box
-from decentorch.optim.sparse_relay import SparseRelay
-from decentorch.optim.surplus import DDGD, DiCSSVRG
-from decentorch.optim.trackers import AB, FROST, GradientTracking, PushDIGing
+from decentorch.optim.wrappers.auto import Auto
+from decentorch.optim.wrappers.cdgd import CDGD
+from decentorch.optim.wrappers.custom import CustomAlgorithm
+from decentorch.optim.wrappers.daeron import DAERON, Ball, Box
+from decentorch.optim.wrappers.gossip import DSGD, DTGO, PushSum
+from decentorch.optim.wrappers.one_model import AllReduce, IncrementalGradient
+from decentorch.optim.wrappers.sparse_relay import SparseRelay
+from decentorch.optim.wrappers.surplus import DDGD, DiCSSVRG
+from decentorch.optim.wrappers.trackers import AB, FROST, GradientTracking, PushDIGing
 
 __all__ = [
     "AB",

@@ -11,31 +11,25 @@ from torch.optim import Optimizer
 from decentorch._checks import check_number
 from decentorch.algorithms.base import Algorithm
 from decentorch.comm import Communicator
+from decentorch.comm.nodes import ShardedGroup
 from decentorch.comm.open.network import OpenNetwork, offered_network
 from decentorch.comm.process_group import resolve_communicator
-from decentorch.comm.shards import ShardedGroup
 from decentorch.errors import UsageError
-from decentorch.mixing.compressors import Compressor
+from decentorch.mixing.compression.compressors import Compressor
 from decentorch.mixing.net import Options
-from decentorch.optim import machine
-from decentorch.optim.checkpoints import Checkpoints
-from decentorch.optim.closures import Closure
-from decentorch.optim.inner import check_inner, check_not_in_ddp, parameters_of
-from decentorch.optim.means import Means
-from decentorch.optim.parameters import describe_layout
-from decentorch.optim.replica import TorchReplica
-from decentorch.optim.sharding import over_shards
+from decentorch.optim import machine_models
+from decentorch.optim.mean_model import Means
+from decentorch.optim.model.inner import check_inner, check_not_in_ddp, parameters_of
+from decentorch.optim.model.parameters import describe_layout
+from decentorch.optim.model.sharding import over_shards
+from decentorch.optim.options import spelled_out
+from decentorch.optim.saving.state_dicts import StateDicts
+from decentorch.optim.stand_in import OptimizerWrapper
+from decentorch.optim.step.closures import Closure
+from decentorch.optim.step.replica import TorchReplica
 from decentorch.optim.uneven import Join
-from decentorch.optim.wrapper import OptimizerWrapper
 from decentorch.runtime import runtime_for
 from decentorch.topology.names import TopologyLike, resolve
-
-_SHARED = "communicator", "max_grad_norm", *vars(Options()).keys() - {"offload"}
-
-
-def shared(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Of a constructor's arguments, those that every algorithm passes on to the base class."""
-    return {name: arguments[name] for name in _SHARED if name in arguments}
 
 
 class DecentralizedOptimizer(OptimizerWrapper):
@@ -72,6 +66,11 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     _full_closure: Closure | None = None
     _holds_frozen = _offload = False
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if init := vars(cls).get("__init__"):
+            cls.__init__ = spelled_out(init, DecentralizedOptimizer.__init__)  # type: ignore[method-assign]
 
     def __init__(
         self,
@@ -122,7 +121,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
             setup["settings"] = ", ".join(f"{key}={value}" for key, value in settings.items())
             setup["model"] = describe_layout(parameters)
             if isinstance(network, OpenNetwork):
-                runtime = machine.runtime_on(network, runtime, optimizer, setup)
+                runtime = machine_models.runtime_on(network, runtime, optimizer, setup)
             setup["topology"] = runtime.topology_description
         if isinstance(network, ShardedGroup):
             network.check_nodes()
@@ -139,8 +138,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
             inner, network, self.stats, max_grad_norm, self._full_closure, self._holds_frozen
         )
         self._layout = self._replica.layout
-        self._checkpoints = Checkpoints(inner, self._runtime, self._layout, self._settings)
-        self._means = Means(self._runtime, self._layout, self._checkpoints)
+        self._state_dicts = StateDicts(inner, self._runtime, self._layout, self._settings)
+        self._means = Means(self._runtime, self._layout, self._state_dicts)
 
     def _drop_exchange(self) -> None:
         """After `close`, keep nothing on a device that the parameters have left."""
@@ -189,7 +188,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def synchronized(self) -> AbstractContextManager[None]:
         """A context that all ranks enter together, and in which their `mean_round` is the same.
 
-        An asynchronous rank relays while it waits for the others, and inside the rounds pause.
+        An asynchronous rank forwards messages while it waits, and inside the rounds pause.
         Otherwise this does nothing.
         """
         return self._runtime.synchronized()
@@ -200,7 +199,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
             self._runtime.enter()
             check_not_in_ddp(self.optimizer, self.communicator)
         with torch.set_grad_enabled(False):
-            self._checkpoints.check_parameters()
+            self._state_dicts.check_parameters()
             if closure is None:
                 self._follow_parameters()
             self._begin_round(closure, has_batch=True)
@@ -214,7 +213,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     @torch.no_grad()
     def _step_without_data(self) -> None:
         self.zero_grad()
-        self._checkpoints.check_parameters()
+        self._state_dicts.check_parameters()
         self._begin_round(None, has_batch=False)
         if not (self._runtime.plan.tracks_gradient or self.communicator.shares_gradients):
             self._replica.rest(
@@ -248,7 +247,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
                 setup["number of steps taken"] = str(self.mean_round)
                 setup["model"] = describe_layout(parameters_of(self.optimizer))
             self._runtime.lay_out_again()
-        self._checkpoints.forget_expectation()
+        self._state_dicts.forget_expectation()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Every rank must call it. The exchange starts afresh, from the present parameters."""
@@ -261,7 +260,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
         self._check_can_restart("restart")
         with self.synchronized():
             self._runtime.restart(self.round if round is None else round)
-        self._checkpoints.forget_expectation()
+        self._state_dicts.forget_expectation()
 
     def drain(self) -> None:
         """Wait until none of this rank's messages is in transit. This also happens at exit."""
@@ -339,12 +338,12 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def _save(self) -> dict[str, Any]:
         self.drain()
         self._replica.settle()
-        return self._checkpoints.save(self.is_averaged)
+        return self._state_dicts.save(self.is_averaged)
 
     def _load(self, state_dict: dict[str, Any]) -> None:
         self._check_can_restart("load a state dict")
         with self.synchronized():
-            self._checkpoints.load(state_dict, self._agreement)
+            self._state_dicts.load(state_dict, self._agreement)
 
     def _agreement(self, activity: str) -> AbstractContextManager[dict[str, str]]:
         if self._join is not None:

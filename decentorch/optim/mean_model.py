@@ -1,8 +1,8 @@
-"""Swapping the network's mean model in, and the local one back."""
+"""A wrapper's mean model: who takes part in it, and swapping it in and out."""
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -12,20 +12,94 @@ from decentorch._state import export
 from decentorch._torch import local
 from decentorch.comm import Communicator, Stats
 from decentorch.comm.base import mean_bytes
+from decentorch.comm.open import OpenNetwork
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat, at_least_single
-from decentorch.mixing.realignment import checksums
-from decentorch.optim.closures import is_writable
-from decentorch.optim.layout import Layout, differing
-from decentorch.optim.parameters import FlatParameters, by_kind, reshard
-from decentorch.optim.sharding import is_sharded, is_split_over_node
+from decentorch.mixing.sparse.realignment import checksums
+from decentorch.optim.model.layout import Layout, differing
+from decentorch.optim.model.parameters import FlatParameters, by_kind, describe_layout, reshard
+from decentorch.optim.model.sharding import is_sharded, is_split_over_node
+from decentorch.optim.saving.state_dicts import Agreement, StateDicts
+from decentorch.optim.step.closures import is_writable
+from decentorch.runtime import Runtime
 from decentorch.topology.links import Mask
 
 _PIECE = 2**22
 _ROUNDING = 1e-6
 
 
-def tensors_of(
+class Means:
+    def __init__(self, runtime: Runtime, layout: Layout, state_dicts: StateDicts) -> None:
+        self._runtime, self._layout, self._state_dicts = runtime, layout, state_dicts
+        self._network = runtime.communicator
+
+    @contextmanager
+    def showing(
+        self, model: nn.Module | None, agreement: Agreement, is_nested: bool
+    ) -> Iterator[None]:
+        runtime, network, stats = self._runtime, self._network, self._runtime.stats
+        is_on_its_own = runtime.is_on_its_own()
+        with self._meeting(is_on_its_own), ExitStack() as stack:
+            with agreement("entering opt.averaged") as setup:
+                trained, others, frozen = _tensors_of(model, self._layout, network)
+                if not is_on_its_own:
+                    setup["number of steps taken"] = str(runtime.mean_round)
+                    setup["model"] = describe_layout(trained + others + frozen)
+            finish_uploads(everything := trained + others + frozen)
+            stack.enter_context(_mean_over_shards(others, network))
+            if is_on_its_own:
+                others = []
+            elif not (isinstance(network, OpenNetwork) and network.is_invited):
+                others += _frozen_that_differ(frozen, network, warn=bool(trained))
+            present = runtime.topology.presence(runtime.round)
+            counts = runtime.has_settled_buffers() if network.is_open and others else None
+            if trained and (common := self._common_model(is_nested, is_on_its_own)) is not None:
+                stack.enter_context(_showing(common, self._layout.flat))
+            else:
+                stack.enter_context(network_mean(trained, network, present, stats))
+            stack.enter_context(network_mean(others, network, present, stats, counts))
+            stack.callback(finish_uploads, everything)
+            yield
+
+    def distance(self, agreement: Agreement, is_averaged: bool) -> float:
+        runtime, network = self._runtime, self._network
+        with self._meeting(is_on_its_own := runtime.is_on_its_own()):
+            with agreement("measuring the consensus distance") as setup:
+                if not is_on_its_own:
+                    setup["number of steps taken"] = str(runtime.mean_round)
+            present, values = runtime.topology.presence(runtime.round), self._layout.flat.peek()
+            common = self._common_model(is_averaged, is_on_its_own)
+            squares = _squares_from(values, common, network, present, runtime.stats)
+            return float(squares if is_on_its_own else network.mean(squares, present))
+
+    def _meeting(self, is_on_its_own: bool) -> AbstractContextManager[None]:
+        return nullcontext() if is_on_its_own else self._runtime.synchronized()
+
+    def _common_model(self, is_averaged: bool, is_on_its_own: bool) -> Flat | None:
+        """The model that all nodes share, if they do. On an open network, otherwise their mean."""
+        runtime, network, flat = self._runtime, self._network, self._layout.flat
+        if not is_on_its_own:
+            runtime.free_scratch()
+        if not (runtime.algorithm.shares_a_model or network.is_open):
+            return None
+        was_written = flat.were_touched() or flat.have_changed()
+        is_own = is_averaged or (was_written and not self._state_dicts.has_saved_parameters())
+
+        def find(values: Flat) -> Flat | None:
+            common = (None if is_own else runtime.common_model()) or values
+            if is_on_its_own:
+                return common
+            if runtime.algorithm.shares_a_model and _are_equal(common, network):
+                return common
+            if not network.is_open:
+                return None
+            runtime.stats.other_bytes += sum(mean_bytes(each, len(network.live)) for each in values)
+            return Flat(network.mean(part)[None] for part in values)
+
+        return runtime.with_whole_model(find, flat.peek())
+
+
+def _tensors_of(
     model: nn.Module | None, layout: Layout, communicator: Communicator
 ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
     """The parameters that travel, whatever else can change, and the frozen parameters."""
@@ -63,7 +137,7 @@ def tensors_of(
     return trained, others, [each for each in parameters if not each.requires_grad]
 
 
-def frozen_that_differ(
+def _frozen_that_differ(
     frozen: list[Tensor], communicator: Communicator, warn: bool
 ) -> list[Tensor]:
     unequal = differing(frozen, communicator)
@@ -82,7 +156,7 @@ def finish_uploads(tensors: Sequence[Tensor]) -> None:
         torch.accelerator.synchronize()
 
 
-def are_equal(model: Flat, communicator: Communicator) -> bool:
+def _are_equal(model: Flat, communicator: Communicator) -> bool:
     """Whether all nodes have this model, up to rounding. Every rank calls it."""
     sums = checksums(model).cpu()
     communicator.all_reduce(extremes := torch.cat([sums, -sums], 1), "max")
@@ -91,7 +165,7 @@ def are_equal(model: Flat, communicator: Communicator) -> bool:
 
 
 @contextmanager
-def showing(model: Flat, flat: FlatParameters) -> Iterator[None]:
+def _showing(model: Flat, flat: FlatParameters) -> Iterator[None]:
     """Hold `model` in the parameters. Their own values wait in host memory."""
     own = Flat(export(flat.read().parts))
     try:
@@ -133,7 +207,7 @@ def network_mean(
         reshard(tensors)
 
 
-def mean_over_shards(tensors: Sequence[Tensor], network: Communicator) -> AbstractContextManager:
+def _mean_over_shards(tensors: Sequence[Tensor], network: Communicator) -> AbstractContextManager:
     """Each rank of a node has its own copy of what is not sharded, such as BatchNorm's buffers."""
     if network.shards is None:
         return nullcontext()
@@ -141,7 +215,7 @@ def mean_over_shards(tensors: Sequence[Tensor], network: Communicator) -> Abstra
     return network_mean(whole, network.shards, np.ones(network.shards.size, dtype=bool), Stats())
 
 
-def squares_from(
+def _squares_from(
     values: Flat, common: Flat | None, communicator: Communicator, present: Mask, stats: Stats
 ) -> Tensor:
     """Each local node's squared distance from the `common` model, or else from the mean."""

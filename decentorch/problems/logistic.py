@@ -9,8 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from decentorch.errors import DecentorchError, UsageError
-from decentorch.problems.base import Pooled, Problem
-from decentorch.problems.shards import Shards
+from decentorch.problems.base import Pooled, Problem, Shards
 from decentorch.topology.links import Floats
 
 _POLISHING_STEPS = 5

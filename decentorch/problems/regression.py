@@ -4,8 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from decentorch.errors import DecentorchError, UsageError
-from decentorch.problems.base import Pooled, Problem
-from decentorch.problems.shards import Shards
+from decentorch.problems.base import Pooled, Problem, Shards
 from decentorch.topology.links import Floats
 
 

@@ -8,6 +8,7 @@ from decentorch.runtime.asynchronous import AsynchronousRuntime
 from decentorch.runtime.base import Replica, Runtime
 from decentorch.runtime.elastic import ElasticRuntime
 from decentorch.runtime.fixed import FixedRuntime
+from decentorch.runtime.following import FollowingRuntime
 from decentorch.runtime.offload import Offloaded
 from decentorch.topology import Topology
 
@@ -26,4 +27,6 @@ def runtime_for(
     if options.offload and not options.asynchronous:  # Asynchronous rounds run on the host anyway.
         algorithm = Offloaded(algorithm)
     arguments = algorithm, options, communicator, topology, name
+    if communicator.follows_examples:
+        return FollowingRuntime(kind, *arguments)
     return AsynchronousRuntime(kind, *arguments) if options.asynchronous else kind(*arguments)

@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from decentorch import _exits
-from decentorch.comm.open import OpenNetwork
 from decentorch.errors import DecentorchError, UsageError
 from decentorch.mixing.flat import Flat
 from decentorch.runtime.base import Replica, Runtime
@@ -34,18 +33,18 @@ class AsynchronousRuntime(Runtime):
     """
 
     is_asynchronous = True
+    _pace_class, _shadow_class = Pace, Shadow
 
     def __init__(self, kind: type[Runtime], *arguments: Any) -> None:
         super().__init__(*arguments)
         algorithm, options, network, *rest = arguments
-        self._lock, self._pace = threading.Condition(), Pace(len(network.nodes))
+        self._lock, self._pace = threading.Condition(), self._pace_class(len(network.nodes))
         counted = Counted(algorithm, self._pace, self._lock)
         self._rounds = kind(counted, options, network.in_background(), *rest)
         self._thread: threading.Thread | None = None
         self._error: BaseException | None = None
         self._staleness = self._bytes_counted = 0
-        self._is_synchronized = self._is_stopping = self._has_just_joined = False
-        self._shown: Flat | None = None
+        self._is_synchronized = self._is_stopping = False
         self._at_exit: Finalize | None = None
         # For how long after its last step this node lets others wait for it.
         self._most_idle_seconds = 0.0
@@ -67,22 +66,17 @@ class AsynchronousRuntime(Runtime):
         return bool(self._pace.waiting.any())
 
     def start(self, replica: Replica) -> None:
-        network = self.communicator
-        self._replica = replica
-        self._shadow = Shadow(
-            replica, self._pace, self._lock, not network.stacked, self.options.offload
-        )
-        if not network.follows_examples:
-            self.enter()
+        self._attach(replica)
+        self._meet()
 
-    def enter(self) -> None:
-        if self.has_entered:
-            return
+    def _attach(self, replica: Replica) -> None:
+        self._replica, on_host = replica, not self.communicator.stacked
+        self._shadow = self._shadow_class(
+            replica, self._pace, self._lock, on_host, self.options.offload
+        )
+
+    def _meet(self) -> None:
         network, own = self.communicator, self.round
-        if isinstance(network, OpenNetwork) and network.follows_examples:
-            self._pace.share = network.count_examples(max(len(network.node_ranks), 1))
-            self._pace.forget(network.size)
-            self._most_idle_seconds = network.timeout
         if not network.is_open:
             self._agree_on_parameters()
         self._reset_shadow()
@@ -94,9 +88,6 @@ class AsynchronousRuntime(Runtime):
         if not network.stacked:  # Before an open network is left, at priority 2.
             _exits.watch()
             self._at_exit = Finalize(None, self._stop_at_exit, exitpriority=3)
-        if network.follows_examples:  # The first step may be a long way off, or under way.
-            self._has_just_joined = self.round != own
-            self._run_in_background()
         if self.round < own:
             logging.getLogger("decentorch").warning(
                 "This machine had loaded step %d, but has joined a run that is at step %d. To go "
@@ -135,16 +126,14 @@ class AsynchronousRuntime(Runtime):
     def step(self) -> None:
         resting, shadow, pace = self._resting(), self._shadow, self._pace
         with self._lock:
-            self._raise_error()
-            self._shown, is_stale, self._has_just_joined = None, self._has_just_joined, False
-            if self._catch_up() or is_stale:  # The step's gradient belongs to the model before.
+            if not self._begin_step():
                 return
             self._run_in_background()
         with shadow.stepping:  # The rounds go on meanwhile.
             shadow.step_real()
         with self._lock:
             pace.steps += 1 if resting is None else ~resting.numpy()
-            self.round = max(self.round, pace.progress()) if pace.share else self.round + 1
+            self.round = pace.round_after_step(self.round)
             self._staleness, self._stepped_at = self._staleness + 1, time.monotonic()
             if self._staleness > self.options.max_staleness:
                 self._wait(lambda: shadow.is_ready)
@@ -178,9 +167,6 @@ class AsynchronousRuntime(Runtime):
             yield
         finally:
             self._is_synchronized = outer
-        if self._pace.share and not (outer or self._is_stopping):
-            with self._lock:
-                self._run_in_background()
 
     def note_write(self, *, is_load: bool = False) -> None:
         if self._counts_as_load(is_load):
@@ -194,28 +180,17 @@ class AsynchronousRuntime(Runtime):
         return self._rounds.has_settled_buffers()
 
     def common_model(self) -> Flat | None:
-        if not self.is_on_its_own():
-            self._shown = None
-            return self._rounds.common_model()
-        # The rounds go on, but a checkpoint must hold the model that has just been evaluated.
-        if self._shown is None and (common := self._rounds.common_model()) is not None:
-            self._shown = common.clone()
-        return self._shown
-
-    def is_on_its_own(self) -> bool:
-        is_together = self.has_entered and self._is_synchronized
-        return self.communicator.follows_examples and not is_together
+        return self._rounds.common_model()
 
     def accept_write(self) -> None:
-        self._shadow.accept(x := self._replica.read())
-        self._shown = x  # Until the next step, so that all machines save the same.
+        self._shadow.accept(self._replica.read())
 
     def drain(self) -> None:
         if self._thread is None:
             self._rounds.drain()
 
     def close(self) -> None:
-        """On a process group this rank relays until all are done, unless it has failed."""
+        """On a process group this rank forwards messages until all are done, unless it failed."""
         if self._at_exit is not None:
             self._at_exit.cancel()
         error = sys.exception()  # As in a `finally`.
@@ -237,11 +212,19 @@ class AsynchronousRuntime(Runtime):
         self._staleness = 0
         self._replica.begin_exchange(self._shadow.reset())
 
+    def _begin_step(self) -> bool:
+        """Returns whether the step's gradient belongs to the present model."""
+        self._raise_error()
+        return not self._catch_up()
+
+    def _round_after_joining(self) -> int:
+        return max(self.round, self.mean_round)
+
     def _catch_up(self) -> bool:
         if self._shadow.received is None:
             return False
         self._shadow.catch_up()
-        self.round = max(0 if self._pace.share else self.round, self.mean_round)
+        self.round = self._round_after_joining()
         return True
 
     def _resting(self) -> Tensor | None:

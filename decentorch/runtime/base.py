@@ -1,11 +1,12 @@
 """What every runtime does: it holds an algorithm's state, and counts its rounds."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
-from decentorch.algorithms.base import Algorithm, Local
+from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
 from decentorch.comm import Communicator, Stats
 from decentorch.comm.open.handover import Snapshot
 from decentorch.mixing.base import Context
@@ -71,22 +72,29 @@ class Replica(Local):
     def follow_schedules(self, theirs: dict[str, Any]) -> None: ...
 
 
-class MachineModel(ABC):
-    """A model on all ranks of a machine. They call its methods together.
+@dataclass(frozen=True)
+class Layer(Algorithm[Any]):
+    """What a runtime puts around an algorithm. Its state has that algorithm's in `own`."""
 
-    Attributes:
-        whole: On the first rank, the replica that its runtime works on.
-    """
+    algorithm: Algorithm
 
-    whole: Replica
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shares_a_model", self.algorithm.shares_a_model)
 
-    @abstractmethod
-    def share(self, is_start: bool = False) -> None:
-        """Bring the ranks up to date with `whole`."""
+    def plan(self, topology: Topology) -> Plan:
+        return self.algorithm.plan(topology)
 
-    @abstractmethod
-    def part_of(self, model: Flat | None) -> Flat:
-        """This rank's part of a whole model that the first rank has."""
+    def after_load(self, state: Any, x: Flat, round: int) -> None:
+        self.algorithm.after_load(state.own, x, round)
+
+    def common_model(self, state: Any, x: Flat) -> Flat | None:
+        return self.algorithm.common_model(state.own, x)
+
+    def format_of(self, exchange: Mapping[str, Any]) -> int | None:
+        return self.algorithm.format_of(exchange)
+
+    def limits(self) -> Limits:
+        return self.algorithm.limits()
 
 
 class Runtime(ABC):
@@ -239,11 +247,8 @@ class Runtime(ABC):
         self.net = self.state = None  # The old state's memory is not needed beside the new one's.
         self._replica, self._x, self.first_round = replica, replica.read(), self.round
         net = Net(context, self.options, self.round, self.topology.size)
-        net.slots, net.resumes_format, self.resumes_format = (
-            replica.slots(),
-            self.resumes_format,
-            None,
-        )
+        net.slots = replica.slots()
+        net.resumes_format, self.resumes_format = self.resumes_format, None
         self.net, self.state = net, self.algorithm.init(self._x, net)
         replica.begin_exchange(net.model.recent if net.model else net.recent)
 

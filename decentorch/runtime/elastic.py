@@ -8,7 +8,7 @@ import torch
 
 from decentorch.comm.open import OpenNetwork, handover
 from decentorch.comm.open.handover import Snapshot
-from decentorch.comm.open.links import Links, ViewChangedError
+from decentorch.comm.open.member_links import MemberLinks, ViewChangedError
 from decentorch.comm.open.state_sharing import Model, misfit_reported
 from decentorch.comm.open.view_group import ViewGroup
 from decentorch.errors import TopologyError, UsageError
@@ -27,7 +27,7 @@ _SMALL_STATE_BYTES = 2**22
 class ElasticRuntime(Runtime):
     """A round that a change cuts short is undone, so nothing is half counted."""
 
-    _links: Links | None = None
+    _links: MemberLinks | None = None
     # The parameters at the start of the round, or else the model that all then shared.
     _before: Flat | None = None
     # Whether the round has jumped, and the lr schedulers have not followed yet.
@@ -115,7 +115,7 @@ class ElasticRuntime(Runtime):
     def _is_exchanging(self) -> bool:
         return super()._is_exchanging and not (self._links and self._links.is_cut)
 
-    def _enter(self, links: Links) -> bool:
+    def _enter(self, links: MemberLinks) -> bool:
         """Begin this view's exchange, unless that is done. Returns whether it can train."""
         if links is not self._links:
             if (common := self.common_model()) is not None:  # So that all begin with equal models.
@@ -135,7 +135,7 @@ class ElasticRuntime(Runtime):
                 )
         return self.net is not None
 
-    def _context(self, links: Links) -> Context:
+    def _context(self, links: MemberLinks) -> Context:
         ranks = [member.rank for member in links.members]
         if self.algorithm.keeps_node_numbers:
             nodes, topology = dict(zip(ranks, links.members, strict=True)), self.topology
@@ -154,7 +154,7 @@ class ElasticRuntime(Runtime):
         self.stats.other_bytes += links.bytes_sent - sent
         return Context(group, topology.starting_at(self.round), weights, self.stats)
 
-    def _bring_into_phase(self, links: Links, group: ViewGroup) -> None:
+    def _bring_into_phase(self, links: MemberLinks, group: ViewGroup) -> None:
         """Only here are all members in the same step, so that their schedulers should be equal."""
         members = links.members
         flags = [self._is_out_of_phase and member == links.own for member in members]

@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 
 from decentorch.mixing.base import Context
-from decentorch.mixing.handover import Handover
+from decentorch.mixing.mixers.copying import Copier
 from decentorch.runtime.base import Replica, Runtime
 from decentorch.runtime.planning import plan_among
-from decentorch.topology.handovers import Handovers
+from decentorch.topology.donors import Handovers
 from decentorch.topology.subsets import embedded
 
 
@@ -39,7 +39,7 @@ class FixedRuntime(Runtime):
         context = Context(self.communicator, ahead, self.plan.weights, self.stats)
         self._begin(self._replica, context if self._follows_churn else self._among_present())
         if ahead.churn:
-            self._handovers, self._handover = Handovers(ahead), Handover(context, x)
+            self._handovers, self._handover = Handovers(ahead), Copier(context, x)
             self._warn_if_split(0)
 
     def step(self) -> None:

@@ -1,13 +1,12 @@
 """Running an algorithm on a copy of the model in host memory."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
-from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
+from decentorch.algorithms.base import Local
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
-from decentorch.topology import Topology
+from decentorch.runtime.base import Layer
 
 
 class _State(NamedTuple):
@@ -34,15 +33,8 @@ class _FromHost:
 
 
 @dataclass(frozen=True)
-class Offloaded(Algorithm[_State]):
+class Offloaded(Layer):
     """Another algorithm, whose state then lies in host memory too."""
-
-    algorithm: Algorithm
-
-    shares_a_model = True
-
-    def plan(self, topology: Topology) -> Plan:
-        return self.algorithm.plan(topology)
 
     def init(self, x: Flat, net: Net) -> _State:
         on_host = x.on_host()
@@ -56,15 +48,6 @@ class Offloaded(Algorithm[_State]):
 
     def after_load(self, state: _State, x: Flat, round: int) -> None:
         self.algorithm.after_load(state.own, self._updated(state, x), round)
-
-    def common_model(self, state: _State, x: Flat) -> Flat | None:
-        return self.algorithm.common_model(state.own, x)
-
-    def format_of(self, exchange: Mapping[str, Any]) -> int | None:
-        return self.algorithm.format_of(exchange)
-
-    def limits(self) -> Limits:
-        return self.algorithm.limits()
 
     def _updated(self, state: _State, x: Flat) -> Flat:
         return x if state.on_host is None else state.on_host.copy_(x)

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
+from decentorch.algorithms.base import Local
 from decentorch.comm import Communicator, Stats
 from decentorch.comm.router import Routes
 from decentorch.mixing.flat import Flat, Scale, as_scale
 from decentorch.mixing.net import Net
-from decentorch.topology import Topology
+from decentorch.runtime.base import Layer
 
 # The rounds over which paces are measured, and the fewest that are trusted.
 _WINDOW, _SETTLED = 256, 16
@@ -64,7 +64,6 @@ class Pace:
         mean_round: The mean number of steps that the nodes have taken.
         weight: The mean pace over each local node's own, which makes all nodes' data count alike.
             Nodes that pause or wait are left out of that mean, and have a weight of 1.
-        share: If set, a step is this much of one of the run's steps, and has that much say.
         step_seconds: The time that the fastest node takes for a step.
         is_waiting: Whether this process waits for the others; `waiting`, the same for each node.
         is_idle: Whether the count found no new step at all.
@@ -73,25 +72,22 @@ class Pace:
     def __init__(self, rows: int) -> None:
         self.steps, self.mean_round, self.is_waiting = np.zeros(rows), 0.0, False
         self.step_seconds = 0.01
-        self.share: float | None = None
         self.forget(1)
 
     def forget(self, size: int) -> None:
         """Other nodes take part from now on, and are this many."""
-        self._size, self._in_count = size, 0.0
-        self.weight: Scale = self.share * size if self.share else 1.0
+        self._in_count, self._progress_a_step = 0.0, 1.0
+        self.weight: Scale = 1.0
         self.waiting, self.is_idle = np.zeros(1, dtype=bool), False
         self._counts: deque[tuple[float, np.ndarray]] = deque()
         self._speeds: _Speeds | None = None
 
-    def progress(self) -> int:
-        """With a `share`: `mean_round`, and what this node has done that it does not have yet."""
-        return int(self.mean_round + (self._in_count + self.steps[0]) * (self.share or 0) + 1e-6)
+    def round_after_step(self, round: int) -> int:
+        return round + 1
 
     def report(self) -> Tensor:
         steps, self.steps, self._in_count = self.steps, np.zeros_like(self.steps), self.steps[0]
-        share = (self.share or 0) * self._size or 1
-        rows = [[each, each * share, self.mean_round, self.is_waiting] for each in steps]
+        rows = [[n, n * self._progress_a_step, self.mean_round, self.is_waiting] for n in steps]
         return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
     def learn(self, reports: Tensor, nodes: range, rounds: int) -> None:
@@ -103,8 +99,10 @@ class Pace:
         if not self.waiting.any():  # Those that wait are not slow.
             self._speeds.add(steps)
             self._time(steps, rounds)
-        if self.share:
-            return
+        self._weigh(nodes)
+
+    def _weigh(self, nodes: range) -> None:
+        assert self._speeds is not None
         speeds = self._speeds.known() * ~self.waiting
         mean, own = speeds.sum() / max(np.count_nonzero(speeds), 1), speeds[nodes, None]
         weight = np.divide(mean, own, where=own > 0, out=np.ones_like(own))
@@ -154,20 +152,13 @@ class _State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Counted(Algorithm[_State]):
+class Counted(Layer):
     """Another algorithm, whose rounds also carry the count for `pace`."""
 
-    algorithm: Algorithm
     pace: Pace = field(compare=False)
     lock: Any = field(compare=False)
 
     takes_any_pace = True
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "shares_a_model", self.algorithm.shares_a_model)
-
-    def plan(self, topology: Topology) -> Plan:
-        return self.algorithm.plan(topology)
 
     def init(self, x: Flat, net: Net) -> _State:
         with self.lock:
@@ -179,12 +170,3 @@ class Counted(Algorithm[_State]):
         state.counter.start(round)
         self.algorithm.step(state.own, x, local, round)
         state.counter.finish(round)
-
-    def after_load(self, state: _State, x: Flat, round: int) -> None:
-        self.algorithm.after_load(state.own, x, round)
-
-    def common_model(self, state: _State, x: Flat) -> Flat | None:
-        return self.algorithm.common_model(state.own, x)
-
-    def limits(self) -> Limits:
-        return self.algorithm.limits()

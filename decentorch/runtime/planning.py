@@ -6,8 +6,8 @@ from dataclasses import replace
 from decentorch._checks import check_count
 from decentorch.algorithms.base import Algorithm, Option, Plan
 from decentorch.errors import TopologyError, UsageError
-from decentorch.mixing.codecs import check_wire
-from decentorch.mixing.compressors import check_compressor
+from decentorch.mixing.compression.codecs import check_wire
+from decentorch.mixing.compression.compressors import check_compressor
 from decentorch.mixing.net import Options
 from decentorch.topology import Topology
 from decentorch.topology.subsets import stand_ins

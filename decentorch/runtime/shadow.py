@@ -98,10 +98,7 @@ class Shadow(Replica):
 
     def catch_up(self) -> None:
         if self.received is not None:
-            header, tensors = self.received
-            if self._pace.share:  # The node's own schedule follows the run's progress.
-                header = header | {"groups": None}
-            self._real.restore(Snapshot(header, tensors))
+            self._real.restore(self.received)
             self._seen.copy_(self._real.read())
             self.received = None
 
@@ -196,11 +193,10 @@ class Shadow(Replica):
         return self._real.most_snapshot_bytes() + sum(part.nbytes for part in self._x)
 
     def schedules(self) -> dict[str, Any]:
-        return {} if self._pace.share else self._real.schedules()
+        return self._real.schedules()
 
     def follow_schedules(self, theirs: dict[str, Any]) -> None:
-        if not self._pace.share:
-            self._real.follow_schedules(theirs)
+        self._real.follow_schedules(theirs)
 
     # The real model's guard and layout have seen to these.
 

@@ -125,12 +125,14 @@ class Endpoint:
         """
         lane = DATA if kind == Kind.PIECE else CONTROL
         listed = self.directory.nodes if self.server_since is not None else {}
-        relayed = {token: number for token, number in targets.items() if token in listed}
-        if lane == CONTROL or all(map(self.is_direct, relayed)):
-            relayed = {token: each for token, each in relayed.items() if not self.is_direct(token)}
-        if relayed:
-            self._send(SERVER, lane, frames.pack_forward(kind, self.token, relayed, body))
-        for token in targets.keys() - relayed.keys():
+        forwarded = {token: number for token, number in targets.items() if token in listed}
+        if lane == CONTROL or all(map(self.is_direct, forwarded)):
+            forwarded = {
+                token: each for token, each in forwarded.items() if not self.is_direct(token)
+            }
+        if forwarded:
+            self._send(SERVER, lane, frames.pack_forward(kind, self.token, forwarded, body))
+        for token in targets.keys() - forwarded.keys():
             self._send(token, lane, frames.pack(kind, self.token, targets[token], body))
 
     def _send(self, token: str, lane: bytes, frame: bytes) -> None:

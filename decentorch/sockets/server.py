@@ -25,7 +25,7 @@ _PING = frames.pack(Kind.PING, SERVER)
 
 
 @dataclass
-class Node:
+class NodeRecord:
     rank: int
     addresses: list[Address]
     registration: Registration
@@ -56,7 +56,7 @@ class Server:
         on_scalars: Callable[[int, list[Scalar]], None] = lambda *_: None,
     ) -> None:
         self._secret, self._size, self._on_scalars = secret, size, on_scalars
-        self.nodes: dict[str, Node] = {}
+        self.nodes: dict[str, NodeRecord] = {}
         self._left: deque[str] = deque(maxlen=MAX_NODES)
         # Random, so that no node takes its last directory for that of a restarted server.
         self._version, self._has_changed = secrets.randbits(60), False
@@ -142,7 +142,7 @@ class Server:
             taken = {node.rank for node in self.nodes.values()}
             rank = next(each for each in itertools.count() if each not in taken)
         if rank is not None and (known or len(self.nodes) < MAX_NODES):
-            self.nodes[token] = Node(rank, addresses, registration, now, now)
+            self.nodes[token] = NodeRecord(rank, addresses, registration, now, now)
             if known is None or known.addresses != addresses:
                 self._has_changed = True
                 with suppress(ValueError):

@@ -123,7 +123,7 @@ class Streams:
         misfit, group.misfit = group.misfit, ""
         return misfit
 
-    def is_relayed(self, tokens: Sequence[str]) -> bool:
+    def is_forwarded(self, tokens: Sequence[str]) -> bool:
         """Whether one copy of a message would serve all of these nodes."""
         return not all(map(self._endpoint.is_direct, tokens))
 

@@ -12,17 +12,17 @@ import torch
 from torch import Tensor, nn
 
 from decentorch._checks import check_count
+from decentorch.data.loading import read_unlabelled
 from decentorch.data.preprocessing import Preprocessing
 from decentorch.data.tables.options import ReadOptions
-from decentorch.data.unlabelled import read_unlabelled
 from decentorch.errors import UsageError
 from decentorch.training.models.built_in import build_model, model_input
 from decentorch.training.models.own_model import rebuild_own_model
-from decentorch.training.models.sampling import SAMPLE_BYTES, continuation
 from decentorch.training.options.config import ModelOptions
 from decentorch.training.options.data import names_function
 from decentorch.training.saving.older_runs import preprocessing_of_older_run
 from decentorch.training.saving.outputs import MODEL_FILE, SUMMARY_FILE
+from decentorch.training.transformer import SAMPLE_BYTES, continuation
 from decentorch.training.user_code import failure_reported
 
 _BATCH = 256

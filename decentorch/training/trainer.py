@@ -15,13 +15,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 from decentorch.comm import Communicator
+from decentorch.comm.nodes import TwoLevel
 from decentorch.comm.open import OpenNetwork
-from decentorch.comm.two_level import TwoLevel
 from decentorch.errors import DivergenceError, PeerError, UsageError
 from decentorch.optim import DecentralizedOptimizer
-from decentorch.training.loop.milestones import Milestones
+from decentorch.training.loop.milestones import Milestones, StoppedError, StopRequests
 from decentorch.training.loop.optimization import build_optimizer, build_schedule, gradient_code
-from decentorch.training.loop.stopping import StoppedError, StopRequests
 from decentorch.training.models.own_model import layout_of
 from decentorch.training.monitor import Monitor
 from decentorch.training.options.config import TrainConfig
@@ -65,7 +64,7 @@ class Result:
     sample: str | None = None
 
 
-class Trainer:
+class TrainingLoop:
     """Sets a run up so that a fault on any rank stops all of them, then trains."""
 
     def __init__(self, config: TrainConfig, network: Communicator, device: torch.device) -> None:
@@ -134,14 +133,15 @@ class Trainer:
 
     def _run(self) -> Result:
         optimizer, progress, first = self._optimizer, self._progress, self._optimizer.mean_round
-        shown_first = "loss", self._work.objective.metric
+        metric = self._work.objective.metric
         with (
             self._claim,
             outputs.full_disk_reported(self._folder),
             StopRequests(self._network) as stop,
             Monitor(
-                optimizer, self._folder, show_first=shown_first, node_names=self._names
+                optimizer, self._folder, show_first=("loss", metric), node_names=self._names
             ) as monitor,
+            outputs.messages_above_the_bar(),
             ExitStack() as bars,
         ):
             milestones = Milestones(self._config, self._steps, optimizer, self._network, stop)
@@ -154,15 +154,12 @@ class Trainer:
                 with milestones.after_step() as due:
                     if due.evaluating or due.logging:
                         train_loss, train_score = progress.take_means()
-                        monitor.log(
-                            loss=train_loss, lr=lr, **{self._work.objective.metric: train_score}
-                        )
+                        monitor.log(loss=train_loss, lr=lr, **{metric: train_score})
                         shown["loss"] = f"{train_loss.mean():.3f}"
                         if due.evaluating:
                             loss, score = self._evaluate(monitor)
-                            shown["test"] = (
-                                f"{loss:.3f}" if self._config.is_text else f"{score:.1%}"
-                            )
+                            figure = f"{score:.3f}" if metric == "r2" else f"{score:.1%}"
+                            shown["test"] = f"{loss:.3f}" if self._config.is_text else figure
                         bar.set_postfix(shown, refresh=False)
                     bar.update(min(optimizer.mean_round, self._steps) - bar.n)
                     # On an open network the lead can pass.

@@ -1,4 +1,4 @@
-"""A small transformer that predicts the next byte of a text."""
+"""A small transformer that predicts the next byte of a text, and sampling from such a model."""
 
 import torch
 import torch.nn.functional as F
@@ -8,6 +8,8 @@ from decentorch._checks import check_count
 from decentorch.errors import UsageError
 
 WIDTH, LAYERS, CONTEXT, HEAD_WIDTH = 64, 2, 64, 32
+SAMPLE_BYTES = 240
+_TEMPERATURE = 0.8
 
 
 class ByteTransformer(nn.Module):
@@ -87,3 +89,19 @@ def _attend(qkv: Tensor, length: int) -> Tensor:
     weights = torch.baddbmm(future, query, key.mT, alpha=HEAD_WIDTH**-0.5).softmax(-1)
     mixed = (weights @ value).view(-1, heads, length, HEAD_WIDTH).transpose(1, 2)
     return mixed.reshape(*qkv.shape[:2], -1)
+
+
+@torch.no_grad()
+def continuation(model: nn.Module, prompt: bytes, context: int, length: int, seed: int) -> str:
+    """`length` bytes, each drawn given the `context` before it. The model must be in eval mode."""
+    device, generator = next(model.parameters()).device, torch.Generator().manual_seed(seed)
+    text = list(prompt[-context:] or b"\n")
+    for _ in range(length):
+        # A user's model may take whole windows only. It cannot look ahead, so padding is harmless.
+        recent = text[-context:]
+        window = torch.tensor([recent + [0] * (context - len(recent))], device=device)
+        scores = model(window).reshape(context, -1)[len(recent) - 1].float().cpu()
+        text.append(int((scores / _TEMPERATURE).softmax(0).multinomial(1, generator=generator)))
+    drawn = bytes(text[len(text) - length :]).decode(errors="replace")
+    # Control characters could upset a terminal.
+    return "".join(each if each.isprintable() or each in "\n\t" else "\ufffd" for each in drawn)

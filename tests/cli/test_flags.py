@@ -1,6 +1,7 @@
 """The commands, run inside the test's own process."""
 
 import json
+import logging
 import os
 import re
 from unittest import mock
@@ -24,6 +25,16 @@ def test_no_flags_train_on_the_digits(tmp_path, capsys):
     accuracy = json.loads(summary.read_text())["accuracy"]
     assert accuracy > 0.95
     assert f"{accuracy:.2%}" in capsys.readouterr().out
+
+
+def test_the_bar_shows_r2_as_a_number_and_messages_get_a_line_of_their_own(tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("x,y\n" + "".join(f"{k},{k / 4}\n" for k in range(50)))
+    say = logging.getLogger("decentorch").warning
+    with mock.patch.object(dt.Monitor, "log", side_effect=lambda *_, **__: say("A message.")):
+        assert main(["train", "--data", "t.csv", "--label", "y", "--model", "linear"]) == 0
+    shown = capsys.readouterr().err
+    assert "test=1.000]" in shown
+    assert "A message." in shown.splitlines()
 
 
 @pytest.mark.parametrize(("link", "bytes_a_step"), [("fast", 650 * 2), ("slow", 224 / 2)])

@@ -15,10 +15,10 @@ from decentorch.algorithms.sparse_relay import Form
 from decentorch.cli.app import main, parse
 from decentorch.cli.commands import EXAMPLES
 from decentorch.coding.codes import CodeKind
-from decentorch.data.images.datasets import DatasetName
+from decentorch.data import DatasetName
 from decentorch.data.splits import Split
 from decentorch.data.tables.options import Missing, ReadOptions, Task
-from decentorch.optim.presets import Link
+from decentorch.optim.wrappers.presets import Link
 from decentorch.training.options.algorithms import ALGORITHMS
 from decentorch.training.options.data import FileOptions, TableOptions
 from tests.support import commands

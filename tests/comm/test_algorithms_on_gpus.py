@@ -1,6 +1,7 @@
 """Every algorithm on stand-in GPUs: the CPU's result, and few waits of the host."""
 
 from contextlib import contextmanager
+from functools import cache
 from unittest import mock
 
 import pytest
@@ -8,8 +9,8 @@ import torch
 
 import decentorch as dt
 from decentorch.comm import base, process_group
-from decentorch.mixing.packets import PacketCodec
-from tests.support import graphs, stand_in_gpu
+from decentorch.mixing.sparse.packets import PacketCodec
+from tests.support import graphs, stand_in_gpu, warm_ups
 from tests.support.cases import CASES, Case
 from tests.support.graphs import N
 from tests.support.least_squares import PROBLEM, START
@@ -50,7 +51,8 @@ class Training:
             options["full_closure"] = self.find_gradient
         inner = torch.optim.SGD([self.x], lr=0.01, momentum=0 if "printed" in options else 0.5)
         topology = graphs.topology(case.graph) if case.graph else "one-peer-exp"
-        self.opt = case.algorithm(inner, topology, **options)
+        with warm_ups.shared():
+            self.opt = case.algorithm(inner, topology, **options)
 
     def find_gradient(self, batch=None):
         with stand_in_gpu.unobserved():
@@ -73,6 +75,7 @@ class Training:
         is_at_a_change = any((present(k) != present(round)).any() for k in (round - 1, round + 1))
         return round == 0 or (is_at_a_change and self.name not in ("daeron-churn", "dsgd-churn"))
 
+    @warm_ups.shared()
     def run(self, host=None):
         """The model, the mean model and the model after a resume; and the most waits of a step."""
         waits = []
@@ -108,8 +111,13 @@ def _on_gpus(world, name, per_host=1, backend="nccl", scaled=False):
         return Training(network, name, device, scaler).run(layer.host)
 
 
+@cache
+def _on_the_cpu(name):
+    return Training(dt.Simulator(N), name, "cpu").run()[0]
+
+
 def assert_as_on_the_cpu(models, name):
-    expected, _ = Training(dt.Simulator(N), name, "cpu").run()
+    expected = _on_the_cpu(name)
     tolerance = {torch.float64: 1e-10, torch.float32: 1e-5}.get(expected.dtype, 0.05)
     torch.testing.assert_close(torch.cat(models), expected, rtol=0, atol=tolerance)
 

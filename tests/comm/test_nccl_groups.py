@@ -127,7 +127,7 @@ def test_a_group_that_would_mix_backends_is_refused(ranks):
 def _fail_in_the_trainer(world):
     if world.rank:
         return None
-    failure = mock.patch("decentorch.cli.train.Trainer", side_effect=dt.DivergenceError("NaN"))
+    failure = mock.patch("decentorch.cli.train.TrainingLoop", side_effect=dt.DivergenceError("NaN"))
     with nccl(), failure:
         return main(["train"]), dist.is_initialized()
 

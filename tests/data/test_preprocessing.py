@@ -6,10 +6,9 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.data.loading import load_data
+from decentorch.data.loading import load_data, read_unlabelled
 from decentorch.data.preprocessing import Preprocessing
 from decentorch.data.tables.options import ReadOptions
-from decentorch.data.unlabelled import read_unlabelled
 from tests.data.images.test_datasets import write_images
 
 TRAIN = "a,b,label\n" + "".join(f"{k},{10 * k},{'xy'[k % 2]}\n" for k in range(10))

@@ -56,7 +56,7 @@ class Script:
         self.seen.append(index.tolist())
         self.lrs.append(float(lr))
         time.sleep(self.pause)
-        if self.dies and lr < 0.6 * LR:
+        if self.dies and lr < 0.59 * LR:  # The others' count of steps may be a little behind.
             machines.die(self.dies)
         if self.marks and lr < 0.2 * LR:
             self.marks.touch()

@@ -14,6 +14,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import decentorch as dt
+from tests.support import events
 
 RANKS = 3
 # On these the ranks' models differ, and most have messages in transit when they are saved.
@@ -113,6 +114,12 @@ def assert_is_the_mean(name, model, everyone):
 
 def distance(first, second):
     return max(float((first[name].double() - second[name]).abs().max()) for name in first)
+
+
+def curves_in(folder):
+    """Those of the one TensorBoard run below it, which rank 0 writes."""
+    (run,) = {each.parent for each in folder.rglob("events.out.*")}
+    return events.read(run)[0]
 
 
 def overflow_once(model, is_due):

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 LASTING = sorted(Path(__file__).parents[1].glob("saved/format*/accelerate"))
 
 
-def _prepared(wrap, inner="Adam", stateful=False, precision="no", project=None):
+def _prepared(wrap, inner="Adam", stateful=False, precision="no", project=None, log_with=None):
     from accelerate import Accelerator
     from accelerate.utils import ProjectConfiguration
 
@@ -31,6 +31,7 @@ def _prepared(wrap, inner="Adam", stateful=False, precision="no", project=None):
         gradient_accumulation_steps=2,
         mixed_precision="bf16" if precision == "bf16" else "no",
         project_config=project and ProjectConfiguration(project, None, True, total_limit=1),
+        log_with=log_with,
     )
     if precision == "fp16":
         support.use_a_scaler(accelerator)
@@ -254,3 +255,17 @@ def _misuse(folder):
 
 def test_setups_that_would_train_a_wrong_model_are_refused(ranks, tmp_path):
     on(ranks, _misuse, tmp_path)
+
+
+def _logging_auto(folder):
+    accelerator, *_ = run = _prepared(dt.auto, project=folder, log_with="tensorboard")
+    accelerator.init_trackers("curves")
+    _train(run, 3)
+    accelerator.log({"loss": 1.5}, step=3)
+
+
+def test_tensorboard_shows_what_auto_chose(ranks, tmp_path):
+    on(ranks, _logging_auto, tmp_path, n=2)
+    curves = support.curves_in(tmp_path)
+    assert curves["auto/bytes_per_step"][3] > 0
+    assert curves["loss"] == {3: 1.5}

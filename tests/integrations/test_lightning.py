@@ -289,3 +289,14 @@ def _refusals(folder):
 
 def test_what_cannot_work_is_refused(ranks, tmp_path):
     on(ranks, _refusals, tmp_path)
+
+
+def _logging_auto(folder):
+    _fit(_trainer(dt.auto, folder, logger=True, log_every_n_steps=6))
+
+
+def test_tensorboard_shows_what_auto_chose(ranks, tmp_path):
+    on(ranks, _logging_auto, tmp_path, n=2)
+    sizes = support.curves_in(tmp_path)["auto/bytes_per_step"]
+    assert sizes[11] > 0
+    assert set(sizes) <= {5, 11}  # Lightning counts from 0.

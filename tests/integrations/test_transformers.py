@@ -293,3 +293,18 @@ def _refusals(folder):
 
 def test_what_cannot_work_is_refused(ranks, tmp_path):
     on(ranks, _refusals, tmp_path)
+
+
+def _logging_auto(folder):
+    from transformers.integrations import TensorBoardCallback
+
+    trainer = trainer_with(dt.auto, folder, max_steps=12, logging_steps=6)
+    trainer.add_callback(TensorBoardCallback())
+    trainer.train()
+
+
+def test_tensorboard_shows_what_auto_chose(ranks, tmp_path):
+    on(ranks, _logging_auto, tmp_path, n=2)
+    curves = support.curves_in(tmp_path)
+    assert curves["train/auto/bytes_per_step"][12] > 0
+    assert list(curves["train/loss"]) == [6, 12]

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.mixing.packing import Packer
+from decentorch.mixing.compression.packing import Packer
 
 SENDERS = np.arange(3)
 

@@ -12,13 +12,13 @@ import torch
 
 import decentorch as dt
 from decentorch.cli.dashboard import Dashboard
-from decentorch.comm.open import handover, store, updates
+from decentorch.comm.open import handover, store, two_parts
 from decentorch.comm.open.admission import Admission
-from decentorch.comm.open.links import Purpose
+from decentorch.comm.open.member_links import Purpose
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.state_sharing import misfit_reported
 from decentorch.comm.open.status import Handover, Member, Status, View
-from decentorch.optim import snapshots
+from decentorch.optim.saving import snapshots
 from decentorch.sockets import frames, streams
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.directory import Directory, Registration
@@ -218,15 +218,15 @@ def test_a_damaged_state_is_refused_or_fits(chance):
 
     state, outcomes = optimizer()[1], set()
     for _ in range(ROUNDS // 3):
-        older, is_slow = updates.rough(state), chance.random() < 0.5
-        header, tensors = updates.update_for(older, state, is_slow)
+        older, is_slow = two_parts.rough(state), chance.random() < 0.5
+        header, tensors = two_parts.update_for(older, state, is_slow)
         text = changed_json(chance, [header, [[str(t.dtype), t.shape, ""] for t in tensors]])
         try:
             header, layout = handover.parse_layout(text, most_bytes=10_000)
             tensors = [torch.zeros(shape, dtype=dtype) for dtype, shape, _ in layout]
             assert sum(each.nbytes for each in tensors) <= 10_000
             with misfit_reported():
-                new = updates.updated(older, handover.Snapshot(header, tensors), is_slow)
+                new = two_parts.updated(older, handover.Snapshot(header, tensors), is_slow)
                 snapshots.restore(optimizer()[0], new)
             outcomes.add("fits")
         except dt.PeerError as error:

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.comm.open import state_sharing, updates
+from decentorch.comm.open import state_sharing, two_parts
 from decentorch.comm.open.handover import Snapshot
-from decentorch.comm.open.links import Links
+from decentorch.comm.open.member_links import MemberLinks
 from decentorch.comm.open.status import NOWHERE
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.frames import Kind
@@ -96,14 +96,14 @@ def test_the_others_train_on_and_nothing_frozen_or_equal_is_sent(start, download
     "options", [{"budget": 0.5}, {"send": "updates", "overlap": True, "offload": True}], ids=str
 )
 def test_a_join_under_sparse_relay_sets_off_no_all_reduce(start, downloads, options, is_slow):
-    sizes, send = [], Links.send
+    sizes, send = [], MemberLinks.send
 
     def noted(links, purpose, peers, buffer):
         sizes.append((purpose.name, buffer.numel()))
         send(links, purpose, peers, buffer)
 
     run = Run(lambda inner, **rest: dt.SparseRelay(inner, **options, **rest))
-    with mock.patch.object(Links, "send", noted):
+    with mock.patch.object(MemberLinks, "send", noted):
         wrappers = join(start, downloads, run, is_slow)
     assert max(size for purpose, size in sizes if purpose != "HANDOVER") < 100
     first, *others = (each._runtime.common_model() or each._replica.read() for each in wrappers)
@@ -132,14 +132,14 @@ def test_a_joiner_starts_again_if_its_source_leaves(start, downloads):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16, torch.complex64])
 def test_a_rounded_update_makes_up_for_nine_tenths_of_the_change(dtype, monkeypatch):
-    monkeypatch.setattr(updates, "_PIECE", 256)
+    monkeypatch.setattr(two_parts, "_PIECE", 256)
     header = {"frozen": [1], "inner": [2], "state": []}
     old = [torch.randn(shape, dtype=dtype) for shape in ((30, 31), (3,), (200,), (0,), ())]
     new = [each + torch.randn_like(each) for each in old]
     new[0] = new[0].T.contiguous().T
-    older = updates.rough(Snapshot(header, old))
-    update = updates.update_for(older, Snapshot(header, new), is_slow=True)
-    model, frozen, inner, *_ = updates.updated(older, update, is_slow=True).tensors
+    older = two_parts.rough(Snapshot(header, old))
+    update = two_parts.update_for(older, Snapshot(header, new), is_slow=True)
+    model, frozen, inner, *_ = two_parts.updated(older, update, is_slow=True).tensors
     assert (model.dtype, inner.dtype, frozen.tolist()) == (dtype, dtype, old[1].tolist())
     assert (model - new[0]).norm() < 0.14 * (old[0] - new[0]).norm()
     torch.testing.assert_close(inner, old[2], rtol=0.01, atol=0)
@@ -154,6 +154,18 @@ def test_a_frozen_parameter_that_differs_is_sent_and_one_that_is_equal_is_not(st
     (sent, source), (_, receiver) = results([start(program, rank, 2) for rank in range(2)])
     assert source == receiver == [5] * 9
     assert 36 < sent < 2000
+
+
+def test_a_rank_that_leaves_at_once_stays_until_the_other_has_the_start(start):
+    def late(states, view, links):
+        receive(states, view, links)
+        time.sleep(0.3)
+        was_cut.append(links.is_cut)
+
+    receive, was_cut = state_sharing.StateSharing.receive, []
+    with mock.patch.object(state_sharing.StateSharing, "receive", late):
+        results([start(wrapped, rank, 2) for rank in range(2)])
+    assert was_cut == [False]
 
 
 def test_the_first_view_outlasts_a_start_that_reaches_one_rank_late(start):
@@ -203,7 +215,7 @@ def test_rounds_do_not_count_on_while_no_message_arrives(start):
 
 
 def test_rounds_do_not_count_on_while_every_view_fails(start):
-    with mock.patch.object(Links, "start_receive", lambda links, *_: links.fail()):
+    with mock.patch.object(MemberLinks, "start_receive", lambda links, *_: links.fail()):
         ranks = [start(endless, rank, 2) for rank in range(2)]
         errors = [each.exception(DEADLINE) for each in ranks]
     assert any("has changed 30 times in a row" in str(each) for each in errors)

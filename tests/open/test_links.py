@@ -12,7 +12,7 @@ import zmq
 import decentorch as dt
 from decentorch.comm import Stats
 from decentorch.comm.open import view_group
-from decentorch.comm.open.links import Purpose, ViewChangedError
+from decentorch.comm.open.member_links import Purpose, ViewChangedError
 from decentorch.sockets import context, frames, streams
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.client import Client

@@ -16,8 +16,8 @@ from torch.distributed.tensor import Shard, distribute_tensor
 
 import decentorch as dt
 from decentorch._torch import as_shard_of, local
-from decentorch.comm.open.links import Links
-from decentorch.optim.sharding import shard_in
+from decentorch.comm.open.member_links import MemberLinks
+from decentorch.optim.model.sharding import shard_in
 from decentorch.runtime.asynchronous import AsynchronousRuntime
 from tests.integrations import invited_scripts
 from tests.support import machines
@@ -52,7 +52,7 @@ def _under_nccl(backend, device_id=False):
     dist.init_process_group("gloo")
     with nccl(backend, device_id) as layer, ExitStack() as stack:
         stack.enter_context(mock.patch.object(dt.OpenNetwork, "__init__", opening))
-        for owner, name in (Links, "finish"), (AsynchronousRuntime, "_stop"):
+        for owner, name in (MemberLinks, "finish"), (AsynchronousRuntime, "_stop"):
             stack.enter_context(mock.patch.object(owner, name, noting(getattr(owner, name))))
         yield layer.host
     assert layer.threads == {threading.main_thread()}

@@ -12,7 +12,8 @@ import decentorch as dt
 from decentorch.algorithms.auto import rule
 from decentorch.algorithms.auto.meter import Meter
 from decentorch.algorithms.auto.rule import Measurements
-from decentorch.optim.layout import differing
+from decentorch.algorithms.sparse_relay.updates import Updates
+from decentorch.optim.model.layout import differing
 from tests.support import events, machines
 from tests.support.machines import Job
 
@@ -47,9 +48,8 @@ def test_a_link_that_keeps_up_gets_whole_gradients_and_a_slower_one_ever_less(se
     rates = 100_000, 1000, 100, 10, 1
     first, *others = (rule.choose(settings, link(mbit), 3) for mbit in rates)
     assert first.budget is None
-    waits = [each.wait for each in others]
-    assert all(b >= a - 1 for a, b in itertools.pairwise(waits))  # Groups have whole sizes.
-    assert waits[0] < waits[-1] <= 256
+    assert all(b.budget <= a.budget for a, b in itertools.pairwise(others))
+    assert others[0].wait < others[-1].wait <= 256
     for mbit, setting in zip(rates[1:-1], others, strict=False):
         assert rule.waiting_seconds(setting, link(mbit)) < 0.1 * STEP
 
@@ -78,6 +78,29 @@ def test_it_follows_a_link_that_drops_and_comes_back(settings):
     assert again.budget is None
 
 
+def test_a_large_model_begins_with_few_packets_and_is_timed_by_the_first_review(settings):
+    untimed = link(100)._replace(step=0, update=0, work=0.3)
+    setting = rule.first_choice(settings, untimed, 3, at_own_pace=False)
+    assert (setting.local_steps, setting.overlap) == (rule.FIRST_REVIEW, False)
+    assert rule.first_choice(settings, untimed._replace(per_byte=1e-9), 3, False).budget is None
+
+
+def _probed_while_busy(world):
+    x = torch.zeros(100_000, requires_grad=True)
+    opt = dt.auto(torch.optim.SGD([x], 0.1))
+    meter, dense = tuning_of(opt)._meter, tuning_of(opt)._settings[-1]
+    meter._last_exchange = 0.01
+    measured = meter.read(dense, link(10))
+    with mock.patch.object(meter, "_time", lambda size: 100.0 * (size > 1)):
+        seconds = meter.probe(measured).per_byte * dense.nbytes
+    opt.close()
+    return seconds
+
+
+def test_a_disturbed_probe_does_not_outweigh_the_all_reduce_that_has_just_run(ranks):
+    assert ranks.run(_probed_while_busy, 2) == [pytest.approx(0.01)] * 2
+
+
 def test_the_printed_settings_give_the_same_packets():
     x = torch.zeros(3, 20_000)
     tuning = tuning_of(dt.auto(torch.optim.AdamW([x]), communicator=dt.Simulator(3)))
@@ -88,6 +111,21 @@ def test_the_printed_settings_give_the_same_packets():
         assert (exchange.design, exchange.overlap) == (design, setting.overlap)
 
 
+@pytest.mark.parametrize("overlap", [False, True])
+@pytest.mark.parametrize("steps", [1, 2, 4, 8, 16])
+def test_the_estimate_of_the_work_counts_the_steps_that_pass_over_the_model(steps, overlap):
+    x = torch.zeros(2, 3000)
+    options = {"send": "updates", "local_steps": steps, "overlap": overlap}
+    opt = dt.SparseRelay(torch.optim.SGD([x], 1), communicator=dt.Simulator(2), **options)
+    with mock.patch.object(Updates, "_fold", autospec=True, side_effect=Updates._fold) as fold:
+        for step in range(2 * steps):
+            if step == steps:
+                fold.reset_mock()
+            x.grad = torch.ones_like(x)
+            opt.step()
+    assert fold.call_count == Updates.busy_steps(steps, overlap)
+
+
 def test_a_switch_loses_nothing_from_the_error_buffers():
     gradients = torch.randn(4, 3, 3000, generator=torch.Generator().manual_seed(0)).double()
     x = torch.zeros(3, 3000, dtype=torch.float64)
@@ -96,7 +134,7 @@ def test_a_switch_loses_nothing_from_the_error_buffers():
     sparse = [each for each in tuning._designs if each.local_steps == 1]
     order = [sparse[1], sparse[6], sparse[3], sparse[9], tuning._settings[-1]]
     assert {each.overlap for each in order[:4]} == {False, True}
-    with mock.patch("decentorch.mixing.sparse_mean._FADING", 0):
+    with mock.patch("decentorch.mixing.sparse.sparse_mean._FADING", 0):
         for step, setting in enumerate(order):
             tuning.switch(setting, opt._replica.read(), opt._replica, step)
             opt._layout.flat.note()

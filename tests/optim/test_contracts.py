@@ -6,7 +6,7 @@ import torch
 
 import decentorch as dt
 from decentorch.training.options.algorithms import ALGORITHMS
-from tests.support import graphs, reference
+from tests.support import graphs, reference, warm_ups
 from tests.support.contracts import CONTRACTS
 from tests.support.least_squares import OPTIMUM, PROBLEM, START, gradient
 
@@ -26,13 +26,14 @@ def train(communicator, name, graph, steps, lr, momentum=0.0):
     row = CONTRACTS[name]
     problem = PROBLEM.local(communicator, row.options.get("code"))
     x = torch.tensor(start_of(row)[communicator.nodes])
-    opt = row.algorithm(
-        torch.optim.SGD([x], lr, momentum),
-        graphs.topology(graph),
-        communicator=communicator,
-        broadcast_init=False,
-        **row.options,
-    )
+    with warm_ups.shared():
+        opt = row.algorithm(
+            torch.optim.SGD([x], lr, momentum),
+            graphs.topology(graph),
+            communicator=communicator,
+            broadcast_init=False,
+            **row.options,
+        )
     history = []
     for _ in range(steps):
         x.grad = problem.gradients(x)

@@ -47,3 +47,20 @@ def test_options_that_do_not_go_together_are_refused(algorithm, given, message):
     inner = torch.optim.SGD([torch.zeros(5, 9)])
     with pytest.raises(dt.UsageError, match=message):
         algorithm(inner, "dtgo-fig1", communicator=dt.Simulator(5), **given)
+
+
+@pytest.mark.parametrize(("algorithm", "name"), [(dt.DSGD, "overlapp"), (dt.FROST, "asynchronous")])
+def test_an_option_that_a_wrapper_does_not_offer_is_named(algorithm, name):
+    inner = torch.optim.SGD([torch.zeros(2, 3)])
+    with pytest.raises(TypeError, match=rf"^{algorithm.__name__}\..*unexpected.*'{name}'"):
+        algorithm(inner, communicator=dt.Simulator(2), **{name: False})
+
+
+def test_a_subclass_may_have_options_of_its_own():
+    class Mine(dt.DTGO):
+        def __init__(self, optimizer, **options: int | None):
+            self.own = options.pop("own")
+            super().__init__(optimizer, communicator=dt.Simulator(2), **options)
+
+    opt = Mine(torch.optim.SGD([torch.zeros(2, 3)]), own=3, max_grad_norm=2)
+    assert (opt.own, opt.max_grad_norm) == (3, 2)

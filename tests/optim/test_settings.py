@@ -4,7 +4,7 @@ The reference is always the same torch optimizer, given the mean of the nodes' g
 """
 
 import warnings
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import pytest
@@ -125,6 +125,9 @@ def train(communicator, row):
     return result
 
 
+_centrally = cache(partial(train, None))
+
+
 def rows(*listed, slow=False):
     marks = [pytest.mark.slow] * slow
     return [
@@ -165,13 +168,43 @@ TABLE = [
 @pytest.mark.filterwarnings("ignore:Node . has sent")
 def test_settings_mean_what_they_mean_under_ddp(ranks, row):
     run = ranks.simulate if row.inner in ELEMENTWISE else ranks.run_shared
-    (fast, slow, shrunk, idle), central = run(train, row.nodes, row)[0], train(None, row)
+    fast, slow, shrunk, idle = run(train, row.nodes, row)[0]
+    central = _centrally(row._replace(wrap=""))
     assert central[1] < 0.5
     # Of the first error, a wrapper may leave a tenth more than DDP does.
     assert fast < central[0] + 0.1
     assert slow < central[1] + 0.1
     assert shrunk == pytest.approx(central[2], abs=0.015)
     assert idle == central[3] == 1
+
+
+def _regression_error(wrap, nodes):
+    """Of an MLP on nearly noiseless data, where all nodes want the same entries changed."""
+    torch.manual_seed(0)
+    network, features = dt.Simulator(nodes), torch.randn(256, 4)
+    layers = [torch.nn.Linear(4, 96), torch.nn.Linear(96, 96), torch.nn.Linear(96, 1)]
+    relu = torch.nn.ReLU()
+    model = network.replicate(torch.nn.Sequential(layers[0], relu, layers[1], relu, layers[2]))
+    opt = wrap(torch.optim.SGD(model.parameters(), 0.05, 0.9), "complete", communicator=network)
+
+    def errors(batch):
+        return (model(batch)[..., 0] - batch[..., 1]).square().mean(1)
+
+    for _ in range(192):
+        opt.zero_grad()
+        (errors(features[torch.randint(256, (nodes, 32))]).sum() / 2).backward()
+        opt.step()
+    with opt.averaged():
+        return errors(features.expand(nodes, -1, -1))[0]
+
+
+@pytest.mark.parametrize(
+    ("nodes", "steps", "budget"),
+    [(4, 16, 1 / 24), pytest.param(12, 4, 1 / 96, marks=pytest.mark.slow)],
+)
+def test_local_steps_are_stable_at_ddps_lr_under_sgd(nodes, steps, budget):
+    wrap = partial(dt.SparseRelay, budget=budget, local_steps=steps)
+    assert _regression_error(wrap, nodes) < 0.01  # The targets' variance is 1.
 
 
 def _with_a_faulty_node(nodes, fault, **options):

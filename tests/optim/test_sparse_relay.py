@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.mixing.packets import PacketCodec
+from decentorch.mixing.sparse.packets import PacketCodec
 from decentorch.topology.flooding import flood, gathering
 from tests.support import graphs, reference, relay_reference
 from tests.support.contracts import relay_budget
@@ -132,8 +132,8 @@ def test_with_owners_ranks_equal_the_simulator(ranks, graph, send):
 
 def test_large_slices_in_pieces_give_the_same_as_small_ones_at_once(monkeypatch):
     whole, *_ = _with_owners(dt.Simulator(N), "unbalanced", 9999, {"budget": 0.2, "steps": 5})
-    monkeypatch.setattr("decentorch.mixing.sparse_mean._LARGE_SLICE", 1)
-    for module in "slots", "packets":
+    monkeypatch.setattr("decentorch.mixing.sparse.sparse_mean._LARGE_SLICE", 1)
+    for module in "slots", "sparse.packets":
         monkeypatch.setattr(f"decentorch.mixing.{module}.CACHED_ENTRIES", 1000)
     pieced, *_ = _with_owners(dt.Simulator(N), "unbalanced", 9999, {"budget": 0.2, "steps": 5})
     torch.testing.assert_close(pieced, whole, rtol=0, atol=1e-11)
@@ -155,7 +155,7 @@ def _with_matrices(send, overlap):
 @pytest.mark.parametrize("overlap", [False, True])
 def test_parameters_in_pieces_give_the_same_as_whole_ones(monkeypatch, send, overlap):
     whole = _with_matrices(send, overlap)
-    for module in "slots", "packets":
+    for module in "slots", "sparse.packets":
         monkeypatch.setattr(f"decentorch.mixing.{module}.CACHED_ENTRIES", 1000)
     torch.testing.assert_close(_with_matrices(send, overlap), whole, rtol=0, atol=1e-7)
 

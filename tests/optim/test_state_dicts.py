@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import decentorch as dt
+from tests.support import warm_ups
 from tests.support.cases import CASES, Run
 from tests.support.graphs import N
 from tests.support.ranks import slow_on_ranks
@@ -25,6 +26,7 @@ def interrupted(communicator, name):
     return through_a_file([run.steps(SAVED_AFTER), run.opt.state_dict()]), run.steps(MORE), run
 
 
+@warm_ups.shared()
 def resumed(run, x, state):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "The (state dict|parameters)")

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 import decentorch as dt
+from tests.support import warm_ups
 from tests.support.cases import Diffusion
 from tests.support.graphs import graph
 from tests.support.ranks import local
@@ -146,7 +147,8 @@ class Run:
         options = {"full_closure": self.closure} if case.wrap is _SVRG else {}
         topology = GRAPHS.get(case.graph, case.graph)
         inner = INNER[case.inner](first)
-        self.opt = case.wrap(inner, topology, communicator=communicator, **options)
+        with warm_ups.shared():
+            self.opt = case.wrap(inner, topology, communicator=communicator, **options)
 
     def add_group(self):
         self.opt.add_param_group({"params": self.parameters[:3], "lr": 0.03})

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 
 import decentorch as dt
-from tests.support import graphs
+from tests.support import graphs, warm_ups
 from tests.support.contracts import CONTRACTS, TOP
 from tests.support.least_squares import PROBLEM, START
 
@@ -62,7 +62,8 @@ class Run:
         if "snapshot_every" in options:
             options["full_closure"] = self.find_gradient
         inner = torch.optim.SGD([self.x], lr=0.01, momentum=0 if "printed" in options else 0.5)
-        self.opt = case.algorithm(inner, graphs.topology(case.graph), **options)
+        with warm_ups.shared():
+            self.opt = case.algorithm(inner, graphs.topology(case.graph), **options)
 
     def find_gradient(self, batch=None, factor=1):
         self.x.grad = self.problem.gradients(self.x, batch) * factor

@@ -6,7 +6,7 @@ import time
 from contextlib import ExitStack, closing, contextmanager
 from unittest import mock
 
-from decentorch.comm.open.links import Links
+from decentorch.comm.open.member_links import MemberLinks
 from decentorch.comm.open.status import Member
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.client import Client
@@ -69,7 +69,7 @@ def only_through_the_server():
 
 @contextmanager
 def linked(invitation, count, timeout=600):
-    """Each node's `Links` to all, with its `endpoint`."""
+    """Each node's `MemberLinks` to all, with its `endpoint`."""
     with ExitStack() as stack:
         clients = [stack.enter_context(closing(Client(invitation, 600))) for _ in range(count)]
         members = [Member(each.wait_for_rank(SOON)[0], each.endpoint.token, 1) for each in clients]
@@ -77,7 +77,9 @@ def linked(invitation, count, timeout=600):
         ends = []
         for client, own in zip(clients, members, strict=True):
             streams = Streams(client.endpoint)
-            ends.append(Links(streams, "view", own, members, timeout, lambda s=streams: s.moved))
+            ends.append(
+                MemberLinks(streams, "view", own, members, timeout, lambda s=streams: s.moved)
+            )
             ends[-1].endpoint = client.endpoint
             stack.callback(ends[-1].cut)
         yield ends

@@ -1,5 +1,7 @@
 """Five-node schedules, each as the library takes it and as the dense reference does."""
 
+from functools import cache
+
 import networkx as nx
 import numpy as np
 
@@ -41,6 +43,7 @@ def graph(edges, n=N):
     return result
 
 
+@cache  # Building a random one draws and checks 64 rounds.
 def topology(name):
     if name in RANDOM:
         return RANDOM[name]()

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 import decentorch as dt
-from tests.support import graphs
+from tests.support import graphs, warm_ups
 from tests.support.ranks import local, rows
 
 _random = np.random.default_rng(0)
@@ -31,12 +31,13 @@ def train(communicator, algorithm, graph, inner, steps, options):
         return torch.cat([matrix.flatten(-2), vector], -1)
 
     name, settings = inner
-    opt = getattr(dt, algorithm)(
-        getattr(torch.optim, name)([matrix, vector], **settings),
-        graphs.topology(graph),
-        communicator=communicator,
-        **{"broadcast_init": False} | options,
-    )
+    with warm_ups.shared():
+        opt = getattr(dt, algorithm)(
+            getattr(torch.optim, name)([matrix, vector], **settings),
+            graphs.topology(graph),
+            communicator=communicator,
+            **{"broadcast_init": False} | options,
+        )
     history = []
     for _ in range(steps):
         opt.zero_grad()

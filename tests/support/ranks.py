@@ -26,6 +26,7 @@ PROCESSES.set_forkserver_preload(
     [
         *("decentorch.cli.train", "decentorch.training.drawing", "pytest", "sklearn.datasets"),
         *("torch._dynamo", "torch.utils.tensorboard", "torchvision"),
+        *("lightning", "transformers.trainer"),
     ]
 )
 _frozen_modules = 0

@@ -8,6 +8,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
 
 import decentorch as dt
+from tests.support import warm_ups
 
 WORDS, WIDTH, BATCH = 11, 5, 4
 
@@ -86,7 +87,8 @@ class Training:
             split(self.model, mesh["shard"], **sharding)
         self.opt, self.step = inner(self.model.parameters()), 0
         if kind != "central":
-            self.opt = wrap(self.opt, communicator=between_replicas(mesh))
+            with warm_ups.shared():
+                self.opt = wrap(self.opt, communicator=between_replicas(mesh))
 
     def backward(self):
         self.opt.zero_grad()

@@ -15,7 +15,7 @@ from unittest import mock
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
 
 from decentorch.runtime.asynchronous import AsynchronousRuntime
 
@@ -34,8 +34,14 @@ _FROM_HOST_DATA = {"tensor", "as_tensor", "asarray", "new_tensor"}
 @contextmanager
 def unobserved():
     """Inside, every tensor is the plain CPU tensor that it really is."""
-    with torch._C.DisableTorchFunction(), _disable_current_modes():
-        yield
+    # torch's `_disable_current_modes` does the same, but its checks take longer than an operation.
+    modes = [_pop_mode() for _ in range(torch._C._len_torch_dispatch_stack())]
+    try:
+        with torch._C.DisableTorchFunction():
+            yield
+    finally:
+        for mode in reversed(modes):
+            _push_mode(mode)
 
 
 def _storage_of(tensor):

@@ -8,9 +8,9 @@ from dataclasses import replace
 import pytest
 import torch
 
-from decentorch.training.loop.stopping import StoppedError
+from decentorch.training.loop.milestones import StoppedError
 from decentorch.training.options.config import OptimizerOptions, RunOptions, TrainConfig
-from decentorch.training.trainer import Trainer
+from decentorch.training.trainer import TrainingLoop
 from tests.support import events
 
 CONFIG = TrainConfig(
@@ -20,7 +20,7 @@ CONFIG = TrainConfig(
 
 def train(communicator, out, stop_after=None):
     config = replace(CONFIG, run=RunOptions(out=out, eval_every=60, save_every=1000, log_every=5))
-    trainer = Trainer(config, communicator, torch.device("cpu"))
+    trainer = TrainingLoop(config, communicator, torch.device("cpu"))
     opt, first = trainer._optimizer, trainer._optimizer.mean_round
 
     def on_rank_1(*_):

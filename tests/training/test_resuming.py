@@ -9,12 +9,12 @@ import pytest
 import torch
 
 import decentorch as dt
-from decentorch.training.loop.stopping import StoppedError, StopRequests
+from decentorch.training.loop.milestones import StoppedError, StopRequests
 from decentorch.training.options.config import OptimizerOptions, RunOptions, TrainConfig
 from decentorch.training.options.links import LinkOptions
 from decentorch.training.options.methods import MethodOptions
 from decentorch.training.saving import outputs
-from decentorch.training.trainer import Trainer
+from decentorch.training.trainer import TrainingLoop
 from tests.support import events
 
 CONFIG = TrainConfig(
@@ -30,7 +30,7 @@ CONFIG = TrainConfig(
 
 def train(communicator, out, stop_after=None, config=CONFIG):
     config = replace(config, run=replace(config.run, out=out))
-    trainer = Trainer(config, communicator, torch.device("cpu"))
+    trainer = TrainingLoop(config, communicator, torch.device("cpu"))
     # The random stream must resume too.
     trainer._work.models.trained.register_forward_hook(
         lambda module, _, output: torch.dropout(output, 0.1, module.training)
@@ -93,7 +93,7 @@ def test_hosts_need_not_share_their_folders(ranks, tmp_path):
 
 def _model_at_the_start(communicator, out):
     config = replace(CONFIG, run=replace(CONFIG.run, out=out))
-    trainer = Trainer(config, communicator, torch.device("cpu"))
+    trainer = TrainingLoop(config, communicator, torch.device("cpu"))
     state = outputs.plain_state(trainer._work.models.plain(len(communicator.nodes) - 1))
     return state, trainer._schedule.get_last_lr()[0], trainer.run().steps
 

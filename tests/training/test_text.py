@@ -11,7 +11,7 @@ import torch
 import decentorch as dt
 from decentorch.cli import main
 from decentorch.cli.app import parse
-from decentorch.data.text import load_text
+from decentorch.data.corpus import load_text
 from tests.training import test_resuming
 from tests.training.test_trainer import saved
 

@@ -13,7 +13,7 @@ from decentorch.training.options.config import OptimizerOptions, RunOptions, Tra
 from decentorch.training.options.data import DataOptions
 from decentorch.training.options.links import LinkOptions
 from decentorch.training.options.methods import MethodOptions
-from decentorch.training.trainer import Trainer
+from decentorch.training.trainer import TrainingLoop
 from tests.support import events
 
 
@@ -26,7 +26,7 @@ def configure(out, steps=20, optimization=None, **settings):
 
 
 def train(communicator, config):
-    return Trainer(config, communicator, torch.device("cpu")).run()
+    return TrainingLoop(config, communicator, torch.device("cpu")).run()
 
 
 def train_in_float64(communicator, config):

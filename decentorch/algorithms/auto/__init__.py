@@ -25,11 +25,6 @@ from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
 from decentorch.topology import Topology
 
-# Until a step has been timed. The simulator has no link, and keeps these for good.
-_GUESS = Measurements(step=0.2, update=0, work=0, latency=0, per_byte=0)
-_FIRST_REVIEW = 4
-# Until then, an all-reduce of so many seconds is taken, which a long step may well keep.
-_WORTH_A_TRY = 0.5
 # The link is probed again after this many times a probe's length, or sooner if nodes wait more
 # than they should.
 _BETWEEN_PROBES, _BETWEEN_URGENT_PROBES, _UNEXPECTED_WAITING = 100, 5, 0.1
@@ -44,7 +39,7 @@ class Memory:
     """
 
     on_review: Callable[[Setting, Measurements, float], None]
-    measured: Measurements = _GUESS
+    measured: Measurements = rule.UNMEASURED
     exchange: Updates | None = None
 
 
@@ -102,25 +97,19 @@ class Tuning(Stateful):
         self._meter: Meter | None = None
         if not net.context.communicator.stacked:
             self._meter = Meter(net.context, x.parts[0].device, self._at_own_pace)
-            is_known = bool(memory.measured.per_byte)
-            *known, is_new = self._meter.largest(
-                *(is_known * t for t in memory.measured), 1 - is_known
-            )
-            memory.measured = Measurements(known[0] or _GUESS.step, *known[1:])
-            if is_new:
-                memory.measured = self._meter.probe(memory.measured)
-        self.setting = rule.choose(self._settings, memory.measured, net.size, self._at_own_pace)
-        last, is_untimed = self._settings[-1], memory.measured.step == _GUESS.step
-        is_quick = rule.waiting_seconds(last, memory.measured) < _WORTH_A_TRY
-        self.setting = last if last.budget is None and is_untimed and is_quick else self.setting
+            memory.measured = self._meter.begin(memory.measured, x)
+        self.setting = rule.first_choice(
+            self._settings, memory.measured, net.size, self._at_own_pace
+        )
         net.keep("setting", self)  # First, since loading it decides the shapes of the rest.
-        self.exchange = Updates(x, net, next(iter(self._designs.values())), auto.adaptive)
+        design = self._designs.get(self.setting) or next(iter(self._designs.values()))
+        self.exchange = Updates(x, net, design, auto.adaptive)
         self._apply(self.setting)
         if memory.exchange is not None:
             self.exchange.inherit(memory.exchange)
         memory.exchange = self.exchange
         self._origin, self._is_first = 0, True
-        self._review_at = _FIRST_REVIEW * self.setting.local_steps
+        self._review_at = max(rule.FIRST_REVIEW, self.setting.local_steps)
         # In the inner optimizer's mean of squared gradients: the node's own, and all.
         self._own_squares = self._squares = float(net.first_round > 0)
         # Whether the nodes' models and inner optimizers may differ.
@@ -186,7 +175,8 @@ class Tuning(Stateful):
         is_urgent = meter.waiting > expected + _UNEXPECTED_WAITING
         patience = _BETWEEN_URGENT_PROBES if is_urgent else _BETWEEN_PROBES
         if meter.since_probe > patience * meter.probe_seconds:
-            measured = meter.probe(measured)
+            # A probe of the usual size would take long on a link that has slowed down.
+            measured = meter.probe(measured._replace(per_byte=0) if is_urgent else measured)
         kept = None if self._is_first and present.budget is not None else present
         setting = rule.choose(self._settings, measured, self._net.size, self._at_own_pace, kept)
         if setting != present:

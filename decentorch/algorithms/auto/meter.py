@@ -1,5 +1,6 @@
 """Timing the steps and the link, so that all nodes end up with the same numbers."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,18 +9,22 @@ from statistics import median
 
 import torch
 
-from decentorch.algorithms.auto.rule import Measurements, Setting
+from decentorch.algorithms.auto.rule import Measurements, Setting, guessed_step
 from decentorch.algorithms.base import Local
 from decentorch.comm import Stats
 from decentorch.comm.base import all_reduce_bytes
 from decentorch.mixing.base import Context
-from decentorch.mixing.relay import Relay
+from decentorch.mixing.flat import Flat
+from decentorch.mixing.sparse.all_gather import AllGather
+from decentorch.mixing.sparse.realignment import checksums
 from decentorch.topology.flooding import busiest_load
 
 # A shorter probe would pass within the burst that a link allows.
 _PROBE_SECONDS, _FIRST_PROBE, _LARGEST_PROBE = 0.15, 2**16, 2**23
 # A probe that is this many times slower than the last is repeated.
 _SURPRISE = 1.5
+# Until it has been timed, a pass of the sparse exchange counts as this many checksums.
+_PASSES = 8
 
 
 class Meter:
@@ -36,7 +41,17 @@ class Meter:
         self.waiting = self.round_seconds = self.probe_seconds = self.since_probe = 0.0
         # At their own pace the nodes step during a probe too, so its time counts.
         self._ended = time.perf_counter() if at_own_pace else None
+        # What the last step has spent beside its update, and the link's rate that this proves.
+        self._last_exchange, self._most_per_byte = 0.0, math.inf
         self._forget()
+
+    def begin(self, last: Measurements, x: Flat) -> Measurements:
+        """What the nodes that were there before know. For a new one, the link is probed."""
+        started = time.perf_counter()
+        checksums(x).cpu()
+        own = last._replace(work=last.work or _PASSES * (time.perf_counter() - started))
+        *known, is_new = self.largest(*own, not last.per_byte)
+        return self.probe(Measurements(*known)) if is_new else Measurements(*known)
 
     @contextmanager
     def timing(self, local: Local) -> Iterator[None]:
@@ -48,6 +63,7 @@ class Meter:
             self._between.append(started - self._ended)
             self._updates.append(local.update_seconds)
             self._work += max(ended - started - waited - local.update_seconds, 0)
+            self._last_exchange = ended - started - local.update_seconds
             self._waited += waited
             self._inside += ended - started
             self._steps += float(local.report().steps.max())
@@ -61,15 +77,16 @@ class Meter:
         total, elapsed = step * rounds + self._inside, sum(self._between) + self._inside
         if self._at_own_pace:  # The fastest node sets the pace that packets must keep up with.
             step = -elapsed / self._steps if self._steps else -torch.inf
-        step, update, work, total, elapsed, waited = self.largest(
-            step, update, work, total, elapsed, -self._waited
+        step, update, work, total, elapsed, waited, exchange = self.largest(
+            step, update, work, total, elapsed, -self._waited, self._last_exchange
         )
         self.round_seconds, self.since_probe = total / rounds, self.since_probe + elapsed
         self.waiting = -waited / max(total, 1e-9)
         self._forget()
+        self._most_per_byte = math.inf
         if setting.budget is None:  # Until the sparse exchange has run, its work is a guess.
-            work = last.work or update / 2
-        step = abs(step) if 0 < abs(step) < torch.inf else last.step
+            work, self._most_per_byte = last.work, exchange / max(setting.nbytes, 1) or math.inf
+        step = abs(step) if 0 < abs(step) < torch.inf else guessed_step(last)
         return last._replace(step=step, update=update, work=work)
 
     def probe(self, last: Measurements) -> Measurements:
@@ -89,7 +106,7 @@ class Meter:
         if seconds > _SURPRISE * last.per_byte * size * load:  # A node may just have been busy.
             (again,) = self.largest(self._time(int(size)))
             seconds = min(seconds, max(again - latency, again / 4))
-        per_byte = seconds / (size * load)
+        per_byte = min(seconds / (size * load), self._most_per_byte)
         if size * load >= _LARGEST_PROBE - 1:  # So fast that fresh memory may be what it has timed.
             per_byte = min(per_byte, self._all_reduce_seconds_per_byte())
         (self.probe_seconds,), self.since_probe = self.largest(time.perf_counter() - started), 0.0
@@ -113,11 +130,11 @@ class Meter:
 
     def _time(self, size: int) -> float:
         context = replace(self._context, stats=Stats(), opened=[])
-        relay = Relay(context, size, self._device)
+        all_gather = AllGather(context, size, self._device)
         started = time.perf_counter()
-        relay.start(relay.own.clone())
-        relay.finish()
-        relay.packets[0, :, 0].cpu()  # NCCL's wait does not hold the host up, and this does.
+        all_gather.start(all_gather.own.clone())
+        all_gather.finish()
+        all_gather.packets[0, :, 0].cpu()  # Unlike this, NCCL's wait lets the host go on.
         self._context.stats.other_bytes += context.stats.bytes_sent
         return time.perf_counter() - started
 

@@ -10,9 +10,14 @@ _WORTH_A_SWITCH = 0.9
 _DOUBT = 1.2
 # An exchange of so few seconds is not worth any of the model's quality.
 _NEGLIGIBLE = 0.025
-# Extra steps, for each √(wait × nodes) and for each step that an update lags. The first is a rough
-# fit to docs/quality.md, and the second an estimate.
-_COST_OF_WAITING, _COST_OF_LAG = 0.004, 0.012
+# Extra steps, as rough fits to docs/benchmarks.md: for each √(wait × nodes), for each step of the
+# wait, which a short run has no time to make up for, and for each step that an update lags.
+_COST_OF_NODES, _COST_OF_WAITING, _COST_OF_LAG = 0.004, 0.0003, 0.012
+# Before a step has been timed: its least length, in seconds and in passes of the exchange.
+_GUESSED_STEP, _GUESSED_PASSES = 0.2, 3
+# Until then an all-reduce of so many seconds is taken, which a long step may well keep.
+_WORTH_A_TRY = 0.5
+FIRST_REVIEW = 4
 
 
 class Measurements(NamedTuple):
@@ -31,6 +36,10 @@ class Measurements(NamedTuple):
     work: float
     latency: float
     per_byte: float
+
+
+# The simulator has no link, and keeps these for good.
+UNMEASURED = Measurements(0, 0, 0, 0, 0)
 
 
 class Setting(NamedTuple):
@@ -68,7 +77,8 @@ def cost(setting: Setting, measured: Measurements, nodes: int, at_own_pace: bool
     # At their own pace the nodes never wait. Instead, each packet has to serve several steps.
     steps = max(exchange, _NEGLIGIBLE, alone) / alone if at_own_pace else 1
     lag = steps * setting.local_steps + setting.overlap
-    extra = _COST_OF_WAITING * math.sqrt(setting.wait * steps * nodes) + _COST_OF_LAG * lag
+    wait = steps * setting.wait
+    extra = _COST_OF_NODES * math.sqrt(wait * nodes) + _COST_OF_WAITING * wait + _COST_OF_LAG * lag
     return (alone if at_own_pace else alone + exchange) * _DOUBT * (1 + extra)
 
 
@@ -91,6 +101,22 @@ def choose(
     elif present.budget is None:  # Coming back would cost an average of the optimizers' states.
         margin **= 2
     return best if cost_of(best) < margin * cost_of(present) else present
+
+
+def guessed_step(measured: Measurements) -> float:
+    return measured.step or max(_GUESSED_STEP, _GUESSED_PASSES * measured.work)
+
+
+def first_choice(
+    settings: Sequence[Setting], measured: Measurements, nodes: int, at_own_pace: bool
+) -> Setting:
+    """While the step is a guess, a whole exchange must be over by the first review."""
+    if not measured.step:
+        if settings[-1].budget is None and waiting_seconds(settings[-1], measured) < _WORTH_A_TRY:
+            return settings[-1]
+        quick = [each for each in settings if each.local_steps <= FIRST_REVIEW and not each.overlap]
+        settings = quick or settings
+    return choose(settings, measured._replace(step=guessed_step(measured)), nodes, at_own_pace)
 
 
 def describe(setting: Setting, measured: Measurements, at_own_pace: bool) -> str:

@@ -6,7 +6,7 @@ from decentorch.algorithms.auto.rule import Setting
 from decentorch.algorithms.sparse_relay.updates import Updates
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
-from decentorch.mixing.sparse_mean import Design, designs, sent_bytes
+from decentorch.mixing.sparse.sparse_mean import Design, designs, sent_bytes
 from decentorch.topology.flooding import busiest_load, flood
 
 # Denser packets than the first cost more work than they gain in quality.
@@ -38,7 +38,7 @@ def sparse_settings(x: Flat, net: Net) -> dict[Setting, Design]:
         hops, steps = 1 + design.has_owners, design.interval
         # Each packet that a node decodes costs ten times as much for an entry as a dense pass.
         decoded = 10 * (3 if design.has_owners else net.size) / design.group
-        work = 1 + decoded + (min(steps, 2 + overlap + steps // 4) - 1) / 2
+        work = 1 + decoded + (Updates.busy_steps(steps, overlap) - 1) / 2
         nbytes, hidden = sent_bytes(widths, net.size, load, design), (1 + is_one_hop) / 2 / hops
         return Setting(
             budgets[design], steps, overlap, nbytes, hops, design.wait, work, overlap * hidden

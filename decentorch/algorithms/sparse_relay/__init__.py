@@ -12,7 +12,7 @@ from decentorch.algorithms.sparse_relay.updates import Updates
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
-from decentorch.mixing.sparse_mean import designs
+from decentorch.mixing.sparse.sparse_mean import designs
 from decentorch.topology import Topology
 from decentorch.topology.flooding import MAX_NODES, busiest_load
 

@@ -2,10 +2,10 @@
 
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
-from decentorch.mixing.realignment import Realignment
 from decentorch.mixing.slots import pieces
-from decentorch.mixing.sparse_mean import Design, SparseMean
-from decentorch.mixing.units import Units
+from decentorch.mixing.sparse.realignment import Realignment
+from decentorch.mixing.sparse.sparse_mean import Design, SparseMean
+from decentorch.mixing.sparse.units import Units
 
 # The packets between two measurements of the units, and between two changes of them.
 _MEASURE_EVERY, _RENEW_EVERY = 4, 16

@@ -14,9 +14,9 @@ from decentorch.algorithms.base import Local
 from decentorch.mixing.base import Context
 from decentorch.mixing.flat import Flat, at_least_single
 from decentorch.mixing.net import Net
-from decentorch.mixing.packets import MAX_GROUP, PacketCodec, packet_bytes
-from decentorch.mixing.realignment import Realignment
-from decentorch.mixing.relay import Relay
+from decentorch.mixing.sparse.all_gather import AllGather
+from decentorch.mixing.sparse.packets import MAX_GROUP, PacketCodec, packet_bytes
+from decentorch.mixing.sparse.realignment import Realignment
 
 # With sparser packets than one entry in this many, Adam trains better with updates.
 _LARGEST_GRADIENT_GROUP = 20
@@ -27,18 +27,18 @@ _FADING = 0.14
 class _Packets(Stateful):
     """The mean of all nodes' packets, with `unsent` as the error buffer."""
 
-    saved = keys(unsent="unsent", relay="_relay")
+    saved = keys(unsent="unsent", relay="_all_gather")
 
     def __init__(self, context: Context, like: Flat, group: int) -> None:
         self._size, self._device, self._like = context.graph.size, like.parts[0].device, like
         self._codecs = [PacketCodec(part.shape[1], group, part.device) for part in like]
         self._lengths = [codec.nbytes for codec in self._codecs]
-        self._relay = Relay(context, sum(self._lengths), self._device)
+        self._all_gather = AllGather(context, sum(self._lengths), self._device)
         self.unsent = self.zeros()
 
     @property
     def in_flight(self) -> bool:
-        return self._relay.in_flight
+        return self._all_gather.in_flight
 
     def zeros(self) -> Flat:
         return Flat(
@@ -50,19 +50,19 @@ class _Packets(Stateful):
 
     def send(self) -> None:
         parts = zip(self._codecs, self.unsent, strict=True)
-        self._relay.start(
+        self._all_gather.start(
             torch.cat([codec.take(part).to(self._device) for codec, part in parts], 1)
         )
 
     def receive(self, out: Flat) -> None:
-        self._relay.finish()
+        self._all_gather.finish()
         self.add_mean(out, 1)
 
     def add_mean(self, out: Flat, weight: float) -> None:
-        self._add(out, self._relay.packets, weight / self._size)
+        self._add(out, self._all_gather.packets, weight / self._size)
 
     def add_own(self, out: Flat, weight: float) -> None:
-        self._add(out, self._relay.own[:, None], weight)
+        self._add(out, self._all_gather.own[:, None], weight)
 
     def _add(self, out: Flat, packets: Tensor, weight: float) -> None:
         pieces = packets.split(self._lengths, 2)

@@ -11,7 +11,7 @@ from decentorch.algorithms.sparse_relay.exchange import Exchange
 from decentorch.mixing.flat import Flat, at_least_single, beside
 from decentorch.mixing.net import Net
 from decentorch.mixing.slots import norms, pieces
-from decentorch.mixing.sparse_mean import Design
+from decentorch.mixing.sparse.sparse_mean import Design
 
 # How far a node looks ahead along its own error buffer, in updates without their momentum.
 _OWN = 0.25

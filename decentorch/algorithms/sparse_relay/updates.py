@@ -10,12 +10,12 @@ from torch import Tensor
 from decentorch._state import Stateful, keys
 from decentorch.algorithms.base import NO_SKEW, Local
 from decentorch.algorithms.sparse_relay.exchange import Exchange
-from decentorch.mixing.bound import middle_of
 from decentorch.mixing.flat import Flat, at_least_single, beside
 from decentorch.mixing.net import Net
-from decentorch.mixing.packets import from_bytes, to_bytes
 from decentorch.mixing.slots import norms, pieces
-from decentorch.mixing.sparse_mean import Design, SparseMean
+from decentorch.mixing.sparse.bound import middle_of
+from decentorch.mixing.sparse.packets import from_bytes, to_bytes
+from decentorch.mixing.sparse.sparse_mean import Design, SparseMean
 
 # With a shorter wait less fades, so Adam's gain and lead would overshoot.
 _DAMPED_WAIT = 20
@@ -76,6 +76,11 @@ class Updates(Exchange):
     def note_bytes(parameters: int) -> int:
         return 4 * parameters
 
+    @staticmethod
+    def busy_steps(interval: int, overlap: bool) -> int:
+        """The steps of an interval that pass over the model."""
+        return min(interval, 2 + overlap + max(interval - 2 - overlap, 0) // _FREE_STEPS)
+
     def step(self, x: Flat, local: Local, round: int) -> None:
         packets, pending = self.packets, self.pending
         if local.was_written:
@@ -115,9 +120,11 @@ class Updates(Exchange):
 
     def retune(self, x: Flat, net: Net, design: Design, overlap: bool) -> None:
         """With nothing in flight, go on with other packets and the same error buffer."""
-        old, packets = self.packets, SparseMean(net.context, x, design, not self.is_asynchronous)
-        packets.take_over(old)
-        self.packets, self.design, self.overlap = net.keep_instead("mean", packets), design, overlap
+        if design != self.design:
+            packets = SparseMean(net.context, x, design, not self.is_asynchronous)
+            packets.take_over(self.packets)
+            self.packets = net.keep_instead("mean", packets)
+        self.design, self.overlap = design, overlap
         self._set_constants()
 
     def land(self, x: Flat, was_written: bool, emptying_on: Net | None = None) -> None:
@@ -147,6 +154,12 @@ class Updates(Exchange):
         self.gain = 0.9 * self.damping * math.sqrt(self.size) if self.adaptive else 1
         # A node that looks ahead along its own buffer damps the swings that late packets cause.
         self.own = min((1.2 if self.overlap else 0.56) / self.size, 0.5)
+        # After several steps all nodes send the same entries at once, and the shared model moves
+        # 1 / own times as far as each of them has. Unlike Adam's, SGD's updates would then grow.
+        # A few steps with a short wait are left out, since saved runs resume to the same values.
+        has_local_steps = self.design.interval > (1 if self.design.wait > _DAMPED_WAIT else 4)
+        if (has_local_steps or self.is_asynchronous) and not self.adaptive:
+            self.own, self.damping = 0.5, 0.3
 
     def _descend(self, local: Local, is_due: bool) -> Tensor | None:
         """Returns the notes for a packet that is due: the decay, and the rates of exchange."""

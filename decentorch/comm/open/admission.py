@@ -142,7 +142,7 @@ class Admission:
     def _turned_away(self, setup: dict[str, str]) -> MismatchError:
         own = self._heartbeats.setup
         name = next((key for key in own | setup if own.get(key) != setup.get(key)), "settings")
-        place = "`decentorch serve`" if self._rendezvous.has_server else "MASTER_PORT"
+        place = "`decentorch serve`" if self._rendezvous.client else "MASTER_PORT"
         return MismatchError(
             f"Rank {self._own.member.rank} was turned away: its {name} is {own.get(name)}, but the "
             f"others' is {setup.get(name)}. Run the same code with the same settings, or give "

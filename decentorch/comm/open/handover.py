@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from decentorch.comm.open.links import Links, Purpose, memory_of, tree_around
+from decentorch.comm.open.member_links import MemberLinks, Purpose, memory_of, tree_around
 from decentorch.comm.open.status import Member
 from decentorch.errors import PeerError
 from decentorch.sockets.frames import MALFORMED, as_count
@@ -41,7 +41,9 @@ def copied(snapshot: Snapshot, dtype_of: Callable[[Tensor], torch.dtype] | None 
     return Snapshot(snapshot.header, tensors)
 
 
-def broadcast(links: Links, participants: Sequence[Member], own: Snapshot, most: int) -> Snapshot:
+def broadcast(
+    links: MemberLinks, participants: Sequence[Member], own: Snapshot, most: int
+) -> Snapshot:
     """The first participant's snapshot, which reaches the others down a tree."""
     parent, children = tree_around(links.own, participants)
     snapshot = receive(links, parent[0], own.tensors, most) if parent else own
@@ -50,7 +52,9 @@ def broadcast(links: Links, participants: Sequence[Member], own: Snapshot, most:
     return snapshot
 
 
-def send(links: Links, peers: Sequence[Member], snapshot: Snapshot, compare: bool = True) -> None:
+def send(
+    links: MemberLinks, peers: Sequence[Member], snapshot: Snapshot, compare: bool = True
+) -> None:
     """If they `compare`, each peer gets only the tensors that differ from its own."""
     tensors = snapshot.tensors
     layout = [[str(each.dtype), each.shape, _digest(each) if compare else ""] for each in tensors]
@@ -65,7 +69,9 @@ def send(links: Links, peers: Sequence[Member], snapshot: Snapshot, compare: boo
             links.send(Purpose.HANDOVER, wanting, _on_host(tensor))
 
 
-def receive(links: Links, peer: Member, own: Sequence[Tensor] | None, most_bytes: int) -> Snapshot:
+def receive(
+    links: MemberLinks, peer: Member, own: Sequence[Tensor] | None, most_bytes: int
+) -> Snapshot:
     """The other end of `send`. `own` is None if that does not compare."""
 
     def received(shape: Sequence[int], dtype: torch.dtype) -> Tensor:

@@ -11,7 +11,7 @@ from typing import Any
 from decentorch.comm.open import views
 from decentorch.comm.open.admission import Admission
 from decentorch.comm.open.heartbeats import Heartbeats
-from decentorch.comm.open.links import Links, ViewChangedError
+from decentorch.comm.open.member_links import MemberLinks, ViewChangedError
 from decentorch.comm.open.rendezvous import Rendezvous
 from decentorch.comm.open.status import NOWHERE, STEP, Handover, Member, Position, Status, View
 from decentorch.errors import PeerError
@@ -42,7 +42,7 @@ class Membership:
         self._streams, self._changed = Streams(self._endpoint), threading.Condition()
         own = Member(rendezvous.rank, self._endpoint.token, 0)
         self._own = Status(own, address=rendezvous.address)
-        self.links: Links | None = None
+        self.links: MemberLinks | None = None
         self.view: View | None = None
         self._left_out: dict[str, float] = {}
         self._has_news = self._was_broken = self._has_heard = False
@@ -91,7 +91,7 @@ class Membership:
     def begin(self, position: Position) -> None:
         """Call it before each step and collective. It ends the view here if all others wait too."""
 
-        def may_go_on(links: Links) -> bool:
+        def may_go_on(links: MemberLinks) -> bool:
             with self._changed:
                 members = self._in_view()
                 if any(status.begun >= position for status in members):
@@ -152,7 +152,7 @@ class Membership:
     def note_download(self, handover: Handover, is_slow: bool) -> None:
         self._update(prepared=handover.name, is_slow=is_slow)
 
-    def links_for(self, handover: Handover, joiner: Member) -> Links:
+    def links_for(self, handover: Handover, joiner: Member) -> MemberLinks:
         """Between the joiner and its source, for as long as both want that."""
         own, source = self._own.member, Member(-1, handover.source, 0)
 
@@ -165,7 +165,9 @@ class Membership:
         # The joiner keeps the deadline, since nothing else moves on its connections.
         progress = (lambda: self._streams.moved) if own == joiner else time.monotonic
         name = f"{handover.name} {joiner.token}"
-        return Links(self._streams, name, own, [source, joiner], self._timeout, progress, is_wanted)
+        return MemberLinks(
+            self._streams, name, own, [source, joiner], self._timeout, progress, is_wanted
+        )
 
     def is_overdue(self, member: Member) -> bool:
         """Whether it has been silent or busy for too long, and is not known to have ended."""
@@ -181,11 +183,13 @@ class Membership:
         def have_caught_up() -> bool:
             with self._changed:
                 self._changed.wait(0.02)
+                is_giving = self._is_giving_state()
             members = self._in_view()
             if self._streams.moved != moved[0]:
                 moved[:] = self._streams.moved, time.monotonic()
             is_late = time.monotonic() - moved[1] > self._peer_timeout
-            return is_late or all(status.position >= self._own.position for status in members)
+            is_ahead = any(status.position < self._own.position for status in members)
+            return is_late or not (is_ahead or is_giving)
 
         moved: list[float] = [-1, 0]
         self.is_closed = True
@@ -215,10 +219,9 @@ class Membership:
             if is_due or self._has_news or is_broken != self._was_broken:
                 self._has_news, self._was_broken = False, is_broken
                 self._heartbeats.send(own := self._status())
-                activity = "training" if own.state_id else "waiting"
-                self._rendezvous.report(
-                    "joining" if own.is_downloading else activity, own.position[0]
-                )
+                if client := self._rendezvous.client:
+                    activity = "training" if own.state_id else "waiting"
+                    client.report("joining" if own.is_downloading else activity, own.position[0])
             self._changed.notify_all()
 
     def _check_view(self) -> None:
@@ -285,7 +288,7 @@ class Membership:
         asking = {s.member.token for s in self._heartbeats.alive() if s.wants_view}
         self._left_out = dict.fromkeys(asking - included, time.monotonic())
         self.view = offer
-        self.links = Links(
+        self.links = MemberLinks(
             self._streams, offer.name, own, offer.members, self._timeout, self._moved
         )
         self._update(
@@ -305,6 +308,13 @@ class Membership:
     def _in_view(self) -> list[Status]:
         with self._changed:
             return [s for s in self._heartbeats.alive() if s.view_name == self._own.view_name]
+
+    def _is_giving_state(self) -> bool:
+        """Whether this process has the view's state, and some receiver does not have it yet."""
+        if (view := self.view) is None or self._own.state_id != view.name:
+            return False
+        alive = self._heartbeats.alive()
+        return any(s.member.token in view.receivers and s.state_id != view.name for s in alive)
 
     def _status(self) -> Status:
         return replace(

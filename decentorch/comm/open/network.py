@@ -61,6 +61,8 @@ class OpenNetwork(Communicator):
     def __new__(
         cls, *, peer_timeout: float = 10.0, timeout: float | None = None, run: str | None = None
     ) -> Self:
+        # An integration has taken this machine's place before `wrap` runs, and a second network
+        # would take another. So there this call gives the first one its timeouts and its name.
         return offered_network.get() or super().__new__(cls)
 
     def __init__(
@@ -81,7 +83,7 @@ class OpenNetwork(Communicator):
             run = os.environ.get("DECENTORCH_RUN") or by_torchrun or "none"
         self._setup: dict[str, str] = {"run": str(run)}
         self._participation: Participation | None = None
-        self._is_invited, self._live = invitation is not None, list[int]()
+        self.is_invited, self._live = invitation is not None, list[int]()
         self._resources = ExitStack()
         # Before the channels drain, which they do at priority 1.
         self._leave = Finalize(self, self._resources.close, exitpriority=2)
@@ -165,14 +167,10 @@ class OpenNetwork(Communicator):
 
     # What follows serves the wrapper, the monitor and the trainer.
 
-    @property
-    def is_invited(self) -> bool:
-        return self._is_invited
-
     def log_scalar(self, tag: str, value: float, step: int, *, is_mean: bool = False) -> None:
         """Add a point to the curves that `decentorch serve` writes, if there is one."""
-        if self.is_first_in_node:
-            self._rendezvous.log((is_mean, tag[:200], step, value))
+        if self.is_first_in_node and (client := self._rendezvous.client):
+            client.log((is_mean, tag[:200], step, value))
 
     @property
     def timeout(self) -> float:
@@ -187,12 +185,13 @@ class OpenNetwork(Communicator):
 
     def count_examples(self, own: int) -> float:
         """Wait until the initial nodes have said what they take in a step. Returns `share`."""
+
+        def total() -> int:
+            assert self._rendezvous.client is not None
+            return self._rendezvous.client.wait_for_examples(own, self.timeout)
+
         if self.share is None:
-            total = self.on_first_rank(
-                "counting the examples",
-                lambda: self._rendezvous.examples_of_the_run(own, self.timeout),
-            )
-            self.share = own / total
+            self.share = own / self.on_first_rank("counting the examples", total)
         return self.share
 
     def enter(self, model: Model, share_start: bool, round: int = 0) -> Participation:

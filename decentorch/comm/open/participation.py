@@ -8,7 +8,7 @@ from typing import Literal
 from torch import Tensor
 
 from decentorch.comm.base import Reduction, Stats
-from decentorch.comm.open.links import Links, Purpose, ViewChangedError
+from decentorch.comm.open.member_links import MemberLinks, Purpose, ViewChangedError
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.state_sharing import Model, StateSharing
 from decentorch.comm.open.status import NOWHERE, STEP, Handover, Position, View
@@ -57,7 +57,7 @@ class Participation:
             self.current_view((round, 0))
 
     @contextmanager
-    def stepping(self, round: int) -> Iterator[tuple[View, Links]]:
+    def stepping(self, round: int) -> Iterator[tuple[View, MemberLinks]]:
         with self._waiting((round, STEP)):
             yield self._begin((round, STEP))
 
@@ -77,7 +77,7 @@ class Participation:
         self._membership.note_round(self._is_large)
         self.states.free_memory()
 
-    def count_failure(self, links: Links) -> None:
+    def count_failure(self, links: MemberLinks) -> None:
         """These links were cut under an operation. Rounds must not count on like that for ever."""
         self._failures, self._timeouts = self._failures + 1, self._timeouts + links.has_timed_out
         if links.has_timed_out:
@@ -113,7 +113,7 @@ class Participation:
     def end_view(self) -> None:
         self._membership.end_view()
 
-    def current_view(self, position: Position) -> tuple[View, Links]:
+    def current_view(self, position: Position) -> tuple[View, MemberLinks]:
         """If the view has ended, this waits for the next."""
         membership = self._membership
         while membership.links is None or membership.links.is_cut:
@@ -165,7 +165,7 @@ class Participation:
                     self._membership.move_to(self._next, done=position)
                 return result
 
-    def _begin(self, position: Position) -> tuple[View, Links]:
+    def _begin(self, position: Position) -> tuple[View, MemberLinks]:
         self._membership.begin(position)
         while self._membership.links is None or self._membership.links.is_cut:
             self.current_view(position)
@@ -182,7 +182,7 @@ class Participation:
         if self._membership.is_closed:
             raise UsageError("This OpenNetwork has been closed. Do that after the last step.")
 
-    def _prepare(self, offer: Handover, links: Links) -> None:
+    def _prepare(self, offer: Handover, links: MemberLinks) -> None:
         self._downloads += 1
         if self._downloads > _MOST_DOWNLOADS:
             links.cut()
@@ -192,7 +192,7 @@ class Participation:
             )
         self.states.download(links, offer)
 
-    def _enter(self, view: View, links: Links) -> None:
+    def _enter(self, view: View, links: MemberLinks) -> None:
         self._is_starting |= view.is_initial
         if links.own.token in view.receivers:
             self._check_pace(links)
@@ -202,7 +202,7 @@ class Participation:
         self._report(view, links)
         self.states.give(view, links)
 
-    def _check_pace(self, links: Links) -> None:
+    def _check_pace(self, links: MemberLinks) -> None:
         """A rank that is too slow for every step would only hold the others up, for ever."""
         busy, self._last_busy = self._last_busy, 0
         if busy <= self._peer_timeout or self._view is None or self._loaded_round is not None:
@@ -221,7 +221,7 @@ class Participation:
             )
         _log.warning("%s If that is usual: %s", text, advice)
 
-    def _report(self, view: View, links: Links) -> None:
+    def _report(self, view: View, links: MemberLinks) -> None:
         news, notes, live = [], "", [member.rank for member in view.members]
         if links.own.token in view.receivers:
             news.append("has taken a peer's state")

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 
 from decentorch.sockets.client import Client
-from decentorch.sockets.directory import Scalar
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.invitation import Invitation
 
@@ -14,13 +13,13 @@ class Rendezvous(ABC):
     Attributes:
         size: The number of processes with which the run starts.
         address: What the heartbeats should give as this process's, after `enter`.
-        has_server: Whether a server forwards frames and collects curves.
+        client: Its standing with the server, if there is one.
     """
 
     rank: int
     size: int
     address = ""
-    has_server = False
+    client: Client | None = None
 
     @abstractmethod
     def enter(self) -> Endpoint:
@@ -44,53 +43,34 @@ class Rendezvous(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    def examples_of_the_run(self, own: int, timeout: float) -> int:
-        """The sum of what the initial nodes take in a step."""
-        raise NotImplementedError
-
-    def report(self, activity: str, round: int) -> None:  # noqa: B027
-        """For the server's display."""
-
-    def log(self, scalar: Scalar) -> None:  # noqa: B027
-        """For the server's curves."""
-
 
 class Invited(Rendezvous):
     """Constructing it waits for the server, which gives this process its rank."""
 
-    has_server = True
+    client: Client
 
     def __init__(self, invitation: Invitation, peer_timeout: float, timeout: float) -> None:
-        self._client, self._peer_timeout = Client(invitation, peer_timeout + timeout), peer_timeout
+        self.client, self._peer_timeout = Client(invitation, peer_timeout + timeout), peer_timeout
         try:
-            self.rank, self.size = self._client.wait_for_rank(timeout)
+            self.rank, self.size = self.client.wait_for_rank(timeout)
         except BaseException:
-            self._client.close()
+            self.client.close()
             raise
 
     def enter(self) -> Endpoint:
-        return self._client.endpoint
+        return self.client.endpoint
 
     def may_start(self, ranks: set[int]) -> bool:
-        return len(ranks) >= self.size and not self._client.endpoint.directory.is_running
+        return len(ranks) >= self.size and not self.client.endpoint.directory.is_running
 
     def is_cut_off(self, silent: list[str], is_alone: bool) -> bool:
         """The run is where the server is. After its restart, the others need time to come back."""
-        return not self._client.endpoint.has_had_server_for(self._peer_timeout)
+        return not self.client.endpoint.has_had_server_for(self._peer_timeout)
 
     def advice(self) -> str:
-        if self._client.endpoint.server_since is None:
-            return f"It has lost `decentorch serve`. {self._client.obstacle()}"
+        if self.client.endpoint.server_since is None:
+            return f"It has lost `decentorch serve`. {self.client.obstacle()}"
         return "`decentorch serve` shows who has come. Start the others with the same invitation."
 
     def close(self) -> None:
-        self._client.close()
-
-    def examples_of_the_run(self, own: int, timeout: float) -> int:
-        return self._client.wait_for_examples(own, timeout)
-
-    def report(self, activity: str, round: int) -> None:
-        self._client.report(activity, round)
-
-    def log(self, scalar: Scalar) -> None:
-        self._client.log(scalar)
+        self.client.close()

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-from decentorch.comm.open import handover, updates
+from decentorch.comm.open import handover, two_parts
 from decentorch.comm.open.handover import Snapshot
-from decentorch.comm.open.links import Links, ViewChangedError
+from decentorch.comm.open.member_links import MemberLinks, ViewChangedError
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.status import Handover, Member, View
 from decentorch.comm.stats import Stats
@@ -86,9 +86,9 @@ class StateSharing:
         if self._older and self._membership.status.handover is None:
             self._older = {}
 
-    def download(self, links: Links, offer: Handover) -> None:
+    def download(self, links: MemberLinks, offer: Handover) -> None:
         self._older, source = {}, links.members[0]
-        own, started = updates.rough(self._state()).tensors, time.monotonic()
+        own, started = two_parts.rough(self._state()).tensors, time.monotonic()
         try:
             older = handover.receive(links, source, own, self._model.most_bytes)
         finally:
@@ -96,7 +96,7 @@ class StateSharing:
         self._older = {offer.name: older}
         self._membership.note_download(offer, time.monotonic() - started > _QUICK_SECONDS)
 
-    def receive(self, view: View, links: Links) -> None:
+    def receive(self, view: View, links: MemberLinks) -> None:
         """For a receiver, at the start of a view."""
         most_bytes, source = self._model.most_bytes, view.find(view.source)
         assert source is not None
@@ -104,14 +104,14 @@ class StateSharing:
             if view.prepared:
                 update = handover.receive(links, source, None, most_bytes)
                 with misfit_reported():
-                    state = updates.updated(self._older.pop(view.prepared), update, view.is_slow)
+                    state = two_parts.updated(self._older.pop(view.prepared), update, view.is_slow)
             else:
                 state = handover.broadcast(links, _sharing(view), self._state(), most_bytes)
         with misfit_reported():
             state.header["round"] = as_count(state.header["round"])
         self._received, self._adjusted, self._older = state, None, {}
 
-    def give(self, view: View, links: Links) -> None:
+    def give(self, view: View, links: MemberLinks) -> None:
         """For every member, once it has the view's state."""
         is_source = links.own.token == view.source
         try:
@@ -125,11 +125,11 @@ class StateSharing:
             raise
         offer = self._membership.status.handover
         if view.joiners and offer and (is_source or self._model.is_common):
-            self._older = {view.name: (older := updates.rough(self._state()))}
+            self._older = {view.name: (older := two_parts.rough(self._state()))}
             for joiner in view.joiners if is_source else ():
                 self.uploads.start(self._upload, self._membership.links_for(offer, joiner), older)
 
-    def _update(self, view: View, links: Links, is_source: bool) -> None:
+    def _update(self, view: View, links: MemberLinks, is_source: bool) -> None:
         older, adjusts = (
             self._older.pop(view.prepared, None),
             self._model.is_common and view.is_slow,
@@ -137,9 +137,9 @@ class StateSharing:
         if older is None and is_source:  # It has loaded another state since.
             links.fail()
         if older is not None and (is_source or adjusts):
-            update = updates.update_for(older, self._state(), view.is_slow)
+            update = two_parts.update_for(older, self._state(), view.is_slow)
             if adjusts:
-                self._adjusted = updates.updated(older, update, view.is_slow)
+                self._adjusted = two_parts.updated(older, update, view.is_slow)
             del older
             if is_source:
                 handover.send(links, _sharing(view)[1:], update, compare=False)
@@ -147,7 +147,7 @@ class StateSharing:
     def _state(self) -> Snapshot:
         return self._adjusted or self._received or self._model.snapshot()
 
-    def _upload(self, links: Links, snapshot: Snapshot) -> None:
+    def _upload(self, links: MemberLinks, snapshot: Snapshot) -> None:
         with suppress(DecentorchError):  # The joiner reports it.
             with self._counted(links):
                 handover.send(links, links.members[1:], snapshot)
@@ -155,7 +155,7 @@ class StateSharing:
             links.wait_until(lambda: threading.Event().wait(0.05))
 
     @contextmanager
-    def _counted(self, links: Links) -> Iterator[None]:
+    def _counted(self, links: MemberLinks) -> Iterator[None]:
         before = links.bytes_sent
         try:
             yield

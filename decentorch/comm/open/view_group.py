@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from decentorch.comm.base import Channel, Communicator, Reduction, Stats
-from decentorch.comm.open.links import Links, Purpose, tree_around
+from decentorch.comm.open.member_links import MemberLinks, Purpose, tree_around
 from decentorch.comm.open.status import Member, Position
-from decentorch.comm.peer_channel import PeerChannel
-from decentorch.comm.peer_router import PeerRouter
+from decentorch.comm.point_to_point import PeerChannel, PeerRouter
 from decentorch.comm.router import Router
 from decentorch.comm.transport import PeerTransport, Transfer
 from decentorch.errors import MismatchError
@@ -29,7 +28,7 @@ class ViewGroup(Communicator):
     stacked = False
 
     def __init__(
-        self, links: Links, nodes: Mapping[int, Member], size: int, fans_out: bool
+        self, links: MemberLinks, nodes: Mapping[int, Member], size: int, fans_out: bool
     ) -> None:
         own = next(node for node, member in nodes.items() if member == links.own)
         self.size, self.nodes, self._links = size, range(own, own + 1), links
@@ -54,7 +53,7 @@ class ViewGroup(Communicator):
 
 
 def reduced(
-    links: Links,
+    links: MemberLinks,
     purpose: Purpose,
     members: Sequence[Member],
     values: Tensor,
@@ -106,7 +105,7 @@ def reduced(
 
 
 class _ViewTransport(PeerTransport):
-    def __init__(self, links: Links, nodes: Mapping[int, Member], fans_out: bool) -> None:
+    def __init__(self, links: MemberLinks, nodes: Mapping[int, Member], fans_out: bool) -> None:
         self._links, self._nodes, self.fans_out = links, nodes, fans_out
 
     def wire_device(self, device: torch.device) -> torch.device:

@@ -6,17 +6,15 @@ import os
 import zlib
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 import torch
 from filelock import FileLock
 from torch import Tensor
 
+from decentorch.data import DatasetName
 from decentorch.data.examples import Data, InMemory, from_images, hold_out
 from decentorch.errors import UsageError
-
-DatasetName = Literal["digits", "mnist", "fashion-mnist", "cifar10", "image-folder"]
 
 _TORCHVISION_CLASSES = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST", "cifar10": "CIFAR10"}
 _CIFAR_FOLDER = "cifar-10-batches-py"

@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from decentorch.data.examples import Data, Examples, from_images, hold_out
-from decentorch.data.images import files
+from decentorch.data.images.pixels import (
+    UnreadableImageError,
+    find_images,
+    is_visible,
+    looks_readable,
+    read_image,
+    skipped,
+)
 from decentorch.data.preprocessing import ImageFormat
 from decentorch.errors import UsageError
 from decentorch.files.wording import listed
@@ -44,14 +51,14 @@ class ImageFiles(Examples):
     def check(self) -> list[str]:
         """A sentence about the files that show at a glance that they are unreadable, if any."""
         paths = [Path(path) for path in self._paths[:_CHECKED_FILES]]
-        self._unreadable = {i for i, path in enumerate(paths) if not files.looks_readable(path)}
+        self._unreadable = {i for i, path in enumerate(paths) if not looks_readable(path)}
         if not self._unreadable:
             return []
         bad = [paths[index] for index in sorted(self._unreadable)]
         if len(bad) > len(paths) / 2 and (len(bad) > 5 or len(bad) == len(paths)):
             try:
-                files.read_image(bad[0], self._form)
-            except files.UnreadableImageError as error:
+                read_image(bad[0], self._form)
+            except UnreadableImageError as error:
                 raise UsageError(
                     f"{len(bad):,} of {len(paths):,} images are unreadable. {error}"
                 ) from error
@@ -71,8 +78,8 @@ class ImageFiles(Examples):
         if index in self._unreadable:
             return None
         try:
-            return files.read_image(Path(self._paths[index]), self._form)
-        except files.UnreadableImageError as error:
+            return read_image(Path(self._paths[index]), self._form)
+        except UnreadableImageError as error:
             if not Path(self._paths[index]).parent.is_dir():  # The disk is gone, not one image.
                 raise
             self._unreadable.add(index)
@@ -105,7 +112,7 @@ def read_image_folder(root: Path, size: int, test_folder: Path | None = None) ->
         guesses.append(f"The test images are those in {test_folder}.")
     form = ImageFormat(size, size)
     train, test = ImageFiles(samples, form), ImageFiles(tested, form)
-    guesses += [*files.skipped(others), *train.check(), *test.check()]
+    guesses += [*skipped(others), *train.check(), *test.check()]
     return from_images("image-folder", train, test, classes, guesses)
 
 
@@ -120,7 +127,7 @@ def _find_part(root: Path, words: tuple[str, ...]) -> Path | None:
 
 
 def _subfolders(folder: Path) -> list[Path]:
-    return [each for each in folder.iterdir() if each.is_dir() and files.is_visible(each.name)]
+    return [each for each in folder.iterdir() if each.is_dir() and is_visible(each.name)]
 
 
 def _class_names(folder: Path) -> list[str]:
@@ -148,9 +155,9 @@ def _scan(folder: Path, classes: Sequence[str]) -> tuple[list[tuple[Path, int]],
                 f"{folder} has the class {name!r}, which the training images lack. "
                 "Use the same folder names in both."
             )
-        found, rest = files.find_images(folder / name)
+        found, rest = find_images(folder / name)
         if not found:
-            cause = " ".join([*files.skipped(rest), "Every class folder needs an image."])
+            cause = " ".join([*skipped(rest), "Every class folder needs an image."])
             raise UsageError(f"Found no image in {folder / name}. {cause}")
         label = classes.index(name)
         samples += [(path, label) for path in found]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from decentorch.data.preprocessing import Column
+from decentorch.data.tables.categories import names_in, places_in, sorted_names
 from decentorch.data.tables.labels import SURELY_CLASSES, amount_among
-from decentorch.data.tables.names import names_in, places_in, sorted_names
 from decentorch.data.tables.options import Missing
 from decentorch.data.tables.raw_table import (
     Cells,

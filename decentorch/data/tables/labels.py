@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from decentorch.data.tables.names import names_in, places_in, sorted_names
+from decentorch.data.tables.categories import names_in, places_in, sorted_names
 from decentorch.data.tables.options import ReadOptions, Task
 from decentorch.data.tables.raw_table import (
     Cells,

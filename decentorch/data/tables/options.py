@@ -19,27 +19,18 @@ Missing = Literal["fill", "drop", "error"]
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The arguments of `read_table`, which describes them."""
+
     label: str | int | None = None
-    """The column or array to predict: its name, or its position from 0, with -1 for the last.
-    Default: the one called label, target, class or y."""
     task: Task | None = None
-    """Default: regression if the labels have fractions, else classification."""
     ignore: Sequence[str | int] = ()
-    """Columns to leave out, by name or position."""
     categorical: Sequence[str | int] = ()
-    """Columns to encode one-hot, although they hold numbers or many different words."""
     missing: Missing = "fill"
-    """Fill a missing feature with the training part's mean, drop its row, or stop."""
     keep_case: bool = False
-    """Labels that differ only in letter case are different classes."""
     header: bool | None = None
-    """Whether the first row names the columns. Default: it does unless it looks like the rest."""
     delimiter: str | None = None
-    """The character between cells. Default: the one that lines the rows up."""
     encoding: str | None = None
-    """Such as cp1251. Default: detect UTF-8, UTF-16 and UTF-32, else take Windows-1252."""
     decimal: DecimalMark | None = None
-    """The decimal mark. Default: the one that the numbers show."""
 
     def __post_init__(self) -> None:
         for name, kind in ("task", Task), ("decimal", DecimalMark), ("missing", Missing):

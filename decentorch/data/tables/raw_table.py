@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from decentorch.data.preprocessing import Kind, Preprocessing
+from decentorch.data.preprocessing import InputKind, Preprocessing
 from decentorch.data.tables.options import ReadOptions, Task
 from decentorch.errors import UsageError
 from decentorch.files.numbers import DecimalMark, is_missing, parse
@@ -43,7 +43,7 @@ class RawTable:
     """`features` is a list of columns, which have `names`, or else a matrix."""
 
     path: Path
-    kind: Kind
+    kind: InputKind
     features: list[Cells] | np.ndarray
     labels: Cells | None
     label: str | None = None

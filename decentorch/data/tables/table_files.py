@@ -10,8 +10,8 @@ from torch import Tensor
 from decentorch.data.examples import Data, Rows, hold_out
 from decentorch.data.preprocessing import Column, InputFormat, Preprocessing
 from decentorch.data.tables import features, labels
+from decentorch.data.tables.dataframes import read_frame, read_parquet
 from decentorch.data.tables.delimited import read_delimited
-from decentorch.data.tables.frames import read_frame, read_parquet
 from decentorch.data.tables.libsvm import looks_like_libsvm, read_libsvm
 from decentorch.data.tables.npz import read_npz
 from decentorch.data.tables.options import ReadOptions

@@ -1,1 +1,1 @@
-"""From the data flags to the batches of each node."""
+"""From the data flags to examples."""

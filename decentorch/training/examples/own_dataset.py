@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset
 
 from decentorch.data.examples import Data, Examples, hold_out
-from decentorch.data.preprocessing import InputFormat, Kind, Preprocessing
+from decentorch.data.preprocessing import InputFormat, InputKind, Preprocessing
 from decentorch.errors import UsageError
 from decentorch.training.user_code import UserFunction, failure_reported
 
@@ -62,7 +62,7 @@ def load_own_dataset(spec: str, task: str | None, *, takes_tokens: bool) -> Data
             f"{tuple(test.shape)}. Resize or pad them to one shape."
         )
     has_tokens = train.images(torch.tensor([0])).dtype in (torch.int32, torch.int64)
-    kind: Kind = "tokens" if has_tokens and takes_tokens else "tensors"
+    kind: InputKind = "tokens" if has_tokens and takes_tokens else "tensors"
     preprocessing = Preprocessing(kind, InputFormat(tuple(train.shape), 0.0, 1.0), tuple(classes))
     return Data(spec, train, test, classes, preprocessing, guesses)
 

@@ -8,15 +8,16 @@ from typing import cast
 import numpy as np
 import torch
 
+from decentorch.data import DatasetName
+from decentorch.data.corpus import load_text
 from decentorch.data.examples import Data
 from decentorch.data.loading import load_data
 from decentorch.data.tables.options import ReadOptions
-from decentorch.data.text import load_text
 from decentorch.errors import UsageError
 from decentorch.files.text import suffix_of
 from decentorch.training.examples.own_dataset import load_own_dataset
 from decentorch.training.options.config import TrainConfig
-from decentorch.training.options.data import DatasetName, names_function
+from decentorch.training.options.data import names_function
 from decentorch.training.transformer import CONTEXT
 
 _TABLE_SUFFIXES = ".csv", ".tsv", ".parquet", ".npz", ".libsvm", ".svm"

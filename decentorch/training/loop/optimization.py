@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import LambdaLR
 from decentorch.coding.codes import GradientCode
 from decentorch.coding.decoding import unheard_nodes
 from decentorch.comm import Communicator
-from decentorch.mixing.compressors import RandK, Rotating, TopK
+from decentorch.mixing.compression.compressors import RandK, Rotating, TopK
 from decentorch.optim import Ball, Box, DecentralizedOptimizer
 from decentorch.topology import Topology
 from decentorch.training.options.algorithms import ALGORITHMS

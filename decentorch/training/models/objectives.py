@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from decentorch.data.corpus import BYTES
 from decentorch.data.examples import Data
-from decentorch.data.text import BYTES
 from decentorch.errors import UsageError
 
 

@@ -24,7 +24,7 @@ _NEEDS = {
     "--surplus-window": "window",
     "--stragglers": "code",
 }
-# At 0.05, tracking falls behind all-reduce on label-sorted data: see docs/quality.md.
+# At 0.05, tracking falls behind all-reduce on label-sorted data: see docs/papers.md.
 _TRACKING_LR = 0.03
 
 

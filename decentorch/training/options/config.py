@@ -9,7 +9,7 @@ from decentorch.errors import UsageError
 from decentorch.training.options.algorithms import ALGORITHMS, AlgorithmName, check_applicable
 from decentorch.training.options.data import DataOptions, FileOptions, TableOptions, names_function
 from decentorch.training.options.flags import Omittable, check_optional_counts, flag, flags_of
-from decentorch.training.options.links import LinkOptions
+from decentorch.training.options.links import TOPOLOGY_HELP, LinkOptions
 from decentorch.training.options.methods import MethodOptions
 
 if TYPE_CHECKING:
@@ -128,11 +128,7 @@ class NetworkOptions:
     """Which nodes talk to each other, and what they send."""
 
     algorithm: AlgorithmName = flag("dtgo", "How the nodes combine their work.")
-    topology: str = flag(
-        "one-peer-exp",
-        "One of: one-peer-exp, exponential, ring, directed-ring, complete, star, grid, torus, "
-        "random-pairing, gnp, jointly-connected, dtgo-fig1. Or a file with a graph.",
-    )
+    topology: str = flag("one-peer-exp", TOPOLOGY_HELP)
     link: Omittable[Literal["fast", "slow"]] = flag(
         None,
         "The algorithm and settings that measured best: fast for links of 1 Gbit/s or more, and "
@@ -220,7 +216,7 @@ class TrainConfig(ModelOptions, NetworkOptions):
 
     def spelled_out(self) -> "TrainConfig":
         """With the flags that --link stands for, unless they have been given."""
-        from decentorch.optim.presets import PRESETS
+        from decentorch.optim.wrappers.presets import PRESETS
 
         if self.link is None:
             return self

@@ -7,10 +7,10 @@ from typing import Annotated, Literal, get_args
 import tyro
 
 from decentorch._checks import check_count, check_number
+from decentorch.data import DatasetName
 from decentorch.errors import UsageError
 from decentorch.training.options.flags import Omittable, check_optional_counts, flag
 
-DatasetName = Literal["digits", "mnist", "fashion-mnist", "cifar10", "image-folder"]
 _DATASETS = ",".join(get_args(DatasetName))
 _DATASET_CHOICES = tyro.conf.arg(metavar=f"{{{_DATASETS},FILE.py:FUNCTION}}")
 

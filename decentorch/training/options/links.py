@@ -12,6 +12,11 @@ from decentorch.training.options.flags import Omittable, check_optional_counts, 
 if TYPE_CHECKING:
     from decentorch.topology import Topology
 
+TOPOLOGY_HELP = (
+    "One of: one-peer-exp, exponential, ring, directed-ring, complete, star, grid, torus, "
+    "random-pairing, gnp, jointly-connected, dtgo-fig1. Or a file with a graph."
+)
+
 
 @dataclass(frozen=True)
 class LinkOptions:

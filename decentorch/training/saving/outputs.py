@@ -3,6 +3,7 @@
 import errno
 import itertools
 import json
+import logging
 import os
 import sys
 import tempfile
@@ -15,6 +16,7 @@ from typing import Any, BinaryIO
 
 import torch
 from torch import nn
+from tqdm import tqdm
 
 from decentorch.comm import Communicator
 from decentorch.comm.open import OpenNetwork
@@ -209,3 +211,19 @@ def save_summary(summary: dict[str, Any], folder: Path) -> None:
     text = json.dumps(summary, indent=2, default=str)
     with _written_whole(folder / SUMMARY_FILE) as file:
         file.write(f"{text}\n".encode())
+
+
+class _AboveTheBar(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tqdm.write(self.format(record), sys.stderr)
+
+
+@contextmanager
+def messages_above_the_bar() -> Iterator[None]:
+    """tqdm's `logging_redirect_tqdm` passes over a logger that has no handler, as ours."""
+    logger, handler = logging.getLogger("decentorch"), _AboveTheBar()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

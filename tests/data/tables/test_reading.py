@@ -330,7 +330,7 @@ def test_limits_are_checked_before_the_memory_is_taken(read, tmp_path, monkeypat
 @pytest.mark.slow
 def test_pandas_is_not_imported_until_a_table_is_read():
     code = (
-        "import sys, decentorch as dt, decentorch.data.loading, decentorch.data.unlabelled;"
+        "import sys, decentorch as dt, decentorch.data.loading;"
         "dt.read_table, dt.topology.read; assert not {'pandas', 'pyarrow'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=200)

@@ -1,0 +1,1 @@
+"""Making a gossip message smaller: fewer entries, or fewer bits for each."""

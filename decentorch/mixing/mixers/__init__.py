@@ -1,0 +1,1 @@
+"""The ways in which neighbors combine their values in one round."""

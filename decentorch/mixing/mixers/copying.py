@@ -1,0 +1,19 @@
+"""Giving some nodes the values of others."""
+
+from decentorch.comm.router import Routes
+from decentorch.mixing.base import Context
+from decentorch.mixing.flat import Flat, beside
+from decentorch.topology.links import Links
+
+
+class Copier:
+    def __init__(self, context: Context, value: Flat) -> None:
+        self._nodes = context.communicator.nodes
+        self._parts = [(context.router(part), part) for part in value]
+
+    def copy_along(self, links: Links, round: int) -> None:
+        """Each link's target takes its source's value."""
+        routes = Routes(links.source, links.target, self._nodes)
+        for router, part in self._parts:
+            arrived = router.exchange(routes, part[beside(part, routes.senders)], round)
+            part[beside(part, routes.receivers)] = arrived

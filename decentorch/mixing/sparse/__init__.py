@@ -1,0 +1,1 @@
+"""The exchange of `SparseRelay`: small packets that reach every node."""

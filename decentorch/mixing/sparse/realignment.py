@@ -1,0 +1,75 @@
+"""A guard for a model that the nodes keep equal without ever sending it."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from decentorch._state import Stateful, keys
+from decentorch.comm.base import mean_bytes
+from decentorch.mixing.flat import Flat, at_least_single
+from decentorch.mixing.net import Net
+from decentorch.mixing.slots import norm, pieces
+from decentorch.mixing.sparse.all_gather import AllGather
+
+_CALLS_BETWEEN_CHECKS = 64
+# Far above what rounding adds up to, and far below what changes a loss.
+_TOLERANCE = 1e-4
+# A model whose norm is this many times the middle node's has diverged.
+_FAULTY_RATIO = 2
+
+
+class Realignment(Stateful):
+    """Compares checksums at the first call and every 64th, and averages the copies if they differ.
+
+    They differ after a change of membership, a write on one rank, or unequal optimizer settings.
+    """
+
+    saved = keys(relay="_all_gather", calls="_calls")
+
+    def __init__(self, net: Net, like: Flat) -> None:
+        self._context, self._device, self._calls = net.context, like.parts[0].device, 0
+        self._all_gather = AllGather(net.context, 8, self._device)
+
+    def __call__(self, common: Flat) -> bool:
+        """Returns whether it has changed `common`."""
+        calls, self._calls = self._calls, self._calls + 1
+        if calls % _CALLS_BETWEEN_CHECKS:
+            return False
+        network, members = self._context.communicator, self._context.members
+        self._all_gather.start(checksums(common).view(torch.uint8))
+        self._all_gather.finish()
+        heard = self._all_gather.packets.view(torch.float32).cpu()
+        present = torch.from_numpy(members[network.nodes])
+        if not members.all():  # An absent rank hears nothing, but is in every collective.
+            heard = heard.flatten(1).where(present[:, None], -torch.inf).to(self._device)
+            network.all_reduce(heard, "max")
+        sums = heard[0].cpu().view(-1, 2)
+        own = sums[torch.from_numpy(members)]
+        if (own.amax(0) - own.amin(0)).max() <= _TOLERANCE * bool(calls) * own.abs().max():
+            return False
+
+        counts, middle = members.copy(), own[:, 1].median()
+        if calls and middle > 0:
+            counts &= (sums[:, 1] <= _FAULTY_RATIO * middle).numpy()
+        for node in (members & ~counts).nonzero()[0]:
+            warnings.warn(
+                f"The model of node {network.live[node]} has grown far beyond the others', so it "
+                "is replaced by theirs. Check that all nodes have the same optimizer settings.",
+                stacklevel=2,
+            )
+        for part in common:
+            mean = network.mean(part, counts)
+            Flat([part]).copy_rows_(Flat([mean.expand_as(part)]), present)
+            self._context.stats.other_bytes += mean_bytes(part, network.size)
+        return True
+
+
+def checksums(model: Flat) -> Tensor:
+    """Each local node's sum and norm, in float32. Nearly equal models have nearly equal ones."""
+    total = model.parts[0].new_zeros(len(model.parts[0]), 2, dtype=torch.float32)
+    for part in model:
+        wide = at_least_single(part.dtype)
+        sums = sum(piece.sum(1, keepdim=True, dtype=wide) for (piece,) in pieces(Flat([part])))
+        total += torch.cat([torch.as_tensor(sums), norm(part)], 1).to(total)
+    return total

@@ -1,0 +1,237 @@
+"""How a model lies on the ranks of a machine: as copies, or in shards."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from decentorch import _torch
+from decentorch._torch import local
+from decentorch.algorithms.base import Report
+from decentorch.comm.open import OpenNetwork
+from decentorch.comm.open.handover import Snapshot
+from decentorch.comm.open.machine import Machine
+from decentorch.comm.stats import Stats
+from decentorch.errors import UsageError
+from decentorch.mixing.flat import Flat, Scale
+from decentorch.optim import mean_model
+from decentorch.optim.model.inner import parameters_of, takes_two_passes
+from decentorch.optim.model.parameters import describe_layout
+from decentorch.optim.model.sharding import is_sharded, shard_in
+from decentorch.optim.saving import snapshots
+from decentorch.optim.step.replica import TorchReplica
+from decentorch.runtime.base import Runtime
+from decentorch.runtime.first_rank import MachineModel, MachineRuntime
+
+
+def runtime_on(
+    network: OpenNetwork, runtime: Runtime, inner: Optimizer, setup: dict[str, str]
+) -> Runtime:
+    """The runtime for all ranks of this machine. `setup` becomes what any machine can share."""
+    if network.follows_examples:
+        setup["pace"] = "a framework's"
+    if (machine := network.machine) is None:
+        return runtime
+    machine.use_device(parameters_of(inner)[0].device)
+    if runtime.plan.probes or takes_two_passes(inner):
+        raise UsageError(
+            "This method takes several gradients in a step, and only a machine's first rank "
+            "steps. Start one process on each machine, or use another, such as SparseRelay."
+        )
+    if network.shards is None:
+        return MachineRuntime(runtime, lambda own: Copies(own, inner, machine))
+    if not runtime.is_asynchronous:
+        raise UsageError(
+            "A machine gathers its shards between two steps, for rounds that run in the "
+            "background. Add asynchronous=True."
+        )
+    setup["model"] = describe_layout(parameters_of(whole_copy_of(inner, "meta")))
+    return MachineRuntime(runtime, lambda own: Gathered(own, inner, machine, network))
+
+
+class Copies(MachineModel):
+    """The ranks have one gradient, so only the first steps, and the others take its parameters."""
+
+    def __init__(self, own: TorchReplica, inner: Optimizer, machine: Machine) -> None:
+        self.whole, self._own, self._inner, self._machine = own, own, inner, machine
+
+    def share(self, is_start: bool = False) -> None:
+        if is_start:  # Frozen parameters too.
+            self._own.share_start(self._machine, broadcast=True)
+        for part in self._own.read():
+            self._machine.broadcast(part)
+        if self._machine.rank:
+            self._own.write_back()
+            self._inner.state.clear()  # A checkpoint may have brought one.
+            _torch.mark_stepped(self._inner)
+
+    def part_of(self, model: Flat | None) -> Flat:
+        own = self._own.layout.flat.values.zeros_like()
+        for part in own if model is None else own.copy_(model):
+            self._machine.broadcast(part)
+        return own
+
+
+class Gathered(TorchReplica, MachineModel):
+    """The whole model in the first rank's host memory, as a runtime there sees it.
+
+    Each rank steps its own shard. Only for an exchange are the shards gathered, one parameter at
+    a time. The inner optimizer's state stays in shards, so it is not handed to other machines.
+    """
+
+    def __init__(
+        self, own: TorchReplica, inner: Optimizer, machine: Machine, network: OpenNetwork
+    ) -> None:
+        self.whole, self._own, self._sharded, self._machine = self, own, inner, machine
+        mirror = whole_copy_of(inner, "meta" if machine.rank else "cpu")
+        self._wholes = dict(zip(parameters_of(inner), parameters_of(mirror), strict=True))
+        self._offsets: Flat | None = None
+        # What the first rank is about to scatter, and the schedules that the rounds have brought.
+        self._outgoing: Flat | None = None
+        self._schedules: dict[str, Any] | None = None
+        self._factors: list[list[float]] | None = None
+        self._was_read = False
+        tasks = self._gather, self._scatter, self._step, self._skews, self._is_written
+        machine.tasks = {task.__name__: task for task in tasks}
+        own.begin_exchange(None)
+        self._gather(everything=True)
+        if not machine.rank:
+            super().__init__(mirror, network, Stats(), None, None, holds_frozen=False)
+
+    def share(self, is_start: bool = False) -> None:
+        _torch.mark_stepped(self._sharded)
+
+    def part_of(self, model: Flat | None) -> Flat:
+        flat = self._own.layout.flat
+        parts = flat.values.precise_zeros()
+        wholes = [None] * len(flat.parameters) if model is None else self.layout.flat.views(model)
+        for parameter, whole, shard in zip(flat.parameters, wholes, flat.views(parts), strict=True):
+            self._spread(parameter, whole, shard)
+        return parts
+
+    # For the thread that trains, on the first rank.
+
+    def read(self) -> Flat:
+        self._machine.order("_gather")
+        self._was_read = True
+        return super().read()
+
+    def write_back(self) -> None:
+        if self._was_read:
+            super().write_back()
+            self._machine.order("_scatter")
+        self._was_read = False
+
+    def change_between_steps(self, change: Callable[[Flat], None]) -> None:
+        if not self._machine.order("_is_written"):
+            change(self.read())
+            self.write_back()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        snapshots.restore(self._inner, Snapshot(snapshot.header | {"state": []}, snapshot.tensors))
+        self._machine.order("_scatter", True, snapshot.header["groups"])
+
+    def skews(self, offsets: Flat) -> Tensor:
+        self._outgoing = offsets
+        return self._machine.order("_skews")
+
+    def correct(self, offsets: Flat, factors: Tensor) -> None:
+        """With the offsets that `skews` has last seen."""
+        self._factors = factors.tolist()
+
+    def descend(
+        self,
+        direction: Flat | None = None,
+        scale: Scale = 1,
+        *,
+        gain: Scale = 1,
+        consume: bool = False,
+    ) -> None:
+        schedules, self._schedules, self._was_read = self._schedules, None, False
+        self._machine.order("_step", self._factors, schedules)
+
+    def report(self) -> Report:
+        return self._own.report()
+
+    def begin_exchange(self, recent: Flat | None) -> None:
+        """Each shard has a guard of its own."""
+
+    # For the rounds' thread, which must make no collective.
+
+    def snapshot(self) -> Snapshot:
+        header, tensors = super().snapshot()
+        return Snapshot(header | {"groups": snapshots.settings_of(self._sharded)}, tensors)
+
+    def schedules(self) -> dict[str, Any]:
+        return self._own.schedules()
+
+    def follow_schedules(self, theirs: dict[str, Any]) -> None:
+        self._schedules = theirs
+
+    # The tasks, on every rank.
+
+    def _gather(self, everything: bool = False) -> None:
+        for parameter in self._chosen(everything):
+            whole = local(parameter).new_zeros(parameter.shape)
+            if is_sharded(parameter) or not self._machine.rank:
+                shard_in(whole, parameter).copy_(local(parameter).detach())
+            self._machine.all_reduce(whole, "sum")
+            if not self._machine.rank:
+                self._wholes[parameter].data.copy_(whole)
+
+    def _scatter(self, everything: bool = False, settings: Any = None) -> None:
+        mean_model.finish_uploads(self._chosen(everything))
+        for parameter in self._chosen(everything):
+            self._spread(parameter, self._wholes[parameter].data, local(parameter).data)
+        if settings is not None:
+            snapshots.restore_settings(self._sharded, settings)
+        self._own.read()
+        self._own.write_back()
+        self._own.layout.flat.note()
+
+    def _step(self, factors: list[list[float]] | None, schedules: dict[str, Any] | None) -> None:
+        if schedules is not None:
+            self._own.follow_schedules(schedules)
+        if factors is not None and self._offsets is not None:
+            self._own.correct(self._offsets, torch.tensor(factors, device="cpu"))
+        self._own.descend()
+        self._own.write_back()
+
+    def _skews(self) -> Tensor:
+        self._offsets, self._outgoing = self.part_of(self._outgoing), None
+        sizes = self._own.skews(self._offsets).cpu()
+        self._machine.all_reduce(both := torch.cat([sizes, -sizes]), "max")
+        return both[:1].masked_fill(both[1:] > 0, -1)
+
+    def _is_written(self) -> bool:
+        flat = self._own.layout.flat
+        written = torch.tensor([flat.have_changed()], device="cpu").int()
+        self._machine.all_reduce(written, "max")
+        return bool(written)
+
+    def _chosen(self, everything: bool) -> Sequence[Tensor]:
+        return list(self._wholes) if everything else self._own.layout.flat.parameters
+
+    def _spread(self, parameter: Tensor, whole: Tensor | None, shard: Tensor) -> None:
+        buffer = shard.new_empty(parameter.shape)
+        if whole is not None and not self._machine.rank:
+            buffer.copy_(whole)
+        self._machine.broadcast(buffer)
+        shard.copy_(shard_in(buffer, parameter))
+
+
+def whole_copy_of(inner: Optimizer, device: str) -> Optimizer:
+    """An optimizer with the same settings and no state, on empty parameters of the full shapes."""
+
+    def whole(parameter: Tensor) -> Tensor:
+        values = torch.empty(parameter.shape, dtype=parameter.dtype, device=device)
+        return nn.Parameter(values, parameter.requires_grad)
+
+    mirror = copy.copy(inner)
+    mirror.param_groups = [g | {"params": [*map(whole, g["params"])]} for g in inner.param_groups]
+    mirror.state = defaultdict(dict)
+    return mirror

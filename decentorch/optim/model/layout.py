@@ -1,0 +1,179 @@
+"""Which of the optimizer's parameters travel: those that some rank trains."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from decentorch._torch import local
+from decentorch.comm import Communicator, Stats
+from decentorch.comm.base import broadcast_bytes, mean_bytes
+from decentorch.optim.model.inner import parameters_of
+from decentorch.optim.model.parameters import FlatParameters, by_kind, reshard, trained
+from decentorch.topology.links import Mask
+
+_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
+_PIECE, _MIXER = 2**14, 6364136223846793005
+
+
+class Layout:
+    """Follows the user's freezing and unfreezing.
+
+    A change takes all ranks at once, so a rank may ask for one only on grounds that all share.
+
+    Args:
+        holds_frozen: Give frozen parameters a slot too.
+
+    Attributes:
+        everyone: The optimizer's floating-point parameters, by dtype and device.
+        flat: Those of them that travel.
+    """
+
+    def __init__(
+        self, inner: Optimizer, communicator: Communicator, holds_frozen: bool, stats: Stats
+    ) -> None:
+        self._stats = stats
+        self._inner, self._communicator, self._holds_frozen = inner, communicator, holds_frozen
+        self._started: set[Tensor] = set()
+        # These go on travelling when frozen: they have left once already, and the loop may be
+        # toggling them, or the ranks do not agree on whether they are frozen.
+        self._staying: set[Tensor] = set()
+        self.everyone: list[Tensor] = []
+        # The parameters' flags when `change` last found nothing to do.
+        self._unchanged: list[tuple[bool, bool]] = []
+        self._list_parameters()
+        self._required = self._requiring_gradients()
+        first = self.everyone if holds_frozen else trained(self.everyone) or self.everyone
+        self.flat = FlatParameters(first, communicator)
+
+    def change(self) -> Literal["added", "unfrozen", "frozen"] | None:
+        """How this rank's parameters differ from what the ranks last agreed on."""
+        flags = [(each.requires_grad, each.grad is None) for each in parameters_of(self._inner)]
+        if flags == self._unchanged:
+            return None
+        if len(flags) != self._count:
+            return "added"
+        travelling, required = set(self.flat.parameters), self._requiring_gradients()
+        if self._wish() - travelling:
+            return "unfrozen"
+        # Whether a gradient is left over may differ from rank to rank, so it plays no part here.
+        if required and not self._holds_frozen and self._required - required - self._staying:
+            return "frozen"
+        self._unchanged, self._required = flags, required or self._required
+        return None
+
+    def agree(self, communicator: Communicator, present: Mask) -> None:
+        """Every rank calls it. A parameter that leaves takes the nodes' mean, and stays there."""
+        self._list_parameters()
+        wish, travelling, required = (
+            self._wish(),
+            set(self.flat.parameters),
+            self._requiring_gradients(),
+        )
+        own = [
+            [p in wish, p in travelling, p in required, p not in required] for p in self.everyone
+        ]
+        flags = torch.tensor([own] * len(communicator.nodes), dtype=torch.int64, device="cpu")
+        communicator.all_reduce(flags.flatten(1), "max")
+        wanted = []
+        for parameter, votes in zip(self.everyone, flags[0].tolist(), strict=True):
+            is_wanted, has_travelled, some_train, some_do_not = votes
+            if is_wanted:
+                wanted.append(parameter)
+            elif has_travelled:
+                rows = self._communicator.rows_of(local(parameter), "a parameter")
+                _overwrite(parameter, communicator.mean(rows, present).expand_as(rows))
+                self._stats.other_bytes += mean_bytes(rows, communicator.size)
+            if (some_train and some_do_not) or (has_travelled and not is_wanted):
+                self._staying.add(parameter)
+        self._required = required
+        self._use(wanted, aligned=True)
+
+    def share_start(self, communicator: Communicator, broadcast: bool) -> None:
+        """Only parameters that differ are sent, so none of a model that all ranks have loaded."""
+        new = [each for each in self.everyone if each not in self._started]
+        self._started.update(new)
+        travelling = set(self.flat.parameters)
+        unequal = differing([p for p in new if broadcast or p not in travelling], communicator)
+        if not broadcast and unequal:
+            warnings.warn(
+                f"{len(unequal)} frozen parameter(s) differ between the nodes, and will stay so. "
+                "Load or seed them alike, or drop broadcast_init=False.",
+                stacklevel=2,
+            )
+        for parameter in unequal if broadcast else []:
+            rows = communicator.rows_of(local(parameter), "a parameter").clone()
+            communicator.broadcast(rows)
+            _overwrite(parameter, rows)
+            self._stats.other_bytes += broadcast_bytes(rows, communicator.size)
+        reshard(self.everyone)
+
+    def state_dict(self) -> dict[str, Any]:
+        def places(chosen: set[Tensor]) -> list[int]:
+            return [place for place, each in enumerate(self.everyone) if each in chosen]
+
+        sets = {
+            "travel": set(self.flat.parameters),
+            "stay": self._staying,
+            "required": self._required,
+        }
+        return {key: places(each) for key, each in sets.items()} | {"aligned": self.flat.aligned}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._use([self.everyone[place] for place in state["travel"]], state["aligned"])
+        self._staying, self._unchanged = {self.everyone[place] for place in state["stay"]}, []
+        self._required = {self.everyone[place] for place in state["required"]}
+
+    def _use(self, parameters: list[Tensor], aligned: bool) -> None:
+        if set(parameters) != set(self.flat.parameters) or aligned != self.flat.aligned:
+            frozen = (
+                set() if aligned else set(parameters) - set(trained(self.everyone) or parameters)
+            )
+            self.flat = FlatParameters(parameters, self._communicator, self.flat, aligned, frozen)
+
+    def _list_parameters(self) -> None:
+        listed = parameters_of(self._inner)
+        self._count, self._unchanged = len(listed), []
+        real = (each for each in listed if each.is_floating_point() or each.is_complex())
+        self.everyone = [each for group in by_kind(real) for each in group]
+
+    def _requiring_gradients(self) -> set[Tensor]:
+        return {each for each in self.everyone if each.requires_grad}
+
+    def _wish(self) -> set[Tensor]:
+        if self._holds_frozen:
+            return set(self.everyone)
+        own, travelling = set(trained(self.everyone)), set(self.flat.parameters)
+        return own | (travelling & self._staying) if own else travelling
+
+
+def differing(tensors: Sequence[Tensor], communicator: Communicator) -> list[Tensor]:
+    """Those that are not the same on all nodes, by a checksum. Every rank calls it."""
+    if not tensors or communicator.is_alone:
+        return []
+    sums = []
+    for tensor in tensors:
+        rows = communicator.rows_of(local(tensor), "a parameter").contiguous()
+        bits = (
+            rows.view(torch.uint8).view(_INTEGERS.get(rows.itemsize, torch.int32))
+            if rows.numel()
+            else rows.long()
+        )
+        total = bits.new_zeros(len(bits), dtype=torch.int64)
+        for piece in bits.split(_PIECE, dim=1):
+            # An odd factor for each place tells apart tensors whose changes cancel or are swapped.
+            factors = torch.arange(piece.shape[1], device=piece.device).mul_(2).add_(1).pow_(3)
+            total = total * _MIXER + piece.long().mul(factors).sum(1)
+        sums.append(total.cpu())
+    extremes = torch.stack([*sums, *(~each for each in sums)], dim=1)
+    communicator.all_reduce(extremes, "max")
+    high, low = extremes[0].view(2, -1)
+    return [each for each, differs in zip(tensors, (high != ~low).tolist(), strict=True) if differs]
+
+
+def _overwrite(parameter: Tensor, rows: Tensor) -> None:
+    own = local(parameter).detach()
+    own.copy_(rows.reshape(own.shape))

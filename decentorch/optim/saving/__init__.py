@@ -1,0 +1,1 @@
+"""State dicts for checkpoints, and state snapshots for a process that joins."""

@@ -1,0 +1,152 @@
+"""What a process that joins takes over: parameters, optimizer state and lr schedulers."""
+
+import gc
+import logging
+import warnings
+from collections import defaultdict
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from decentorch.comm.open.handover import Snapshot
+from decentorch.optim.model.inner import parameters_of
+
+# No optimizer keeps more than this many float64 numbers for each parameter.
+_MOST_STATE = 8
+
+
+def most_bytes(inner: Optimizer) -> int:
+    return 16 * _MOST_STATE * sum(each.numel() + 1 for each in parameters_of(inner))
+
+
+def take(inner: Optimizer, travelling: Collection[Tensor]) -> Snapshot:
+    entries, tensors, trained = [], parameters_of(inner), set(travelling)
+    frozen, count = [i for i, each in enumerate(tensors) if each not in trained], len(tensors)
+    for index, parameter in enumerate(parameters_of(inner)):
+        for name, value in inner.state.get(parameter, {}).items():
+            if isinstance(value, Tensor):
+                entries.append([index, name, {"tensor": len(tensors), "cpu": value.is_cpu}])
+                tensors.append(value.to_dense())
+            elif isinstance(value, int | float | None):
+                entries.append([index, name, value])
+    header = {"groups": settings_of(inner), "state": entries, "arguments": _arguments_of(inner)}
+    return Snapshot(header | {"frozen": frozen, "inner": [*range(count, len(tensors))]}, tensors)
+
+
+@torch.no_grad()
+def restore(inner: Optimizer, snapshot: Snapshot) -> None:
+    (header, tensors), parameters = snapshot, parameters_of(inner)
+    if header["arguments"] != (arguments := _arguments_of(inner)):
+        logging.getLogger("decentorch").warning(
+            "This rank's optimizer was built with %s, but it takes the state of a peer's with %s. "
+            "If that peer belongs to another run, stop this rank and give each run its own name.",
+            arguments,
+            header["arguments"],
+        )
+    for parameter, theirs in zip(parameters, tensors[: len(parameters)], strict=True):
+        parameter.copy_(theirs.view(parameter.shape))
+    inner.state.clear()
+    for index, name, value in header["state"]:
+        if isinstance(value, dict):
+            tensor, own = tensors[value["tensor"]], parameters[index]
+            if tensor.shape == own.shape and tensor.dim():  # In the parameter's memory order.
+                value = torch.empty_like(own, dtype=tensor.dtype).copy_(tensor)
+            else:
+                value = tensor.to("cpu" if value["cpu"] else own.device)
+        inner.state[parameters[index]][name] = value
+    if header["groups"] is not None:
+        restore_settings(inner, header["groups"])
+
+
+def _arguments_of(inner: Optimizer) -> str:
+    """The numbers that it was constructed with. Flags, such as `fused`, may differ by host."""
+    numbers = sorted(_numbers_of(inner.defaults, (int, float)).items())
+    return ", ".join(f"{name}={value}" for name, value in numbers)
+
+
+def settings_of(inner: Optimizer) -> list[dict[str, Any]]:
+    return list(map(_numbers_of, inner.param_groups))
+
+
+def restore_settings(inner: Optimizer, settings: list[dict[str, Any]]) -> None:
+    for group, numbers in zip(inner.param_groups, settings, strict=True):
+        for name, value in numbers.items():
+            if isinstance(group.get(name), Tensor):
+                group[name].fill_(value)
+            else:
+                group[name] = tuple(value) if isinstance(value, list) else value
+
+
+def _numbers_of(group: dict[str, Any], kinds: tuple[type, ...] = (float,)) -> dict[str, Any]:
+    """The settings that a scheduler may have moved, such as lr and Adam's betas."""
+    numbers: dict[str, Any] = {}
+    for name, value in group.items():
+        is_number = isinstance(value, kinds) and not isinstance(value, bool)
+        if is_number or (isinstance(value, Tensor) and value.numel() == 1):
+            numbers[name] = float(value)
+        elif isinstance(value, tuple) and all(isinstance(each, float) for each in value):
+            numbers[name] = list(value)
+    return numbers
+
+
+def schedules(inner: Optimizer) -> dict[str, Any]:
+    """The schedulers' states as JSON can hold them, and the settings that they have led to."""
+    found = _schedulers_of(inner).items()
+    states = {name: [_plain(each.state_dict()) for each in alike] for name, alike in found}
+    return {"states": states, "groups": settings_of(inner)}
+
+
+def follow_schedules(inner: Optimizer, theirs: dict[str, Any]) -> None:
+    for name, alike in _schedulers_of(inner).items():
+        states = theirs["states"].get(name, [])
+        if len(alike) == len(states) == 1:
+            alike[0].load_state_dict(_merged(alike[0].state_dict(), states[0]))
+        else:
+            warnings.warn(
+                f"This rank has {len(alike)} {name} and its peer has {len(states)}, so they cannot "
+                "be brought into phase. Give every rank one scheduler, such as a ChainedScheduler.",
+                stacklevel=2,
+            )
+        restore_settings(inner, theirs["groups"])
+
+
+def _schedulers_of(inner: Optimizer) -> dict[str, list[LRScheduler]]:
+    """By class, without those inside another. An optimizer keeps no list, so this searches."""
+    found = [
+        each
+        for each in gc.get_objects()
+        if issubclass(type(each), LRScheduler)
+        and getattr(vars(each).get("optimizer"), "param_groups", None) is inner.param_groups
+    ]
+    members = (value for each in found for value in vars(each).values())
+    nested = {id(part) for value in members if isinstance(value, list | tuple) for part in value}
+    by_class = defaultdict(list)
+    for each in found:
+        if id(each) not in nested:
+            by_class[type(each).__name__].append(each)
+    return by_class
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items() if isinstance(key, str)}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, Tensor) and value.numel() == 1:
+        return value.item()
+    return value if isinstance(value, int | float) else None
+
+
+def _merged(own: Any, theirs: Any) -> Any:
+    """`own`, with the numbers that `theirs` has in the same places."""
+    if type(own) is dict and isinstance(theirs, dict):
+        return {key: _merged(each, theirs.get(key)) for key, each in own.items()}
+    if isinstance(own, list) and isinstance(theirs, list) and len(own) == len(theirs):
+        return list(map(_merged, own, theirs))
+    if not isinstance(theirs, int | float):
+        return own
+    return torch.full_like(own, theirs) if isinstance(own, Tensor) else theirs

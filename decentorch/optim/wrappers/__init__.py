@@ -1,0 +1,1 @@
+"""The public wrappers: each checks its own arguments and names its algorithm."""
