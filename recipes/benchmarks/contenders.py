@@ -30,7 +30,7 @@ class Contender:
         self.plain, self.period, self.lr_groups = model, period, list[dict[str, Any]]()
         self.module, self.opt, self._inner = model, None, inner
         if wrap is not None:
-            self.opt = wrap(self.optimizer(model.parameters()))
+            self.opt = wrap(self.optimizer(p for p in model.parameters() if p.requires_grad))
 
     def optimizer(self, parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
         inner = self._inner(parameters)
@@ -55,24 +55,44 @@ class Contender:
         for work in filter(None, getattr(self.module, "_comm_ops", [])):
             work.wait()
 
+    def close(self) -> None:
+        """After the clock has stopped."""
+        self.drain()
+
 
 def ddp(
-    model: nn.Module,
-    hook: str | None = None,
-    one_bucket: bool = False,
-    rank: int = 4,
-    inner: Inner = SGD,
+    model: nn.Module, half: bool = False, one_bucket: bool = False, inner: Inner = SGD
 ) -> Contender:
-    bucket = 1024 if one_bucket else None
-    wrapped = DistributedDataParallel(model, bucket_cap_mb=bucket, gradient_as_bucket_view=True)
-    if hook == "half":
-        wrapped.register_comm_hook(None, default_hooks.fp16_compress_hook)
-    if hook == "power":
-        state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
-        wrapped.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
+    """All ranks begin with the same model, so it need not be sent."""
     contender = Contender(model, lambda plain: plain, inner=inner)
-    contender.module = wrapped
+    contender.module = wrapped = DistributedDataParallel(
+        model,
+        init_sync=False,
+        bucket_cap_mb=1024 if one_bucket else None,
+        gradient_as_bucket_view=True,
+    )
+    if half:
+        wrapped.register_comm_hook(None, default_hooks.fp16_compress_hook)
     return contender
+
+
+class PowerSGD(Contender):
+    """torch's hook, made to compress from the first step on. On gloo it needs a single bucket."""
+
+    def __init__(self, model: nn.Module, rank: int = 4, inner: Inner = SGD) -> None:
+        super().__init__(model, lambda plain: plain, inner=inner)
+        self.module = wrapped = DistributedDataParallel(
+            model, init_sync=False, bucket_cap_mb=1024, gradient_as_bucket_view=True
+        )
+        self._state = powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2)
+        self._state.start_powerSGD_iter = 0
+        wrapped.register_comm_hook(self._state, powerSGD_hook.powerSGD_hook)
+
+    def step(self, inputs: Tensor, labels: Tensor | None, lr: float) -> None:
+        super().step(inputs, labels, lr)
+        if (state := self._state).iter == 1:  # DDP now reorders its bucket.
+            for memory in state.error_dict, state.p_memory_dict, state.q_memory_dict:
+                memory.clear()
 
 
 def post_local(model: nn.Module, period: int, inner: Inner = SGD) -> Contender:
@@ -97,9 +117,8 @@ CONTENDERS: dict[str, Callable[[nn.Module], Contender]] = {
     FLOOR: partial(Contender, wrap=lambda inner: inner),
     DDP: ddp,
     ONE_BUCKET: partial(ddp, one_bucket=True),
-    "DDP, fp16 hook": partial(ddp, hook="half", one_bucket=True),
-    # On gloo, this hook hangs with several buckets.
-    "DDP, PowerSGD": partial(ddp, hook="power", one_bucket=True),
+    "DDP, fp16 hook": partial(ddp, half=True, one_bucket=True),
+    "DDP, PowerSGD": PowerSGD,
     **{f"post-local SGD, every {k}": partial(post_local, period=k) for k in (4, 16, 64)},
     **({"Decent-DP": decent_dp} if find_spec("decent_dp") else {}),
     "DTGO, overlap": partial(Contender, wrap=partial(dt.DTGO, overlap=True)),

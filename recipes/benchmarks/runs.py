@@ -50,7 +50,7 @@ class Run:
 
     def optimizer(self, parameters: Iterable[Tensor], fused: bool = False) -> torch.optim.Optimizer:
         if self.inner == "sgd":
-            return torch.optim.SGD(parameters, self.lr, self.beta1)
+            return torch.optim.SGD(parameters, self.lr, self.beta1, fused=fused)
         if self.inner == "adam":
             return torch.optim.Adam(parameters, self.lr, (self.beta1, 0.999), fused=fused)
         betas = self.beta1, 0.95

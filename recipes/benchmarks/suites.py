@@ -1,5 +1,7 @@
 """The runs behind the manual's figures. One that names a seed is made for that seed alone."""
 
+from typing import NamedTuple
+
 _SHORT, _SORTED = "steps=750 seed=0", "data=sorted nodes=16"
 _TUNED = "beta1=0.5 lr=0.003"
 _TEXT = "steps=750 precision=float32"
@@ -44,16 +46,70 @@ SUITES = {
         f"slow {_SORTED} inner=adam lr=0.002 seed=0",
     ],
 }
+
+
+class Link(NamedTuple):
+    """`delay` is the milliseconds from each host to the switch: a quarter of a round trip."""
+
+    title: str
+    rate: str
+    later_rate: str = ""
+    delay: str = ""
+
+
+LINKS = {
+    "uncapped": Link("no cap", "uncapped"),
+    "1gbit": Link("1 Gbit/s", "1gbit"),
+    "far": Link("100 Mbit/s, 50 ms", "100mbit", delay="12.5"),
+    "dropping": Link("100, then 10 Mbit/s", "100mbit", later_rate="10mbit"),
+    "10mbit": Link("10 Mbit/s", "10mbit"),
+}
 # Each run is about as long as its method needs, since lr falls to 0 at the end of it.
-_OUTER = f"{_TUNED} local_steps=10 outer_lr=1 outer_momentum=0.8"
-TIMED = (
-    "ddp",
-    "alone steps=400",
-    "relay local_steps=4 steps=1550",
-    f"torchft {_OUTER} steps=1700",
-    f"torchft {_OUTER} fragments=2 delay=1 steps=1800",
-    f"diloco {_OUTER} steps=1700",
-    f"powersgd rank=8 {_TUNED} steps=1550",
-    "relay steps=1600",
-    "post-local local_steps=8 beta1=0.5 steps=2000",
-)
+_RELAY, _ONCE = "relay send=updates", "local_steps=76 steps=76 outer_lr=1.1"
+_SLOW_PEERS = [f"hivemind {_ONCE}", "powersgd rank=4 steps=80 lr=0.0005 timed=6"]
+
+
+def _ddp(timed: int) -> list[str]:
+    return [f"ddp timed={timed}", f"ddp half timed={timed}"]
+
+
+TIMED = {
+    "blocks": {
+        "uncapped": [
+            *("ddp", "auto", "alone steps=110"),
+            "torchft local_steps=12 steps=72 outer_lr=1.2",
+        ],
+        "1gbit": [
+            "auto",
+            f"{_RELAY} budget=1/192 local_steps=8 steps=56",
+            "torchft local_steps=22 steps=66 outer_lr=1.3",
+            "torchft local_steps=12 fragments=3 delay=2 alpha=0.5 steps=64 outer_lr=1.3",
+            "hivemind local_steps=35 steps=70 outer_lr=1.2",
+            "powersgd rank=32 steps=65",
+            *_ddp(4),
+        ],
+        "far": [
+            "auto steps=64",
+            f"{_RELAY} budget=1/192 local_steps=8 steps=56",
+            "torchft local_steps=36 fragments=2 delay=9 alpha=0.5 steps=72 outer_lr=1.1",
+            f"hivemind {_ONCE}",
+            "powersgd rank=32 steps=65 timed=6",
+            *_ddp(2),
+        ],
+        "dropping": [
+            "auto steps=64",
+            f"{_RELAY} budget=1/384 local_steps=4 overlap",
+            *_SLOW_PEERS,
+            *_ddp(2),
+        ],
+        "10mbit": [
+            "auto steps=64",
+            f"{_RELAY} budget=1/384 local_steps=2 overlap",
+            *_SLOW_PEERS,
+            *_ddp(1),
+        ],
+    },
+    "lora": {"uncapped": ["ddp", "auto"], "far": ["auto steps=66", "ddp timed=4"]},
+    "resnet": {"uncapped": ["ddp", "auto"], "far": ["auto steps=330", "ddp timed=2"]},
+    "small": {"uncapped": ["ddp", "auto"], "far": ["auto steps=2000", "ddp timed=20"]},
+}

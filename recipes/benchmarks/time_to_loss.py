@@ -1,21 +1,21 @@
-"""The time that each contender takes to reach DDP's final loss, on real ranks over capped links.
+"""Time each contender's whole job on test hosts: the start, the steps, two evaluations and a save.
 
     python recipes/benchmarks/time_to_loss.py --out FOLDER
 
-It needs Debian's dict-gcide and, for the caps, root and iproute2. To add torchft's DiLoCo, run
-pip install '.[benchmark]'. `suites.py` lists the runs, and the first sets the loss to be reached.
+It needs root, pip install '.[benchmark]', and Debian's dict-gcide, dataset-fashion-mnist, iproute2
+and vde2. `suites.py` lists the links, and each contender's tuned settings for each of them.
 """
 
+import io
 import json
 import os
-import re
 import sys
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import contenders
 import hosts
@@ -23,86 +23,96 @@ import torch
 import torch.distributed as dist
 import tyro
 from runs import Run
-from suites import TIMED
+from suites import LINKS, TIMED, Link
+from tasks import TASKS, Task
+from timed_report import report
 from torch import nn
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
-from workloads import lr_factor
 
 import decentorch as dt
 
-# The model is put aside this often in a run's last third, and judged after the clock has stopped.
-_STEPS_BETWEEN_SAMPLES = 40
 _WRAPPERS: dict[str, Any] = {
     "alone": lambda plain: plain,
     "auto": dt.auto,
-    "relay": dt.SparseRelay,
+    "relay": partial(dt.SparseRelay, topology="complete"),
     "diloco": dt.AllReduce,
-    "momentum": partial(dt.DTGO, gossip_momentum=True, wire=torch.bfloat16),
-    "slow": partial(dt.for_link, "slow"),
 }
-METHODS = "ddp", "powersgd", "post-local", "torchft", *_WRAPPERS
+# Their servers may listen on every interface, so they run on test hosts only.
+_SERVING = "torchft", "hivemind"
+METHODS = "ddp", "powersgd", *_SERVING, *_WRAPPERS
 
 
 @dataclass(frozen=True)
 class Flags:
-    """Train the transformer once with each contender, against the clock."""
+    """Train once with each contender on each link, against the clock."""
 
-    ranks: int = 4
-    rate: str = "100mbit"
-    runs: tuple[str, ...] = TIMED
+    task: Literal["blocks", "lora", "resnet", "small"] = "blocks"
+    links: tuple[str, ...] = ()
+    """By default, all for which the task has tuned runs."""
+    runs: tuple[str, ...] = ()
+    """In place of the tuned ones. With timed=N a run takes N steps, and the rest is calculated."""
+    ranks: int = 2
     loopback: bool = False
-    """Make no test hosts, and so no caps, even as root."""
-    out: Path | None = None
-    """The folder for timed.jsonl. What it holds already is reported too."""
+    """Make no test hosts, and so no caps."""
+    out: Path = Path("runs", "timed")
+    """The folder for timed.jsonl and the picture. What it holds already is reported too."""
+
+
+def parse(words: str, flags: Flags) -> Run:
+    method, *pairs = words.split()
+    return Run.parse(" ".join([method, TASKS[flags.task][1], *pairs, f"nodes={flags.ranks}"]))
 
 
 def contender_for(run: Run, model: nn.Module) -> contenders.Contender:
     inner, options = partial(run.optimizer, fused=True), run.options
-    if run.method in ("ddp", "powersgd"):
-        options = options | ({"hook": "power"} if run.method == "powersgd" else {})
-        return contenders.ddp(model, one_bucket=True, inner=inner, **options)
-    if run.method == "post-local":
-        return contenders.post_local(model, options["local_steps"], inner)
+    if run.method == "ddp":
+        return contenders.ddp(model, inner=inner, **options)
+    if run.method == "powersgd":
+        return contenders.PowerSGD(model, inner=inner, **options)
     if run.method == "torchft":
         from torchft_diloco import TorchftDiLoCo
 
         return TorchftDiLoCo(model, inner, **options)
-    wrap = partial(_WRAPPERS[run.method], **options)
-    if run.method == "relay":
-        wrap = partial(wrap, topology=run.topology)
-    return contenders.Contender(model, wrap, inner=inner)
+    if run.method == "hivemind":
+        from hivemind_diloco import HivemindDiLoCo
+
+        return HivemindDiLoCo(model, inner, **options)
+    return contenders.Contender(model, partial(_WRAPPERS[run.method], **options), inner=inner)
 
 
-def timed(words: str) -> dict[str, Any]:
-    """The slowest rank's clock and the mean model's loss, at each sample."""
+def evaluate(contender: contenders.Contender, task: Task, saves: bool) -> float:
     rank, size = dist.get_rank(), dist.get_world_size()
-    run = Run.parse(f"{words} nodes={size}")
-    workload, samples = run.workload(), []
-    model = workload.model(None)
-    contender = contender_for(run, model)
-    batches = [workload.batch()[rank, None] for _ in range(run.steps)]
+    with getattr(contender.opt, "averaged", nullcontext)(task.model), torch.no_grad():
+        losses = [task.model.eval()(each) for each in task.held_out[rank::size]]
+        if saves:
+            torch.save(task.model.state_dict(), io.BytesIO())
+    task.model.train()
+    dist.all_reduce(loss := torch.stack(losses).sum() / len(task.held_out))
+    return loss.item()
+
+
+def job(run: Run, task: Task, link: Link) -> dict[str, Any]:
+    timed, in_steps = run.options.pop("timed", run.steps), 0.0
+    hosts.cap(link.rate)
     dist.barrier()
     started, sent = time.perf_counter(), hosts.bytes_sent()
-    for step, batch in enumerate(batches):
-        contender.step(batch, None, run.lr * lr_factor(step, run.steps))
-        left = run.steps - 1 - step
-        if left % _STEPS_BETWEEN_SAMPLES == 0 and left < run.steps / 3:
-            weights = parameters_to_vector(model.parameters()).detach()
-            samples.append((step + 1, time.perf_counter() - started, weights))
-    sent = hosts.bytes_sent() - sent
-    contender.drain()
-
-    steps, clocks, models = zip(*samples, strict=True)
-    dist.all_reduce(seconds := torch.tensor(clocks), dist.ReduceOp.MAX)
-    dist.all_reduce(means := torch.stack(models) / size)
-    judge, losses = workload.model(None), torch.zeros(len(samples))
-    for index in range(rank, len(samples), size):
-        vector_to_parameters(means[index], judge.parameters())
-        with torch.no_grad():
-            losses[index] = workload.score(judge)
-    dist.all_reduce(losses)
-    curve = {"steps": steps, "seconds": seconds.tolist(), "losses": losses.tolist()}
-    return {"run": words, "ranks": size, "bytes": sent / run.steps, **curve}
+    contender = contender_for(run, task.model)
+    for step, batch in enumerate(task.batches[:timed, dist.get_rank()]):
+        if step == timed // 2:
+            evaluate(contender, task, saves=False)
+            hosts.cap(link.later_rate or link.rate)
+        before, done = time.perf_counter(), step / run.steps
+        contender.step(batch, None, run.lr * min(10 * (done + 1 / run.steps), 1, 2 * (1 - done)))
+        in_steps += time.perf_counter() - before
+    loss = evaluate(contender, task, saves=True)
+    seconds, sent = time.perf_counter() - started, hosts.bytes_sent() - sent
+    contender.close()
+    return {
+        "steps": run.steps,
+        "seconds": seconds + in_steps / timed * (run.steps - timed),
+        "step_seconds": in_steps / timed,
+        "bytes": sent / timed * run.steps,
+        "loss": loss if timed == run.steps else None,
+    }
 
 
 def on_a_rank(flags: Flags, results: Path) -> None:
@@ -111,55 +121,46 @@ def on_a_rank(flags: Flags, results: Path) -> None:
     os.sched_setaffinity(0, {cores[int(os.environ["RANK"]) % len(cores)]})
     torch.set_flush_denormal(True)
     dist.init_process_group("gloo")
-    hosts.cap(flags.rate)
-    for words in flags.runs:
-        # torchft's servers listen on every interface, so they run on test hosts only.
-        if words.startswith("torchft") and not (hosts.is_test_host() and find_spec("torchft")):
-            continue
-        row = timed(words)
+    link = os.environ["LINK"]
+    for words in flags.runs or TIMED[flags.task][link]:
+        run = parse(words, flags)
+        if run.method in _SERVING:  # Imports are no part of a job.
+            __import__(f"{run.method}_diloco")
+        row = {"task": flags.task, "link": link, "run": words}
+        row |= job(run, TASKS[flags.task][0](run), LINKS[link])
         if dist.get_rank() == 0:
             with results.open("a", encoding="utf-8") as file:
                 file.write(json.dumps(row) + "\n")
     dist.destroy_process_group()
 
 
-def report(rows: list[dict[str, Any]]) -> None:
-    goal, baseline = rows[0]["losses"][-1], rows[0]["seconds"][-1]
-    print(f"The loss to reach is {goal:.4f}.\n")
-    print("| run | ms a step | kB sent a step | final loss | seconds to the loss | times sooner |")
-    print("| --- " * 6 + "|")
-    for row in rows:
-        curve, whole = zip(row["seconds"], row["losses"], strict=True), row["seconds"][-1]
-        reached = next((seconds for seconds, loss in curve if loss <= goal), None)
-        cells = [
-            row["run"],
-            f"{1000 * whole / row['steps'][-1]:.1f}",
-            f"{row['bytes'] / 1000:.0f}",
-            f"{row['losses'][-1]:.4f}",
-            f"{reached:.1f}" if reached else f"not in {whole:.1f}",
-            f"{baseline / reached:.1f}" if reached else "",
-        ]
-        print(f"| {' | '.join(cells)} |")
+def check(flags: Flags, links: tuple[str, ...]) -> None:
+    if not (flags.loopback or hosts.can_make_hosts()):
+        raise SystemExit("Test hosts need root and iproute2. Without them, pass --loopback.")
+    known = LINKS if flags.runs else TIMED[flags.task]
+    if unknown := set(links) - set(["uncapped"] if flags.loopback else known):
+        raise SystemExit(f"Cannot run on {', '.join(unknown)}. The links are: {', '.join(known)}.")
+    methods = [each for each in METHODS if not (flags.loopback and each in _SERVING)]
+    for words in flags.runs:
+        if not words.split() or words.split()[0] not in methods:
+            raise SystemExit(f"The run {words!r} must begin with one of: {', '.join(methods)}.")
 
 
 def main(flags: Flags) -> None:
-    out = flags.out or Path("runs", f"{time.strftime('%Y%m%d-%H%M%S')}-timed")
-    results = out / "timed.jsonl"
+    results = flags.out / "timed.jsonl"
     if "RANK" in os.environ:
         return on_a_rank(flags, results)
-    if flags.ranks < 1 or not re.fullmatch(r"uncapped|[1-9]\d*[mg]bit", flags.rate):
-        raise SystemExit("--ranks must be at least 1, and --rate uncapped or such as 100mbit.")
-    for words in flags.runs:
-        if not words.split() or words.split()[0] not in METHODS:
-            raise SystemExit(f"The run {words!r} must begin with one of: {', '.join(METHODS)}.")
-    capped = hosts.can_make_hosts() and not flags.loopback
-    print("Measuring on", f"test hosts at {flags.rate}" if capped else "loopback", flush=True)
-    out.mkdir(parents=True, exist_ok=True)
-    results.touch()
-    hosts.run_ranks([sys.executable, *sys.argv, "--out", str(out)], flags.ranks, capped)
+    links = flags.links or (("uncapped",) if flags.loopback else tuple(TIMED[flags.task]))
+    check(flags, links)
+    if flags.task in ("blocks", "lora"):  # The test hosts cannot download.
+        TASKS["blocks"][0](parse("alone", flags))
+    flags.out.mkdir(parents=True, exist_ok=True)
+    for link in links:
+        os.environ |= {"LINK": link, "HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
+        command = [sys.executable, *sys.argv]
+        hosts.run_ranks(command, flags.ranks, not flags.loopback, LINKS[link].delay)
     rows = map(json.loads, results.read_text("utf-8").splitlines())
-    if own := [row for row in rows if row["ranks"] == flags.ranks]:
-        report(own)
+    report([row for row in rows if row["task"] == flags.task], flags.out / f"{flags.task}.png")
 
 
 if __name__ == "__main__":

@@ -59,10 +59,26 @@ def test_the_simulated_peers_reduce_to_the_methods_that_they_extend(load):
 
 @pytest.mark.slow
 def test_the_timed_runs_work_on_loopback(text, tmp_path):
-    runs = [f"{method} data={text} width=32 steps=30" for method in ("ddp", "relay", "powersgd")]
-    flags = [*["--loopback", "--ranks", "2", "--out", "out", "--runs"], *runs]
+    methods = "ddp", "auto", "relay", "powersgd", "ddp half timed=4"
+    runs = [f"{method} data={text} width=32 windows=2 steps=30" for method in methods]
+    flags = ["--loopback", "--task", "small", "--out", "out", "--runs", *runs]
     output = commands.run([sys.executable, FOLDER / "time_to_loss.py", *flags], tmp_path)
     rows = list(map(json.loads, (tmp_path / "out" / "timed.jsonl").read_text().splitlines()))
     assert [row["run"] for row in rows] == runs
-    assert all(row["steps"][-1] == 30 and row["losses"][-1] < 4 for row in rows)
+    *whole, calculated = rows
+    assert all(row["steps"] == 30 and row["loss"] < 4 for row in whole)
+    assert calculated["loss"] is None
     assert all(f"| {run} |" in output for run in runs)
+    assert (tmp_path / "out" / "small.png").stat().st_size
+
+
+def test_every_tuned_run_is_understood(load):
+    timing, suites = load("time_to_loss"), load("suites")
+    for task, links in suites.TIMED.items():
+        for link, runs in links.items():
+            assert link in suites.LINKS
+            for run in (timing.parse(words, timing.Flags(task)) for words in runs):
+                assert run.method in timing.METHODS
+                # A rival is judged right after an exchange. Fragments take turns at those.
+                interval = run.options.get("local_steps", 1) // run.options.get("fragments", 1)
+                assert run.steps % interval == 0 or run.method == "relay"
