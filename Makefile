@@ -6,8 +6,10 @@ OLDEST ?= .venv-oldest
 OLDEST_TESTS := decentorch tests/test_docs.py tests/test_released.py \
 	$(addprefix tests/,cli comm data problems topology training) \
 	$(addprefix tests/optim/test_,drop_in.py frozen.py parameters.py wrapper.py)
+# The tests start hundreds of processes, and each would compile the same modules again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-oldest gpu-check soak lint docs install
+.PHONY: demo test test-slow test-all test-oldest gpu-check soak lint docs install
 
 demo: install
 	$(BIN)/decentorch train --nodes 4 --algorithm auto
@@ -17,6 +19,10 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# Both of those, from one start of the workers.
+test-all: install
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not soak'
 
 test-oldest: $(OLDEST)/installed
 	$(OLDEST)/bin/pytest -n 2 --dist worksteal $(OLDEST_TESTS)
@@ -40,11 +46,11 @@ docs: install
 install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --editable '.[dev,docs]'
 	touch $@
 
 $(OLDEST)/installed: pyproject.toml .ci/oldest.txt
-	$(PYTHON) -m venv $(OLDEST)
+	test -x $(OLDEST)/bin/pip || $(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/pip install --constraint .ci/oldest.txt --editable '.[dev]'
 	touch $@
