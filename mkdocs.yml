@@ -1,6 +1,7 @@
 site_name: decentorch
 site_description: Decentralized training for PyTorch
 site_dir: build/site
+exclude_docs: "*.py*"
 use_directory_urls: false # The links then also work in a copy opened from disk.
 
 nav:
@@ -8,35 +9,29 @@ nav:
       - index.md
       - Tutorial: tutorial.md
       - dt.auto: auto.md
-      - choosing.md
-      - glossary.md
-  - Guides:
-      - own-loop.md
-      - parameters.md
-      - low-bandwidth.md
-      - asynchronous.md
-      - open-network.md
       - internet.md
+  - Your code:
+      - own-loop.md
+      - frameworks.md
       - checkpoints.md
       - gpus.md
       - fsdp.md
-      - frameworks.md
       - trainer.md
-      - files.md
+  - Settings by hand:
+      - choosing.md
+      - low-bandwidth.md
+      - asynchronous.md
+      - open-network.md
+      - topologies.md
   - Reference:
       - api.md
-      - topologies.md
-      - options.md
-      - sparse.md
       - errors.md
-      - quality.md
-      - speed.md
+      - benchmarks.md
+      - glossary.md
       - development.md
   - Research:
       - algorithms.md
       - simulator.md
-      - problems.md
-      - own-algorithm.md
       - papers.md
 
 # Each of these fails a build with --strict.
@@ -67,6 +62,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/shared_options.py]
             members: false # What the manual lists is public, so api.md names each member.
             heading_level: 3
             group_by_category: false

@@ -51,7 +51,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("text", type=Path)
     parser.add_argument("--shards", type=int, default=2, help="the ranks in each replica")
-    parser.add_argument("--algorithm", choices=["DTGO", "FROST", "SparseRelay"], default="DTGO")
+    algorithms = "auto", "DTGO", "FROST", "SparseRelay"
+    parser.add_argument("--algorithm", choices=algorithms, default="DTGO")
     parser.add_argument("--width", type=int, default=256)
     parser.add_argument("--layers", type=int, default=8)
     parser.add_argument("--steps", type=int, default=100)

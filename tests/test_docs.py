@@ -7,6 +7,7 @@ from unittest import mock
 import pytest
 import torch
 
+import decentorch as dt
 from decentorch.cli import app, main
 from tests.support.commands import ROOT
 
@@ -41,8 +42,8 @@ def test_examples_run(page):
 
 
 def _own_algorithm(communicator):
-    page, names = ROOT / "docs/own-algorithm.md", {}
-    for example in blocks(page, "python"):
+    page, names = ROOT / "docs/simulator.md", {"torch": torch, "dt": dt}
+    for example in blocks(page, "python")[-2:]:
         assert len(example.splitlines()) < 40
         exec(example.rpartition("assert")[0], names)
     assert abs(names["mean_of_those_who_stay"](communicator) - 1) < 1e-3
@@ -78,7 +79,7 @@ def test_commands_are_accepted(command):
     if command.startswith(("serve", "check")):  # tests/open runs these.
         assert app.parse(shlex.split(command, comments=True))
         return
-    with mock.patch.object(app, "train", check_only):
+    with mock.patch("decentorch.cli.train.run", check_only):
         assert main(shlex.split(command, comments=True)) == 0
 
 

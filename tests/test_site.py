@@ -1,5 +1,6 @@
 """The built site documents every public name, and needs no other host."""
 
+import inspect
 import re
 import sys
 from importlib import import_module
@@ -86,3 +87,13 @@ def test_nothing_is_loaded_from_another_host(site):
     files = [*site.rglob("*.html"), *site.rglob("*.css")]
     assert files
     assert [file.name for file in files if remote.search(file.read_text("utf-8"))] == []
+
+
+@pytest.mark.parametrize("name", ["DTGO", "FROST", "CDGD", "SparseRelay"])
+def test_the_reference_lists_the_options_that_a_wrapper_offers(reference, name):
+    code = reference[f"decentorch.{name}"].partition("</pre>")[0]
+    shown = re.findall(r"(\w+)(?::[^=\n]+)? ?= ?([\w.]+),", re.sub(r"<[^>]*>", "", code))
+    parameters = inspect.signature(getattr(dt, name)).parameters.values()
+    plain = {p.name: str(p.default) for p in parameters if isinstance(p.default, int | None)}
+    assert "communicator" in plain
+    assert {key: value for key, value in shown if not value.count(".")} == plain

@@ -23,8 +23,8 @@ torch.manual_seed(0)
 model: nn.Module = nn.Sequential(
     nn.Linear(64, 512), nn.ReLU(), nn.Linear(512, 512), nn.ReLU(), nn.Linear(512, 10)
 )
-opt = dt.DTGO(torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9))
-monitor = dt.Monitor(opt, f"runs/{type(opt).__name__}")
+opt = dt.auto(torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9))
+monitor = dt.Monitor(opt, "runs/digits")
 epochs = 15
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(opt, epochs)
 

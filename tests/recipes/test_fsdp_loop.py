@@ -24,5 +24,5 @@ def test_it_learns_and_resumes_in_new_processes(tmp_path):
 
 def test_the_manuals_changed_lines_are_the_recipes():
     changes = re.search(r"```diff\n(.*?)```", PAGE.read_text("utf-8"), re.S)[1]
-    recipe = RECIPE.read_text("utf-8").replace("wrap(", "dt.DTGO(")
+    recipe = RECIPE.read_text("utf-8").replace("wrap(", "dt.auto(")
     assert all(line[1:].strip() in recipe for line in changes.splitlines() if line[0] != "-")

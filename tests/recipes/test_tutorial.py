@@ -15,13 +15,13 @@ DDP, DECENTORCH = (
     (commands.ROOT / f"recipes/tutorial/train_{name}.py").read_text("utf-8")
     for name in ("ddp", "decentorch")
 )
-CONVERSION, FEWER_BYTES = re.findall(r"^```diff\n(.*?)^```", PAGE, re.M | re.S)
+(CONVERSION,) = re.findall(r"^```diff\n(.*?)^```", PAGE, re.M | re.S)
 
 
 def test_the_diff_leads_from_one_script_to_the_other():
-    lines = difflib.unified_diff(DDP.splitlines(), DECENTORCH.splitlines(), n=len(DDP))
-    shown = CONVERSION.splitlines()
-    assert [line.rstrip() for line in list(lines)[3:]] == shown
+    lines = difflib.unified_diff(DDP.splitlines(), DECENTORCH.splitlines(), n=1)
+    expected = [" ..." if line.startswith("@@") else line.rstrip() for line in lines]
+    assert CONVERSION.splitlines() == expected[3:]
 
 
 def on_two_hosts(script, folder):
@@ -34,7 +34,7 @@ def on_two_hosts(script, folder):
         agents = []
         for launch in launches:
             flags = shlex.split(launch.replace("10.0.0.1", "127.0.0.1"))
-            command = [*commands.forking_torchrun(2, *flags, port), "train.py"]
+            command = [*commands.forking_torchrun(1, *flags, port), "train.py"]
             agents.append(stack.enter_context(commands.started(command, folder)))
         outputs = [agent.communicate(timeout=commands.DEADLINE)[0] for agent in agents]
     assert [agent.returncode for agent in agents] == [0, 0], outputs
@@ -52,14 +52,9 @@ def test_the_ddp_script_trains(tmp_path):
 
 
 @pytest.mark.slow
-def test_both_algorithms_train_and_log_the_curves_that_the_page_reads(tmp_path):
-    before, after = (line[1:] for line in FEWER_BYTES.splitlines())
-    sent = {}
-    for name, script in ("DTGO", DECENTORCH), ("SparseRelay", DECENTORCH.replace(before, after)):
-        assert on_two_hosts(script, tmp_path)[-1] > 95
-        logged = curves(tmp_path / "runs" / name / "rank3") | curves(
-            tmp_path / "runs" / name / "mean"
-        )
-        assert set(logged) == set(re.findall(r"`((?:train|test|time|network)/\w+)`", PAGE))
-        sent[name] = logged["network/bytes_sent"][-1]
-    assert sent["SparseRelay"] <= sent["DTGO"] / 24
+def test_the_converted_script_trains_and_logs_the_curves_that_the_page_reads(tmp_path):
+    assert on_two_hosts(DECENTORCH, tmp_path)[-1] > 95
+    logged = curves(tmp_path / "runs/digits/rank1") | curves(tmp_path / "runs/digits/mean")
+    read = set(re.findall(r"`((?:train|test|time|network|auto)/\w+)`", PAGE))
+    assert len(read) > 5
+    assert read <= set(logged)

@@ -13,7 +13,7 @@ from decentorch.algorithms import (
 from decentorch.runtime.planning import NEEDS_EVERY_GRADIENT
 from tests.support.commands import ROOT
 
-PAGE = ROOT / "docs" / "options.md"
+PAGE = ROOT / "docs" / "choosing.md"
 MARK = "<!-- The rest is written by python -m tests.support.options -->\n"
 ALGORITHMS = [
     *(sparse_relay.SparseRelay(), gossip.DTGO(), gossip.DSGD(), gossip.PushSum(), frost.FROST()),
