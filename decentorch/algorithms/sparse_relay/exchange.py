@@ -32,13 +32,13 @@ class Exchange:
         """The steps of lag that packets add, as far as the inner momentum has as many to give."""
         return min((self.design.wait - 1) / 2 + self.overlap, momentum / (1 - momentum))
 
-    def follow(self, mean: Flat, *held: Flat) -> None:
+    def follow(self, mean: Flat) -> None:
         """Fit the units to a `mean` in true units: often at first, and then now and again."""
         count = self.packets.count
         if count <= _RENEW_EVERY or count % _MEASURE_EVERY == 0:
             self.units.measure(mean)
         if count % _RENEW_EVERY == 0 or count & (count - 1) == 0:
-            self.units.renew(self.packets.unsent, self.packets.bias, *held)
+            self.units.renew(self.packets.unsent, self.packets.bias)
 
     def absorb_writes(self, x: Flat) -> None:
         """Add to the anchor whatever the user has done to the parameters."""

@@ -95,24 +95,27 @@ class Updates(Exchange):
 
         # Several steps' updates together lead by as many steps as one would.
         lead = self._column(self.damping * self.lead(local.momentum) / pending.steps.clip(min=1))
-        self._fold(x, lead)
+        weight = self._fold(x, 1 + lead)
         if notes is not None or round == 0:
             self.realign(self.anchor)
         if packets.in_flight:
             self._receive(x)
         sends_last = self.overlap and notes is not None
         if sends_last:  # It looks ahead along what the packet is about to take, too.
-            for _ in self._look_ahead(x):
-                pass
+            self._look_ahead(x)
         if notes is not None:
             packets.send(pending.size, notes)
             pending.size.zero_()
             if not self.overlap:
                 self._receive(x)
-        ahead = pieces(x, self.left, packets.unsent) if sends_last else self._look_ahead(x)
-        for own, update, unsent in ahead:
-            unsent.addcmul_(update, lead.to(update.device), value=-1)
-            update.copy_(own)
+        taken_back = lead * weight
+        for unit, parts in self._by_unit(x, self.left, packets.unsent, self.anchor):
+            reach, led = self.own * unit, taken_back.to(unit.device) / unit
+            for own, update, unsent, anchor in parts:
+                if not sends_last:  # As `_look_ahead`, while the piece is in the cache.
+                    torch.addcmul(anchor, unsent, reach, out=own)
+                unsent.addcmul_(update, led, value=-1)
+                update.copy_(own)
 
     def after_load(self, x: Flat) -> None:
         super().after_load(x)
@@ -137,8 +140,8 @@ class Updates(Exchange):
             rest = self.units.multiply_(x.copy_(self.packets.unsent)).mul_(1 / self.size)
             self.anchor.add_(emptying_on.all_reduce(rest))
             self.packets.unsent.zero_()
-        for own, left, _ in self._look_ahead(x):
-            left.copy_(own)
+        self._look_ahead(x)
+        self.left.copy_(x)
 
     def inherit(self, old: "Updates") -> None:
         """If other members go on from its model, keep what this node had not sent."""
@@ -196,22 +199,23 @@ class Updates(Exchange):
             for own, left in slot.pieces(x, self.left):
                 yield torch.addcmul(own, left, factor, value=-1, out=left)
 
-    def _fold(self, x: Flat, lead: Tensor) -> None:
-        """Add the updates to the error buffer, and leave them in `left` in its units."""
+    def _fold(self, x: Flat, times: Tensor) -> Tensor:
+        """Add the updates to the error buffer, and leave them in `left`. Returns their weight."""
         packets, pending = self.packets, self.pending
         size = norms(self._updates(x)) / self._column(pending.weighted_steps.clip(min=0.01))
         torch.maximum(pending.size, size, out=pending.size)
-        weight = self.restraint * self.gain * packets.inputs.factors(size).to(lead)
-        keep, led = (1 - self.design.fading) ** pending.rounds, 1 + lead[:, None]
-        for left, unsent, bias in self.units.divide(
-            self.left, weight, packets.unsent, packets.bias
-        ):
-            unsent.mul_(keep).addcmul_(left, led.to(left.device))
-            if not self.adaptive:
-                unsent.sub_(bias, alpha=pending.rounds)
+        weight = self.restraint * self.gain * packets.inputs.factors(size).to(times)
+        keep, total = (1 - self.design.fading) ** pending.rounds, times * weight
+        for unit, parts in self._by_unit(self.left, packets.unsent, packets.bias):
+            factor = total.to(unit.device) / unit
+            for update, unsent, bias in parts:
+                unsent.mul_(keep).addcmul_(update, factor)
+                if not self.adaptive:
+                    unsent.sub_(bias, alpha=pending.rounds)
         pending.rounds = 0
         for each in pending.steps, pending.weighted_steps, pending.decay:
             each.fill(0)
+        return weight
 
     def _receive(self, mean: Flat) -> None:
         """`mean` is the parameters' memory, which `_look_ahead` fills again."""
@@ -221,7 +225,7 @@ class Updates(Exchange):
         # Under DDP a parameter decays if any node has a gradient for it.
         counts = self.size if self.is_asynchronous else (decay != 0).sum(1).clamp(min=1)
         kept = (decay.clamp(-1, 0).sum(1) / counts).exp_()
-        self.follow(self.units.multiply_(mean), self.left)
+        self.follow(self.units.multiply_(mean))
         if self.adaptive:  # Nothing else would hold it while its rate is 0.
             self.packets.bias.mul_(1 - self.design.fading / 2)
         for index, slot in enumerate(self.slots):
@@ -234,14 +238,15 @@ class Updates(Exchange):
         is_on = (rates >= 0).all(1) & (heard > NO_SKEW**0.5)
         self.rates.copy_(self.rates.where(is_silent, self.rates.lerp(heard, 0.1) * is_on))
 
-    def _look_ahead(self, x: Flat) -> Iterator[tuple[Tensor, ...]]:
-        """It yields each piece of `x` while that is in the cache, with `left` and `unsent`."""
-        for index, slot in enumerate(self.slots):
-            reach = self.own * self.units.of(index)
-            for own, left, unsent, anchor in slot.pieces(
-                x, self.left, self.packets.unsent, self.anchor
-            ):
-                yield torch.addcmul(anchor, unsent, reach, out=own), left, unsent
+    def _look_ahead(self, x: Flat) -> None:
+        for unit, parts in self._by_unit(x, self.packets.unsent, self.anchor):
+            reach = self.own * unit
+            for own, unsent, anchor in parts:
+                torch.addcmul(anchor, unsent, reach, out=own)
+
+    def _by_unit(self, *flats: Flat) -> Iterator[tuple[Tensor, Iterator[tuple[Tensor, ...]]]]:
+        """Each parameter's unit, and its pieces."""
+        return ((self.units.of(i), slot.pieces(*flats)) for i, slot in enumerate(self.slots))
 
     def _column(self, numbers: np.ndarray) -> Tensor:
         return beside(self.rates, torch.from_numpy(numbers).to(self.rates.dtype, copy=True))

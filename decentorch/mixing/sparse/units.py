@@ -1,5 +1,6 @@
 """The usual size of each entry, so that large and small ones compete for a packet alike."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from decentorch._state import Stateful, keys
 from decentorch.mixing.flat import Flat, at_least_single
-from decentorch.mixing.slots import Slot
+from decentorch.mixing.slots import Slot, norm
 
 # A line or a column has a unit of its own if it has this many entries to measure that by.
 _FEWEST_ENTRIES = 16
@@ -68,7 +69,10 @@ class Units(Stateful):
         self._count += 1
         weight = max(1 - _MEMORY, 1 / self._count)
         for slot, squares in zip(self._slots, self._squares, strict=True):
-            matrix = slot.of(values).to(squares.parts[0].dtype).square()
+            matrix, first = slot.of(values), squares.parts[0]
+            if matrix.numel() and first.shape[1:] == (1, 1):  # This needs no copy.
+                matrix = norm(matrix) / math.sqrt(matrix[0].numel())
+            matrix = matrix.to(first.dtype).square()
             for mean in squares if matrix.numel() else []:
                 axes = [axis for axis in (1, 2) if mean.shape[axis] == 1]
                 mean.lerp_(matrix.mean(axes, keepdim=True).nan_to_num_(), weight)
