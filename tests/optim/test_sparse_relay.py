@@ -186,17 +186,35 @@ def _around_adam(communicator, options):
     return torch.stack(history)
 
 
-@FORMS
+@pytest.mark.parametrize(
+    ("send", "interval"), [("gradients", 1), ("updates", 1), ("updates", 3), ("updates", 8)]
+)
 @pytest.mark.parametrize("overlap", [False, True])
-def test_around_adam_it_follows_the_reference(network, overlap, send):
-    options = {"budget": relay_budget("ring", send), "send": send, "overlap": overlap}
+def test_around_adam_it_follows_the_reference(network, overlap, send, interval):
+    options = {"send": send, "overlap": overlap, "local_steps": interval}
+    options["budget"] = relay_budget("ring", send, interval)
     actual = torch.cat(network(_around_adam, N, options), 1)
     problem = graphs.dense("ring"), START, gradient, reference.Adam(0.01), 20, 3, overlap
     if send == "updates":
-        expected = relay_reference.relayed_updates(*problem, 1, lr=0.01)
+        expected = relay_reference.relayed_updates(*problem, interval, lr=0.01)
     else:
         expected = relay_reference.relayed_gradients(*problem, adam=True)
     np.testing.assert_allclose(actual, list(expected), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("overlap", [False, True])
+def test_local_steps_around_sgd_follow_the_reference(overlap):
+    x, history = torch.tensor(START), []
+    options = {"budget": relay_budget("ring", "updates", 3), "local_steps": 3, "overlap": overlap}
+    options |= {"communicator": (simulator := dt.Simulator(N)), "broadcast_init": False}
+    opt = dt.SparseRelay(torch.optim.SGD([x], 0.01, 0.9), graphs.topology("ring"), **options)
+    for _ in range(20):
+        x.grad = PROBLEM.local(simulator).gradients(x)
+        opt.step()
+        history.append(x.clone())
+    problem = graphs.dense("ring"), START, gradient, reference.Momentum(0.01, 0.9), 20, 3
+    expected = relay_reference.relayed_updates(*problem, overlap, 3)
+    np.testing.assert_allclose(torch.stack(history), list(expected), rtol=0, atol=1e-9)
 
 
 def test_gossiped_momentum_around_adam_follows_the_reference(network):

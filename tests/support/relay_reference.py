@@ -88,11 +88,18 @@ def relayed_gradients(net, start, gradient, update, steps, group, overlap, adam=
 
 
 def relayed_updates(net, start, gradient, update, steps, group, overlap, interval, lr=None):
-    """For waits of up to 20 and intervals of up to 2. `lr` is given for Adam alone."""
-    exchange, own = _Exchange(start, group, group * interval), (1.2 if overlap else 0.56) / net.n
-    lead = _lead(group * interval, overlap, 0.9 if lr else update.momentum)
-    gain, lead = (0.63 * net.n**0.5, 0.7 * lead) if lr else (1, lead)
-    x, z, late, rate = start, start.mean(0), None, 0
+    """With intervals of 1 and 2, for waits of up to 20. `lr` is given for Adam alone."""
+    wait = group * interval
+    exchange, own = _Exchange(start, group, wait), (1.2 if overlap else 0.56) / net.n
+    lead = _lead(wait, overlap, 0.9 if lr else update.momentum)
+    if interval < 3:
+        gain, lead = (0.63 * net.n**0.5, 0.7 * lead) if lr else (1, lead)
+    elif lr:
+        gain = (0.9 if wait > 20 else 0.63) * (net.n + wait / 100) ** 0.5
+        own, lead = 0.7 / gain, 0.3 * lead if interval < 5 else 0
+    else:
+        gain, own, lead = 1, 0.5, 0.3 * lead
+    x, z, late, rate, alone = start, start.mean(0), None, 0, []
 
     def receive(packets, sizes):
         nonlocal z, u, rate
@@ -108,9 +115,13 @@ def relayed_updates(net, start, gradient, update, steps, group, overlap, interva
         g, b = gradient(x), exchange.bias
         cosine = -(g * b).sum(1) / (np.linalg.norm(g, axis=1) * np.linalg.norm(b, axis=1) + 1e-300)
         sizes = (g**2).mean(1) ** 0.5 * np.clip((cosine - 0.05) / 0.1, 0, 1)
-        u = gain * update(g + rate * exchange.unit * exchange.bias) / exchange.unit
-        unsent = (1 - exchange.fading) * exchange.unsent + (1 + lead) * u
-        exchange.unsent = unsent if lr else unsent - exchange.bias
+        alone.append(update(g + rate * exchange.unit * exchange.bias))
+        if interval > 2 and k and (k + 1) % interval and late is None:
+            yield (x := x + alone[-1])
+            continue
+        u, count, alone = gain * np.mean(alone, 0) / exchange.unit, len(alone), []
+        unsent = (1 - exchange.fading) ** count * exchange.unsent + (count + lead) * u
+        exchange.unsent = unsent if lr else unsent - count * exchange.bias
         if late is not None:
             late = receive(*late)
         x = z + own * exchange.unit * exchange.unsent

@@ -19,8 +19,12 @@ from decentorch.mixing.sparse.sparse_mean import Design, SparseMean
 
 # With a shorter wait less fades, so Adam's gain and lead would overshoot.
 _DAMPED_WAIT = 20
-# Between packets a node follows its own updates for this many steps, which costs no work.
-_FREE_STEPS = 4
+# From this interval on, a node follows its own updates between two packets, which costs no work.
+_LOCAL_INTERVAL = 3
+# Over a longer one, any lead makes Adam overshoot.
+_LONGEST_LED_INTERVAL = 4
+# What fades in a wait of so many steps then takes as much more gain as one more node does.
+_WAIT_OF_A_NODE = 100
 # After a write to the parameters, each step's update is told apart from writes for this long.
 _WATCHED_STEPS = 64
 
@@ -79,17 +83,16 @@ class Updates(Exchange):
     @staticmethod
     def busy_steps(interval: int, overlap: bool) -> int:
         """The steps of an interval that pass over the model."""
-        return min(interval, 2 + overlap + max(interval - 2 - overlap, 0) // _FREE_STEPS)
+        return 1 + overlap if interval >= _LOCAL_INTERVAL else interval
 
     def step(self, x: Flat, local: Local, round: int) -> None:
         packets, pending = self.packets, self.pending
         if local.was_written:
             self.after_load(x) if pending.rounds else self.absorb_writes(x)
             pending.watched = _WATCHED_STEPS
-        to_packet = -(round + 1) % self.design.interval
-        notes = self._descend(local, is_due=not to_packet)
-        # The lead needs the last update before a packet by itself.
-        is_free = to_packet > 1 and pending.rounds < _FREE_STEPS and not pending.watched
+        is_due = (round + 1) % self.design.interval == 0
+        notes = self._descend(local, is_due)
+        is_free = not is_due and self.design.interval >= _LOCAL_INTERVAL and not pending.watched
         if is_free and round and not packets.in_flight:
             return
 
@@ -152,17 +155,20 @@ class Updates(Exchange):
                 part.nan_to_num_(0, 0, 0)
 
     def _set_constants(self) -> None:
-        self.damping = 0.7 if self.adaptive and self.design.wait <= _DAMPED_WAIT else 1
+        interval, wait = self.design.interval, self.design.wait
+        is_local = interval >= _LOCAL_INTERVAL
+        self.damping = 0.7 if self.adaptive and wait <= _DAMPED_WAIT else 1
         # Adam divides by the noise of one node's gradients, which is √N times that of their mean.
-        self.gain = 0.9 * self.damping * math.sqrt(self.size) if self.adaptive else 1
+        nodes = self.size + is_local * wait / _WAIT_OF_A_NODE
+        self.gain = 0.9 * self.damping * math.sqrt(nodes) if self.adaptive else 1
         # A node that looks ahead along its own buffer damps the swings that late packets cause.
         self.own = min((1.2 if self.overlap else 0.56) / self.size, 0.5)
         # After several steps all nodes send the same entries at once, and the shared model moves
-        # 1 / own times as far as each of them has. Unlike Adam's, SGD's updates would then grow.
-        # A few steps with a short wait are left out, since saved runs resume to the same values.
-        has_local_steps = self.design.interval > (1 if self.design.wait > _DAMPED_WAIT else 4)
-        if (has_local_steps or self.is_asynchronous) and not self.adaptive:
-            self.own, self.damping = 0.5, 0.3
+        # 1 / own times as far as each of them has. With the whole lead, the swings would then grow.
+        is_bunched = self.is_asynchronous or (interval > 1 and wait > _DAMPED_WAIT)
+        if is_local or (is_bunched and not self.adaptive):
+            self.own = min(0.7 / self.gain, 0.5)
+            self.damping = 0 if self.adaptive and interval > _LONGEST_LED_INTERVAL else 0.3
 
     def _descend(self, local: Local, is_due: bool) -> Tensor | None:
         """Returns the notes for a packet that is due: the decay, and the rates of exchange."""
