@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from statistics import median
 
 import torch
 
@@ -70,9 +69,9 @@ class Meter:
         self._ended = ended
 
     def read(self, setting: Setting, last: Measurements) -> Measurements:
-        """The median ignores a pause, such as for an evaluation."""
+        """The lower quartile ignores pauses, such as for an evaluation or for fresh memory."""
         rounds = max(len(self._between), 1)
-        step, update = median(self._between or [0]), median(self._updates or [0])
+        step, update = (sorted(t or [0])[len(t) // 4] for t in (self._between, self._updates))
         work = self._work / rounds * setting.local_steps / setting.work
         total, elapsed = step * rounds + self._inside, sum(self._between) + self._inside
         if self._at_own_pace:  # The fastest node sets the pace that packets must keep up with.

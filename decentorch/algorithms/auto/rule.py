@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 # A setting must promise this share of the present one's time, or noise would swing the choice.
-_WORTH_A_SWITCH = 0.9
+_WORTH_A_SWITCH = 0.95
 # DDP's quality is certain. That of a sparse setting is an estimate, and lower in a short run.
 _DOUBT = 1.2
 # An exchange of so few seconds is not worth any of the model's quality.
@@ -97,9 +97,9 @@ def choose(
         return best
     margin = _WORTH_A_SWITCH
     if at_own_pace or best.budget is None:  # What is at stake there is quality, and not time.
-        margin **= 0.25
+        margin **= 0.5
     elif present.budget is None:  # Coming back would cost an average of the optimizers' states.
-        margin **= 2
+        margin **= 4
     return best if cost_of(best) < margin * cost_of(present) else present
 
 
