@@ -145,6 +145,23 @@ def test_a_switch_loses_nothing_from_the_error_buffers():
     torch.testing.assert_close(x, -gradients.mean(1).sum(0).expand(3, -1))
 
 
+def _addresses_through_switches(world):
+    x = torch.zeros(50_001)
+    opt, addresses = dt.auto(torch.optim.SGD([x], 1)), set()
+    tuning = tuning_of(opt)
+    tuning.exchange.packets.unsent.parts[0].fill_(1)
+    for design in set(tuning._designs.values()):
+        tuning.exchange.retune(opt._replica.read(), tuning._net, design, False)
+        (unsent,), (bias,) = tuning.exchange.packets.unsent, tuning.exchange.packets.bias
+        addresses.add((unsent.data_ptr(), bias.data_ptr(), unsent.sum().item()))
+    opt.close()
+    return len(addresses), {design.has_owners for design in tuning._designs.values()}
+
+
+def test_a_switch_takes_no_new_copies_of_the_model(ranks):
+    assert ranks.run(_addresses_through_switches, 5) == [(1, {False, True})] * 5
+
+
 def _on_a_changing_link(world, folder):
     """The link's measurements are made up, and everything else is real."""
 

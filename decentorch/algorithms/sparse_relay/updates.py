@@ -127,8 +127,7 @@ class Updates(Exchange):
     def retune(self, x: Flat, net: Net, design: Design, overlap: bool) -> None:
         """With nothing in flight, go on with other packets and the same error buffer."""
         if design != self.design:
-            packets = SparseMean(net.context, x, design, not self.is_asynchronous)
-            packets.take_over(self.packets)
+            packets = SparseMean(net.context, x, design, not self.is_asynchronous, self.packets)
             self.packets = net.keep_instead("mean", packets)
         self.design, self.overlap = design, overlap
         self._set_constants()

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from decentorch.mixing.sparse.packets import (
     Bias,
     PacketCodec,
     from_bytes,
+    most_padding,
     packet_bytes,
     to_bytes,
 )
@@ -101,8 +102,13 @@ class SparseMean(Stateful):
         owners="_owners",
     )
 
-    def __init__(self, context: Context, like: Flat, design: Design, in_step: bool) -> None:
-        """Only if the nodes are `in_step` can their packets be expected to be of a like size."""
+    def __init__(
+        self, context: Context, like: Flat, design: Design, in_step: bool, old: Self | None = None
+    ) -> None:
+        """Only if the nodes are `in_step` can their packets be expected to be of a like size.
+
+        It goes on from an `old` one of another design, which has nothing in flight.
+        """
         self._in_step = in_step
         self._size, self._design, self._like = context.graph.size, design, like
         self._device, nodes = like.parts[0].device, context.communicator.nodes
@@ -114,32 +120,34 @@ class SparseMean(Stateful):
         self._lengths = [*(each.nbytes for each in self._codecs), _SIZE_BYTES, design.note_bytes]
         self._all_gather = AllGather(context, sum(self._lengths), self._device)
         self._owners = Owners(context, self._all_gather.own) if design.has_owners else None
-        self.unsent, self.bias = self._zeros(), self._zeros()
+        self.unsent = self._buffer(old.unsent if old else None)
+        self.bias = self._buffer(old.bias if old else None)
         bounds = self._rows, context.topology.size, self._size, self._device
         self.inputs, self._packets = Bound(*bounds), Bound(*bounds)
         self.middle, self.count = torch.zeros_like(self.inputs.level), 0
         self._nodes, self._named = nodes, set[int]()
         self._names = context.communicator.live
+        if old:
+            self.middle, self.count, self._named = old.middle, old.count, old._named  # noqa: SLF001
 
     @property
     def in_flight(self) -> bool:
         return self._all_gather.in_flight
 
-    def take_over(self, old: "SparseMean") -> None:
-        """From one of another design, with nothing in flight."""
-        self.unsent.copy_(old.unsent)
-        self.bias.copy_(old.bias)
-        self.middle, self.count, self._named = old.middle, old.count, old._named  # noqa: SLF001
+    def _buffer(self, old: Flat | None) -> Flat:
+        """One that packets can be added to. float16's range would be too small for sums."""
 
-    def _zeros(self) -> Flat:
-        """A buffer that packets can be added to. float16's range would be too small for sums."""
-
-        def padded(codec: PacketCodec, part: Tensor) -> Tensor:
+        def padded(codec: PacketCodec, part: Tensor, kept: Tensor | None) -> Tensor:
+            length, width = self._slices * codec.room, part.shape[1]
+            if self._rows == 1:  # A single row can serve any design, so a switch takes no memory.
+                if kept is not None and kept.untyped_storage().nbytes() >= length * kept.itemsize:
+                    return kept
+                length = max(length, width + most_padding(width, self._size))
             dtype = torch.bfloat16 if part.itemsize < 4 else part.dtype
-            room = part.new_zeros(self._rows, self._slices * codec.room, dtype=dtype)
-            return room[:, : part.shape[1]]
+            fresh = part.new_zeros(self._rows, length, dtype=dtype)[:, :width]
+            return fresh if kept is None else fresh.copy_(kept)
 
-        return Flat(map(padded, self._codecs, self._like))
+        return Flat(map(padded, self._codecs, self._like, old or [None] * len(self._codecs)))
 
     def send(self, sizes: Tensor, notes: Tensor) -> None:
         """Each local node's size of input, and its `note_bytes` of notes, reach all nodes."""
