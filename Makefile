@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 # The tests that lean most on torch and on the other dependencies.
 OLDEST_TESTS := decentorch tests/test_docs.py tests/test_released.py \
-	$(addprefix tests/,cli comm data problems topology training) \
+	$(addprefix tests/,cli comm data integrations problems topology training) \
+	tests/recipes/test_frameworks.py \
 	$(addprefix tests/optim/test_,drop_in.py frozen.py parameters.py wrapper.py)
 # The tests start hundreds of processes, and each would compile the same modules again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -25,8 +26,7 @@ test-all: install
 	$(BIN)/pytest -n 2 --dist worksteal -m 'not soak'
 
 test-oldest: $(OLDEST)/installed
-	$(OLDEST)/bin/pytest -n 2 --dist worksteal $(OLDEST_TESTS)
-	$(OLDEST)/bin/pytest -n 2 --dist worksteal -m slow tests/recipes/test_frameworks.py tests/integrations
+	$(OLDEST)/bin/pytest -n 2 --dist worksteal -m 'not slow or frameworks' $(OLDEST_TESTS)
 
 gpu-check: install
 	$(BIN)/python recipes/gpu_check.py
@@ -38,7 +38,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
-	$(BIN)/mypy
+	nice -n 19 $(BIN)/mypy
 
 docs: install
 	$(BIN)/mkdocs build --strict

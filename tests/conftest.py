@@ -16,6 +16,11 @@ threadpool_limits(1)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(("tests/integrations/", "tests/recipes/test_frameworks.py")):
+        item.add_marker("frameworks")
+
+
 def pytest_runtest_setup():
     freeze_new_imports()
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from decentorch.cli.app import parse
-from tests.support import commands
+from tests.support import agents, commands
 from tests.training.test_trainer import train
 
 pytestmark = pytest.mark.slow
@@ -35,8 +35,7 @@ sys.exit(main())
 def test_torchrun_restarts_and_resumes_after_a_kill_during_a_save(ranks, tmp_path):
     (tmp_path / "dying.py").write_text(DYING)
     flags = ["train", *FLAGS, "--steps", "40", "--save-every", "10", "--eval-every", "40"]
-    torchrun = commands.forking_torchrun(2, "--max-restarts=1")
-    output = commands.run([*torchrun, "dying.py", *flags], tmp_path)
+    (output,) = agents.run(tmp_path, [*agents.flags(2, "--max-restarts=1"), "dying.py", *flags])
     assert "Resuming after step 10 of 40" in output
     assert output.count("frost on 2 ranks") == 1
     (run,) = (tmp_path / "runs").iterdir()

@@ -4,14 +4,14 @@ import re
 
 import pytest
 
-from tests.support import commands
+from tests.support import agents, commands
 
 RECIPE, PAGE = commands.ROOT / "recipes/fsdp_loop.py", commands.ROOT / "docs/fsdp.md"
 
 
 def train(folder, out, steps):
     flags = [commands.ROOT / "README.md", "--width=16", "--layers=1", f"--steps={steps}"]
-    output = commands.run([*commands.forking_torchrun(4), RECIPE, *flags, "--out", out], folder)
+    (output,) = agents.run(folder, [*agents.flags(4), RECIPE, *flags, "--out", out])
     assert "Warning: The" not in output
     return float(re.search(rf"after {steps} steps: ([\d.]+)", output)[1])
 

@@ -3,12 +3,11 @@
 import difflib
 import re
 import shlex
-from contextlib import ExitStack
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.support import commands
+from tests.support import agents, commands
 
 PAGE = (commands.ROOT / "docs/tutorial.md").read_text("utf-8")
 DDP, DECENTORCH = (
@@ -30,14 +29,8 @@ def on_two_hosts(script, folder):
     launches = re.findall(r"^torchrun (--nnodes .*) \S+\.py$", PAGE, re.M)
     assert len(launches) == 2
     port = f"--master-port={commands.free_port()}"
-    with ExitStack() as stack:
-        agents = []
-        for launch in launches:
-            flags = shlex.split(launch.replace("10.0.0.1", "127.0.0.1"))
-            command = [*commands.forking_torchrun(1, *flags, port), "train.py"]
-            agents.append(stack.enter_context(commands.started(command, folder)))
-        outputs = [agent.communicate(timeout=commands.DEADLINE)[0] for agent in agents]
-    assert [agent.returncode for agent in agents] == [0, 0], outputs
+    hosts = (shlex.split(launch.replace("10.0.0.1", "127.0.0.1")) for launch in launches)
+    outputs = agents.run(folder, *([*agents.flags(1, *each, port), "train.py"] for each in hosts))
     return [float(each) for each in re.findall(r"test accuracy ([\d.]+)%", outputs[0])]
 
 

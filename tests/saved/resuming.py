@@ -18,8 +18,8 @@ TOLERANCE = 2e-6  # The expected values are kept in float32.
 
 
 @cache
-def states_in(path):
-    return torch.load(io.BytesIO(lzma.decompress(path.read_bytes())), weights_only=True)
+def states_in(path, weights_only=True):
+    return torch.load(io.BytesIO(lzma.decompress(path.read_bytes())), weights_only=weights_only)
 
 
 def own(communicator, states):
@@ -27,7 +27,8 @@ def own(communicator, states):
 
 
 def resume_tensors(communicator, path):
-    for name, (*saved, expected) in own(communicator, states_in(path)).items():
+    # The safe unpickler is slow, and `resumed` puts this rank's own states through it.
+    for name, (*saved, expected) in own(communicator, states_in(path, weights_only=False)).items():
         # The cases' budgets follow the size of a packet, which differs between the formats.
         setup = saved[1]["decentorch"]["setup"]
         budget = {"budget": literal_eval(setup["budget"])} if "budget" in setup else {}

@@ -29,12 +29,8 @@ def torchrun(ranks):
     ]
 
 
-def forking_torchrun(ranks, *options):
-    """For a script's path. The agent imports torch once, and its workers are forked from it."""
-    modules = "decentorch.cli.train, decentorch.training.drawing, sklearn.datasets, torch._dynamo"
-    agent = f"import {modules}, torch.distributed.run as run; run.main()"
-    flags = [*torchrun(ranks)[3:], *options, "--start-method=fork", "--run-path"]
-    return [sys.executable, "-c", agent, *flags]
+def environment():
+    return os.environ | _QUICK | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
 
 
 def launcher_variables(rank, size, port):
@@ -45,11 +41,10 @@ def launcher_variables(rank, size, port):
 @contextlib.contextmanager
 def started(command, folder, errors=subprocess.STDOUT, **variables):
     """A process in a group of its own, all of which is gone afterwards."""
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
     process = subprocess.Popen(
         command,
         cwd=folder,
-        env=os.environ | loopback | _QUICK | variables,
+        env=environment() | variables,
         stdout=subprocess.PIPE,
         stderr=errors,
         text=True,
