@@ -110,6 +110,6 @@ TIMED = {
         ],
     },
     "lora": {"uncapped": ["ddp", "auto"], "far": ["auto steps=66", "ddp timed=4"]},
-    "resnet": {"uncapped": ["ddp", "auto"], "far": ["auto steps=330", "ddp timed=2"]},
-    "small": {"uncapped": ["ddp", "auto"], "far": ["auto steps=2000", "ddp timed=20"]},
+    "resnet": {"uncapped": ["ddp", "auto"], "far": ["auto steps=200", "ddp timed=2"]},
+    "small": {"uncapped": ["ddp", "auto"], "far": ["auto steps=1300", "ddp timed=20"]},
 }
