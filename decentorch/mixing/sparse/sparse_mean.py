@@ -120,8 +120,8 @@ class SparseMean(Stateful):
         self._lengths = [*(each.nbytes for each in self._codecs), _SIZE_BYTES, design.note_bytes]
         self._all_gather = AllGather(context, sum(self._lengths), self._device)
         self._owners = Owners(context, self._all_gather.own) if design.has_owners else None
-        self.unsent = self._buffer(old.unsent if old else None)
-        self.bias = self._buffer(old.bias if old else None)
+        self.unsent: Flat = self._buffer(old.unsent if old else None)
+        self.bias: Flat = self._buffer(old.bias if old else None)
         bounds = self._rows, context.topology.size, self._size, self._device
         self.inputs, self._packets = Bound(*bounds), Bound(*bounds)
         self.middle, self.count = torch.zeros_like(self.inputs.level), 0
