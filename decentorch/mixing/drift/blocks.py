@@ -1,0 +1,135 @@
+"""Which entries of a flat buffer each byte of a packet stands for."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch.mixing.flat import beside
+from decentorch.mixing.slots import CACHED_ENTRIES
+
+LANES = 64
+SCALE_BYTES = 2
+# A GPU works in this many pieces, so that scratch memory stays a fraction of the model.
+_GPU_PIECES, _LEAST_GPU_PIECE = 32, 2**22
+# The pieces of a model with fewer entries are computed once and kept.
+_KEPT_ENTRIES = 2**17
+
+
+class Span(NamedTuple):
+    """Where one parameter of `count` entries lies in a flat buffer.
+
+    Of each `period` entries, this rank holds those from `low` to `high`, packed from `start` on.
+    Unless the parameter is sharded, that is all of them.
+    """
+
+    start: int
+    count: int
+    period: int
+    low: int
+    high: int
+
+    @classmethod
+    def whole(cls, start: int, count: int) -> "Span":
+        return cls(start, count, max(count, 1), 0, count)
+
+
+class Piece(NamedTuple):
+    """A run of whole blocks. Each tensor has one number for each of their codes.
+
+    Attributes:
+        parameter: The code's parameter; `block`, its block within this piece.
+        cell: The code's index in a table of shape (blocks, `LANES`).
+        first: The index of the group's first entry in its parameter.
+        stride: The distance between the group's entries.
+        span: The fields of the parameter's `Span`, one in each row.
+    """
+
+    blocks: slice
+    codes: slice
+    parameter: Tensor
+    block: Tensor
+    cell: Tensor
+    first: Tensor
+    stride: Tensor
+    span: Tensor
+
+
+class Blocks:
+    """The layout of a packet that holds one entry of each `group`, for one flat buffer.
+
+    Each parameter is cut into blocks of up to `LANES` interleaved groups. The packet has a bfloat16
+    scale for each block, and then a code of one byte for each group. No block spans two
+    parameters, so one with a small learning rate never competes with one that has a large rate.
+
+    Attributes:
+        table: For each parameter: its span's start and count, its first block and its first code.
+        count: The number of blocks; `codes`, that of groups.
+    """
+
+    def __init__(self, spans: Sequence[Span], group: int) -> None:
+        self.spans, self.group = np.array(spans, dtype=np.int64).reshape(-1, 5), group
+        self.levels = 127 // group
+        groups = -(-self.spans[:, 1] // group)
+        blocks = -(-groups // LANES)
+        self.count, self.codes = int(blocks.sum()), int(groups.sum())
+        self.nbytes = SCALE_BYTES * self.count + self.codes
+        firsts = blocks.cumsum() - blocks, groups.cumsum() - groups
+        self.table = np.ascontiguousarray(np.column_stack([self.spans[:, :2], *firsts]))
+        self.is_whole = bool((self.spans[:, 4] - self.spans[:, 3] == self.spans[:, 1]).all())
+        self._columns = np.vstack([*firsts, groups, *self.spans.T])
+        self._kept: list[Piece] = []
+
+    def pieces(self, like: Tensor, width: int) -> Iterator[Piece]:
+        """Cover the packet, for work on `width` entries of each group in each row of `like`."""
+        if self._kept:
+            yield from self._kept
+            return
+        entries, is_small = CACHED_ENTRIES, self.codes * self.group < _KEPT_ENTRIES
+        if not like.is_cpu:
+            entries = max(len(like) * self.codes * self.group // _GPU_PIECES, _LEAST_GPU_PIECE)
+        # The indices of one code take as much memory as eight entries.
+        step = max(entries // (len(like) * max(width, 8) * LANES), 1)
+        step = max(self.count, 1) if is_small and len(like) <= LANES else step
+        columns = beside(like, torch.from_numpy(self._columns))
+        for start in range(0, self.count, step):
+            piece = self._piece(columns, slice(start, min(start + step, self.count)))
+            if step >= self.count and is_small and like.is_cpu:
+                self._kept = [piece]
+            yield piece
+
+    def locate(self, piece: Piece, places: Tensor) -> tuple[Tensor, Tensor]:
+        """The buffer's index of these places in the groups, and whether this rank holds each.
+
+        One that it does not hold gets some valid index.
+        """
+        start, count, period, low, high = piece.span
+        entry = piece.first + places * piece.stride
+        is_held = entry < count
+        if self.is_whole:
+            return entry.where(is_held, piece.first).add_(start), is_held
+        line, column = entry.div(period, rounding_mode="floor"), entry % period
+        is_held &= (low <= column) & (column < high)
+        return (line * (high - low) + column - low + start) * is_held, is_held
+
+    def _piece(self, columns: Tensor, blocks: slice) -> Piece:
+        codes = slice(self._first_code(blocks.start), self._first_code(blocks.stop))
+        code = torch.arange(codes.start, codes.stop, device=columns.device)
+        parameter = torch.searchsorted(columns[1], code, right=True) - 1
+        chosen = columns.index_select(1, parameter)
+        first_block, first_code, groups = chosen[:3]
+        lane = (code - first_code) % LANES
+        before = code - first_code - lane  # The parameter's groups in earlier blocks.
+        block = before.div(LANES, rounding_mode="floor") + first_block - blocks.start
+        first, stride = before * self.group + lane, (groups - before).clamp_(max=LANES)
+        cell = block * LANES + lane
+        return Piece(blocks, codes, parameter, block, cell, first, stride, chosen[3:])
+
+    def _first_code(self, block: int) -> int:
+        if block >= self.count:
+            return self.codes
+        parameter = np.searchsorted(self.table[:, 2], block, "right") - 1
+        _, _, first_block, first_code = self.table[parameter].tolist()
+        return first_code + (block - first_block) * LANES
