@@ -14,27 +14,23 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from decentorch.comm.open.handover import Snapshot
 from decentorch.optim.model.inner import parameters_of
+from decentorch.optim.saving import inner_state
 
-# No optimizer keeps more than this many float64 numbers for each parameter.
-_MOST_STATE = 8
-
-
-def most_bytes(inner: Optimizer) -> int:
-    return 16 * _MOST_STATE * sum(each.numel() + 1 for each in parameters_of(inner))
+most_bytes = inner_state.most_bytes
 
 
 def take(inner: Optimizer, travelling: Collection[Tensor]) -> Snapshot:
-    entries, tensors, trained = [], parameters_of(inner), set(travelling)
-    frozen, count = [i for i, each in enumerate(tensors) if each not in trained], len(tensors)
-    for index, parameter in enumerate(parameters_of(inner)):
-        for name, value in inner.state.get(parameter, {}).items():
-            if isinstance(value, Tensor):
-                entries.append([index, name, {"tensor": len(tensors), "cpu": value.is_cpu}])
-                tensors.append(value.to_dense())
-            elif isinstance(value, int | float | None):
-                entries.append([index, name, value])
-    header = {"groups": settings_of(inner), "state": entries, "arguments": _arguments_of(inner)}
-    return Snapshot(header | {"frozen": frozen, "inner": [*range(count, len(tensors))]}, tensors)
+    """Its "groups" repeats the settings, since "state" may grow old with the tensors on the way."""
+    parameters, trained = parameters_of(inner), set(travelling)
+    description, state = inner_state.describe(inner)
+    header = {
+        "groups": settings_of(inner),
+        "state": description,
+        "arguments": _arguments_of(inner),
+        "frozen": [index for index, each in enumerate(parameters) if each not in trained],
+        "inner": [*range(len(parameters), len(parameters) + len(state))],
+    }
+    return Snapshot(header, parameters + state)
 
 
 @torch.no_grad()
@@ -49,15 +45,17 @@ def restore(inner: Optimizer, snapshot: Snapshot) -> None:
         )
     for parameter, theirs in zip(parameters, tensors[: len(parameters)], strict=True):
         parameter.copy_(theirs.view(parameter.shape))
-    inner.state.clear()
-    for index, name, value in header["state"]:
-        if isinstance(value, dict):
-            tensor, own = tensors[value["tensor"]], parameters[index]
-            if tensor.shape == own.shape and tensor.dim():  # In the parameter's memory order.
-                value = torch.empty_like(own, dtype=tensor.dtype).copy_(tensor)
-            else:
-                value = tensor.to("cpu" if value["cpu"] else own.device)
-        inner.state[parameters[index]][name] = value
+    if header["state"]:
+        # The settings stay as they are here, until `restore_settings` gives them newer values.
+        own = settings_of(inner)
+        named = zip(inner.param_groups, own, header["groups"] or own, strict=True)
+        kept = [{name: group[name] for name in a if name in b} for group, a, b in named]
+        rebuilt = inner_state.rebuild(inner, header["state"])
+        for tensor, theirs in zip(rebuilt, tensors[len(parameters) :], strict=True):
+            if tensor is not None:
+                tensor.copy_(theirs.view(tensor.shape))
+        for group, settings in zip(inner.param_groups, kept, strict=True):
+            group.update(settings)
     if header["groups"] is not None:
         restore_settings(inner, header["groups"])
 
