@@ -14,6 +14,10 @@ from decentorch.sockets.frames import CONTROL, DATA, MAX_NODES, SERVER, Frame, K
 _SILENCE = {CONTROL: 3.0, DATA: 10.0}
 # So one that closes after a shorter silence was closed by the end of its process.
 SILENCE_BEFORE_AN_END = 2.5
+# Unless it opens again within this time. After a reset, that takes 0.1 s and some five round trips.
+GRACE_SECONDS = 0.8
+# The number of a last ping. No grace follows it, so that nobody waits for a process that leaves.
+GOODBYE = 1
 _DIALLING_SECONDS, _MOST_ATTEMPTS = 3.0, 4
 _MAX_CONTACTS = 4 * MAX_NODES
 
@@ -24,6 +28,7 @@ class _Connection:
     name: bytes
     heard_at: float
     sent_at: float = 0.0
+    grace: float = GRACE_SECONDS
 
 
 @dataclass
@@ -44,7 +49,7 @@ class Connections:
 
     Attributes:
         direct: The processes to which both connections are open.
-        closed: Those whose connection has closed as it does when a process ends.
+        closed: Those whose connection has closed as it does when a process ends, and stayed so.
         other_release: What to tell the user, once the server has sent another protocol.
     """
 
@@ -58,6 +63,7 @@ class Connections:
         self._contacts: dict[str, _Contact] = {}
         self.direct: frozenset[str] = frozenset()
         self.closed: dict[str, None] = {}
+        self._grace_ends: dict[str, float] = {}
         self.other_release = ""
         self._maintained_at, self._resumed_at = time.monotonic(), -1e9
 
@@ -68,6 +74,13 @@ class Connections:
             self._contacts[token] = _Contact(addresses, time.monotonic() + delay)
             if len(self._contacts) == 64:
                 context.allow_many_connections()
+
+    def close(self) -> None:
+        """Call it before the sockets are closed."""
+        goodbye = frames.pack(Kind.PING, self._token, GOODBYE)
+        for both in self._open.values():
+            for connection in both.values():
+                context.send(connection.socket, connection.name, goodbye)
 
     def silence_of(self, token: str) -> float:
         """The seconds since its last frame. Any thread may call this."""
@@ -94,11 +107,16 @@ class Connections:
                 continue
             if known := self._open.get(sender, {}).get((lane, is_dialled)):
                 known.heard_at = now
+                if frame.kind == Kind.PING and frame.number == GOODBYE:
+                    known.grace = 0
+                elif not (is_dialled or data.buffer):  # It has dialled again, and awaits an answer.
+                    self._send_on(known, sender, self._ping)
             elif lane in _SILENCE and len(self._open) < _MAX_CONTACTS:
                 self._open.setdefault(sender, {})[lane, is_dialled] = new = _Connection(
                     socket, name, now
                 )
                 self.closed.pop(sender, None)
+                self._grace_ends.pop(sender, None)
                 self._update(sender)
                 self._send_on(new, sender, self._ping)
             if frame.kind != Kind.PING:
@@ -116,6 +134,11 @@ class Connections:
                         self._contacts[token].until = 0
                 elif now - connection.sent_at > intervals[key[0]]:
                     self._send_on(connection, token, self._ping)
+        for token in [token for token, end in self._grace_ends.items() if end <= now]:
+            del self._grace_ends[token]
+            self.closed[token] = None
+            if len(self.closed) > _MAX_CONTACTS:
+                del self.closed[next(iter(self.closed))]
         for token, contact in list(self._contacts.items()):
             self._keep_dialling(token, contact, now)
 
@@ -162,9 +185,7 @@ class Connections:
         self._forget(token, connection)
         was_alive = now - connection.heard_at < SILENCE_BEFORE_AN_END
         if was_alive and now - self._resumed_at > 1 and token not in self.direct:
-            self.closed[token] = None
-            if len(self.closed) > _MAX_CONTACTS:
-                del self.closed[next(iter(self.closed))]
+            self._grace_ends.setdefault(token, now + connection.grace)
 
     def _forget(self, token: str, connection: _Connection) -> None:
         both = self._open.get(token, {})

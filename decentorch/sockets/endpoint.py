@@ -161,6 +161,7 @@ class Endpoint:
             self.failure = error
             raise
         finally:
+            self._connections.close()
             self._secure.close(linger_ms=200)
             self._wakeups.close()
             self._waker.close()

@@ -14,7 +14,7 @@ import zmq
 
 from decentorch.sockets import context, frames
 from decentorch.sockets.addresses import Address
-from decentorch.sockets.connections import SILENCE_BEFORE_AN_END
+from decentorch.sockets.connections import GOODBYE, GRACE_SECONDS, SILENCE_BEFORE_AN_END
 from decentorch.sockets.directory import Directory, Registration, Scalar, parse_scalars
 from decentorch.sockets.frames import CONTROL, DATA, MAX_NODES, SERVER, Frame, Kind
 
@@ -31,6 +31,7 @@ class NodeRecord:
     registration: Registration
     heard_at: float
     connected_at: float
+    grace: float = GRACE_SECONDS
 
 
 class Server:
@@ -113,6 +114,8 @@ class Server:
                 context.send(self._socket, name, frames.pack(Kind.ECHO, SERVER, 0, padding))
             elif frame.kind == Kind.DIRECTORY:  # From `decentorch check`.
                 self._send_directory(token)
+            elif frame.kind == Kind.PING and frame.number == GOODBYE:
+                self.nodes[token].grace = 0
             elif frame.kind == Kind.PING and (token not in self.nodes or not data.buffer):
                 context.send(self._socket, name, _PING)
         except frames.OtherProtocolError:
@@ -138,7 +141,7 @@ class Server:
         # Others see it at the first. Behind the same router, they reach it at the second.
         addresses = [*dict.fromkeys([Address.numeric(str(Address(seen_from, own.port))), own])]
         rank = known.rank if known else registration.rank
-        if rank is None and now - self._started_at >= self._returning_seconds:
+        if rank is None and self._may_give_ranks(now):
             taken = {node.rank for node in self.nodes.values()}
             rank = next(each for each in itertools.count() if each not in taken)
         if rank is not None and (known or len(self.nodes) < MAX_NODES):
@@ -150,6 +153,12 @@ class Server:
         if registration.directory != self._version and not self._has_changed:
             self._send_directory(token)
         context.send(self._socket, CONTROL + token.encode(), _PING)
+
+    def _may_give_ranks(self, now: float) -> bool:
+        """Not during a node's grace, so that one that is restarted at once gets its old rank."""
+        gaps = (self._maintained_at - node.connected_at for node in self.nodes.values())
+        is_settled = not any(0 < gap <= GRACE_SECONDS for gap in gaps)
+        return is_settled and now - self._started_at >= self._returning_seconds
 
     def _send_directory(self, *tokens: str) -> None:
         nodes = {token: (node.rank, node.addresses) for token, node in self.nodes.items()}
@@ -172,8 +181,8 @@ class Server:
             if context.send(self._socket, CONTROL + name, b""):
                 node.connected_at = now
             # After a silence, it may only have hung up to dial again.
-            was_in_touch = silence < SILENCE_BEFORE_AN_END < now - self._resumed_at
-            if now - node.connected_at > (0 if was_in_touch else _REDIALLING_SECONDS):
+            was_in_touch = silence - node.grace < SILENCE_BEFORE_AN_END < now - self._resumed_at
+            if now - node.connected_at > (node.grace if was_in_touch else _REDIALLING_SECONDS):
                 self._left.append(token)
             elif silence < node.registration.patience:
                 if pings_data and silence < SILENCE_BEFORE_AN_END:
