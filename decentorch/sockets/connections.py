@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import zmq
 
-from decentorch.sockets import context, frames
+from decentorch.sockets import context, forks, frames
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.frames import CONTROL, DATA, MAX_NODES, SERVER, Frame, Kind
 
@@ -66,6 +66,11 @@ class Connections:
         self._grace_ends: dict[str, float] = {}
         self.other_release = ""
         self._maintained_at, self._resumed_at = time.monotonic(), -1e9
+        bound = self._listener.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://")
+        self._address = Address(bound.rpartition(":")[0].strip("[]"), self.port)
+        forks.endpoints[self._address] = lambda: (
+            each.dialled for each in self._contacts.values() if each.dialled
+        )
 
     def add_contact(self, token: str, addresses: list[Address], delay: float = 0.0) -> None:
         if token in self._contacts and addresses:
@@ -77,6 +82,7 @@ class Connections:
 
     def close(self) -> None:
         """Call it before the sockets are closed."""
+        forks.endpoints.pop(self._address, None)
         goodbye = frames.pack(Kind.PING, self._token, GOODBYE)
         for both in self._open.values():
             for connection in both.values():

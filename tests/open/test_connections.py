@@ -1,5 +1,7 @@
 """Telling a process that has ended from a connection that has broken."""
 
+import os
+import signal
 import socket
 import threading
 import time
@@ -14,6 +16,7 @@ from decentorch.sockets.client import Client
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.invitation import Invitation
 from tests.support.endpoints import SECRET, SOON, only_through_the_server, serving, wait_for
+from tests.support.ranks import PROCESSES
 
 
 class Proxy:
@@ -108,3 +111,49 @@ def test_a_node_that_is_restarted_during_its_grace_gets_its_rank_again():
         time.sleep(0.25)
         with closing(Client(server.invitation, 600)) as restarted:
             assert restarted.wait_for_rank(SOON)[0] == 0
+
+
+def fork_a_worker(pipe, token, port):
+    """With a connection that it has dialled, one that it has accepted, and sockets of a user's."""
+    endpoint = Endpoint(SECRET, "127.0.0.1")
+    endpoint.add_contact(token, [Address("127.0.0.1", port)])
+    pipe.send((endpoint.token, endpoint.port))
+    wait_for(lambda: len(endpoint.direct) == 2)
+    listener = socket.create_server(("127.0.0.1", 0))
+    near = socket.create_connection(listener.getsockname())
+    far = listener.accept()[0]
+    socket.setdefaulttimeout(SOON)
+    if not (worker := os.fork()):
+        try:
+            near.sendall(
+                f"{os.get_blocking(near.fileno())} {socket.getdefaulttimeout():g}".encode()
+            )
+            time.sleep(SOON)
+        finally:
+            os._exit(0)
+    pipe.send((worker, far.recv(100).decode()))
+    time.sleep(SOON)
+
+
+def test_a_forked_worker_keeps_only_its_other_sockets_open():
+    with ExitStack() as stack:
+        peers = [stack.enter_context(closing(Endpoint(SECRET, "127.0.0.1"))) for _ in range(2)]
+        pipe, theirs = PROCESSES.Pipe()
+        node = PROCESSES.Process(target=fork_a_worker, args=(theirs, peers[0].token, peers[0].port))
+        node.start()
+        stack.callback(node.kill)
+        assert pipe.poll(SOON)
+        token, port = pipe.recv()
+        peers[1].add_contact(token, [Address("127.0.0.1", port)])
+        assert pipe.poll(SOON)
+        worker, said = pipe.recv()
+        stack.callback(os.kill, worker, signal.SIGKILL)
+        assert said == f"True {SOON}"
+        time.sleep(0.4)
+        assert all(each.is_direct(token) for each in peers)
+        node.kill()
+        killed_at = time.monotonic()
+        wait_for(lambda: all(each.has_ended(token) for each in peers))
+        assert time.monotonic() - killed_at < 2
+        with pytest.raises(ConnectionRefusedError):
+            socket.create_connection(("127.0.0.1", port))

@@ -1,0 +1,72 @@
+"""A forked child, such as a data loader's worker, lets go of the sockets that it has inherited.
+
+Otherwise they would stay open after the parent's end, and its peers would have to wait for silence.
+ZeroMQ does not tell their descriptors, so the child knows them by their addresses.
+"""
+
+import ipaddress
+import os
+import socket
+import sys
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+
+from decentorch.sockets.addresses import Address
+
+# Unlike getpeername, this option of Linux also answers while a connection is still opening.
+_SO_PEERNAME = 28
+_TCP = (socket.AF_INET, socket.SOCK_STREAM), (socket.AF_INET6, socket.SOCK_STREAM)
+# By where each of this process's endpoints listens: a function that lists what it has dialled.
+endpoints: dict[Address, Callable[[], Iterable[Address]]] = {}
+
+
+def _drop_inherited_sockets() -> None:
+    if not endpoints:
+        return
+    listening = {_plain(*each) for each in endpoints}
+    folder = "/proc/self/fd" if sys.platform == "linux" else "/dev/fd"
+    dialled = {_plain(*each) for listed in endpoints.values() for each in listed()}
+    endpoints.clear()
+    # With a default timeout, wrapping a descriptor would make it non-blocking, in the parent too.
+    timeout = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(None)
+    with suppress(OSError), open(os.devnull, "rb") as nothing:
+        for number in map(int, os.listdir(folder)):
+            with suppress(OSError):
+                if _is_among(number, listening, dialled):
+                    # The number stays taken, so that ZeroMQ can never touch another file by it.
+                    os.dup2(nothing.fileno(), number, inheritable=False)
+    socket.setdefaulttimeout(timeout)
+
+
+def _is_among(number: int, listening: set[Address], dialled: set[Address]) -> bool:
+    """Raises OSError if the descriptor is no socket, or one without a peer."""
+    found = socket.socket(fileno=number)
+    try:
+        if (found.family, found.type) not in _TCP:
+            return False
+        own = _plain(*found.getsockname()[:2])
+        return own in listening or Address("*", own.port) in listening or _peer_of(found) in dialled
+    finally:
+        found.detach()
+
+
+def _peer_of(found: socket.socket) -> Address:
+    with suppress(OSError):
+        if sys.platform == "linux":
+            is_v4 = found.family == socket.AF_INET
+            raw = found.getsockopt(socket.SOL_SOCKET, _SO_PEERNAME, 16 if is_v4 else 28)
+            host = socket.inet_ntop(found.family, raw[4:8] if is_v4 else raw[8:24])
+            return _plain(host, int.from_bytes(raw[2:4]))
+    return _plain(*found.getpeername()[:2])
+
+
+def _plain(host: str, port: int) -> Address:
+    """One spelling for each address, with the host * for all of this machine's."""
+    address = ipaddress.ip_address(host.partition("%")[0])
+    address = getattr(address, "ipv4_mapped", None) or address
+    return Address("*" if address.is_unspecified else str(address), port)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drop_inherited_sockets)
