@@ -7,9 +7,9 @@ from torch import Tensor
 
 from decentorch._state import Stateful, keys
 from decentorch.comm.base import mean_bytes
-from decentorch.mixing.flat import Flat, at_least_single
+from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
-from decentorch.mixing.slots import norm, pieces
+from decentorch.mixing.slots import CACHED_ENTRIES
 from decentorch.mixing.sparse.all_gather import AllGather
 
 _CALLS_BETWEEN_CHECKS = 64
@@ -17,6 +17,7 @@ _CALLS_BETWEEN_CHECKS = 64
 _TOLERANCE = 1e-4
 # A model whose norm is this many times the middle node's has diverged.
 _FAULTY_RATIO = 2
+_ENTRIES_ON_A_GPU = 2**20
 
 
 class Realignment(Stateful):
@@ -66,10 +67,20 @@ class Realignment(Stateful):
 
 
 def checksums(model: Flat) -> Tensor:
-    """Each local node's sum and norm, in float32. Nearly equal models have nearly equal ones."""
+    """Each local node's sum and norm, in float32. Nearly equal models have nearly equal ones.
+
+    They are added up in float64, because the order of a sum depends on the device and its threads.
+    """
     total = model.parts[0].new_zeros(len(model.parts[0]), 2, dtype=torch.float32)
     for part in model:
-        wide = at_least_single(part.dtype)
-        sums = sum(piece.sum(1, keepdim=True, dtype=wide) for (piece,) in pieces(Flat([part])))
-        total += torch.cat([torch.as_tensor(sums), norm(part)], 1).to(total)
+        device = "cpu" if part.device.type == "mps" else part.device  # It has no float64.
+        sums = torch.zeros(len(part), 2, dtype=torch.float64, device=device)
+        entries = CACHED_ENTRIES if part.is_cpu else _ENTRIES_ON_A_GPU
+        real = torch.view_as_real(part).flatten(1) if part.is_complex() else part
+        for piece in real.split(max(entries // len(part), 1), 1):
+            wide = piece.to(device).to(torch.float64, copy=True)
+            sums[:, 0] += wide.sum(1)
+            sums[:, 1] += wide.square_().sum(1)
+        sums[:, 1].sqrt_()
+        total += sums.float().to(total)
     return total
