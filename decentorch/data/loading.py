@@ -17,7 +17,7 @@ from torch import Tensor
 from decentorch.data import DatasetName
 from decentorch.data.examples import Data
 from decentorch.data.images import datasets
-from decentorch.data.preprocessing import Preprocessing
+from decentorch.data.preprocessing import EDITION, Preprocessing
 from decentorch.data.tables.options import ReadOptions
 from decentorch.errors import UsageError
 
@@ -29,7 +29,7 @@ def load_data(
     test: Path | None = None,
     dataset: DatasetName | None = None,
     image_size: int | None = None,
-    as_typed: bool = True,
+    edition: int = EDITION,
 ) -> Data:
     """Load the table in the file `path`, the images in the folder `path`, or a named data set."""
     options = options or ReadOptions()
@@ -39,7 +39,7 @@ def load_data(
             raise UsageError(f"{path} is a file, so --dataset and --image-size do not apply.")
         from decentorch.data.tables.table_files import load_table  # pandas is slow to import.
 
-        return replace(load_table(path.expanduser(), options, test, as_typed), name=str(path))
+        return replace(load_table(path.expanduser(), options, test, edition), name=str(path))
     # The encoding and the decimal mark may be meant for a graph's file.
     for name, value in vars(replace(options, encoding=None, decimal=None)).items():
         if value not in (getattr(ReadOptions, name), []):

@@ -17,6 +17,10 @@ from decentorch.files.numbers import DecimalMark
 
 # A "table" has columns: it is a CSV, TSV or Parquet file. The last two are a user's Dataset.
 InputKind = Literal["table", "libsvm", "npz", "images", "text", "tensors", "tokens"]
+# The rules for reading tables. A run keeps those that it began with, or it could not be resumed.
+# 1: The class 007 is no longer 7, and NA, or none beside yes, may be a name.
+# 2: Further header rows, dashes among numbers, R's row numbers, #names, and spaces beside tabs.
+EDITION = 2
 
 
 @dataclass(frozen=True)
@@ -95,8 +99,7 @@ class Preprocessing:
         first_index: Whether a LIBSVM file counted its features from 0 or from 1.
         image: For images, how they are read.
         decimal: The decimal mark that a table's file had, if it showed one.
-        as_typed: False for a run of an earlier release, which named the class or category 007 by
-            its value, 7, and took every NA, and none beside yes, for a missing value.
+        edition: The `EDITION` of the rules by which the run reads tables.
     """
 
     kind: InputKind
@@ -108,7 +111,7 @@ class Preprocessing:
     first_index: int = 1
     image: ImageFormat | None = None
     decimal: DecimalMark | None = None
-    as_typed: bool = False
+    edition: int = 0
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self, dict_factory=lambda items: {k: _listed(v) for k, v in items})
@@ -122,11 +125,18 @@ class Preprocessing:
                 "columns": tuple(Column(**_tupled(column)) for column in saved["columns"]),
                 "image": image and ImageFormat(**image),
             }
-            return cls(**_tupled(saved) | parts)
+            fields = _tupled(saved) | parts | {"edition": edition_of(saved)}
+            fields.pop("as_typed", None)
+            return cls(**fields)
         except (KeyError, TypeError, AttributeError) as error:
             raise UsageError(
                 f"The saved preprocessing is damaged or from a newer version ({error!r})."
             ) from error
+
+
+def edition_of(saved: dict[str, Any]) -> int:
+    """Of a checkpoint or a saved `Preprocessing`. Edition 1 was recorded as `as_typed`."""
+    return int(saved.get("edition", saved.get("as_typed", 0)))
 
 
 def _listed(value: Any) -> Any:

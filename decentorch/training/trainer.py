@@ -26,7 +26,7 @@ from decentorch.training.monitor import Monitor
 from decentorch.training.options.config import TrainConfig
 from decentorch.training.options.flags import flags_of
 from decentorch.training.saving import outputs
-from decentorch.training.saving.older_runs import reads_as_typed
+from decentorch.training.saving.older_runs import edition_of_run
 from decentorch.training.saving.resuming import Progress, Resumer
 from decentorch.training.workload import Workload
 
@@ -77,9 +77,9 @@ class TrainingLoop:
                 code = gradient_code(config.method, topology, config.run.seed)
             if config.run.out is not None:
                 outputs.check_unused(config.run.out)
-        as_typed = reads_as_typed(config.run.out, network)
+        edition = edition_of_run(config.run.out, network)
         with network.agreement("loading the data and the model") as setup:
-            self._work = work = Workload(config, network, device, code, as_typed)
+            self._work = work = Workload(config, network, device, code, edition)
             setup["data set"] = work.data.fingerprint()
             setup["WORLD_SIZE"] = str(network.size)
             setup["inputs"] = work.preprocessing.inputs.fingerprint()
@@ -104,7 +104,7 @@ class TrainingLoop:
         if work.own:
             lasting["a model"] = layout_of(work.models.plain(0))
         identity = {"flags": lasting, "data": work.data.fingerprint(), "steps": self._steps}
-        identity["as_typed"] = as_typed
+        identity["edition"] = edition
         with ExitStack() as claim:
             if not network.follows_examples:
                 claim.enter_context(outputs.claimed(self._folder, network))

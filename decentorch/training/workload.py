@@ -15,6 +15,7 @@ from decentorch.coding import GradientCode
 from decentorch.comm import Communicator
 from decentorch.comm.open import OpenNetwork
 from decentorch.data import splits
+from decentorch.data.preprocessing import EDITION
 from decentorch.errors import UsageError
 from decentorch.training.examples import sources
 from decentorch.training.loop.local_models import LocalModels
@@ -82,14 +83,14 @@ class Workload:
         network: Communicator,
         device: torch.device,
         code: GradientCode | None,
-        as_typed: bool = True,
+        edition: int = EDITION,
     ) -> None:
         self._config, self._device, self._rank = config, device, network.rank
         flags, seed, batch_size = config.data, config.run.seed, config.optimization.batch_size
         sources.seed_everything(seed)
         # Before the data, which can take long to load.
         self.own = UserFunction("--model", config.model) if names_function(config.model) else None
-        self.data = sources.load(config, as_typed)
+        self.data = sources.load(config, edition)
         self.objective = objective_for(config.model, self.data)
         groups = splits.groups(self.data.train.labels.numpy(), flags.split)
         shards = splits.split(

@@ -239,13 +239,13 @@ def test_names_are_predicted_as_typed_but_not_as_formulas(scratch, capsys):
 
 def test_a_run_that_named_classes_by_their_value_goes_on_doing_so(scratch):
     config = parse(["train", *coded_rows(["1.1", "1.10", "007"]), "--steps", "40"])
-    with mock.patch("decentorch.training.trainer.reads_as_typed", return_value=False):
+    with mock.patch("decentorch.training.trainer.edition_of_run", return_value=0):
         test_resuming.train(dt.Simulator(2), scratch / "run", 5, config)
     for file in scratch.glob("run/checkpoints/*/*.pt"):
-        torch.save({k: v for k, v in torch.load(file).items() if k != "as_typed"}, file)
+        torch.save({k: v for k, v in torch.load(file).items() if k != "edition"}, file)
     for first, stop in (5, 20), (20, None):
         assert test_resuming.train(dt.Simulator(2), scratch / "run", stop, config)[0] == first
     summary = json.loads(Path("run/summary.json").read_text())
-    del summary["preprocessing"]["as_typed"]
+    del summary["preprocessing"]["edition"]
     Path("run/summary.json").write_text(json.dumps(summary))
     assert dt.load_run("run").predict("t.csv") == ["1.1", "1.1", "7"] * 10

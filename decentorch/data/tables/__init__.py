@@ -8,6 +8,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from decentorch.data.preprocessing import EDITION
 from decentorch.data.tables.options import Missing, ReadOptions, Task
 from decentorch.files.numbers import DecimalMark
 from decentorch.files.wording import Doubt
@@ -75,7 +76,7 @@ def read_table(
     options = ReadOptions(
         label, task, ignore, categorical, missing, keep_case, header, delimiter, encoding, decimal
     )
-    raw, targets, classes = table_files.read_labelled(Path(path).expanduser(), options, True)
+    raw, targets, classes = table_files.read_labelled(Path(path).expanduser(), options, EDITION)
     train = slice(len(targets) - raw.test_rows)
     features, _, names = table_files.fit_and_encode(raw, train, options)
     for guess in raw.guesses:

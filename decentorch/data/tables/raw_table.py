@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from decentorch.data.preprocessing import InputKind, Preprocessing
+from decentorch.data.preprocessing import EDITION, InputKind, Preprocessing
 from decentorch.data.tables.options import ReadOptions, Task
 from decentorch.errors import UsageError
 from decentorch.files.numbers import DecimalMark, is_missing, parse
@@ -29,7 +29,11 @@ class Request(NamedTuple):
     options: ReadOptions
     trained: Preprocessing | None = None
     labelled: bool = True
-    as_typed: bool = True
+    edition: int = EDITION
+
+    @property
+    def as_typed(self) -> bool:
+        return self.edition >= 1
 
     @property
     def task(self) -> Task | None:

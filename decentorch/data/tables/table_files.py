@@ -23,8 +23,8 @@ from decentorch.files.wording import listed
 _FILES = {"table": "a CSV, TSV or Parquet", "libsvm": "a LIBSVM", "npz": "an npz"}
 
 
-def load_table(path: Path, options: ReadOptions, test: Path | None, as_typed: bool) -> Data:
-    raw, targets, classes = read_labelled(path, options, as_typed)
+def load_table(path: Path, options: ReadOptions, test: Path | None, edition: int) -> Data:
+    raw, targets, classes = read_labelled(path, options, edition)
     if test is not None or raw.test_rows:
         parts = tuple(torch.arange(len(targets)).tensor_split([len(targets) - raw.test_rows]))
         held = test or f"the file's own test part of {raw.test_rows:,}"
@@ -50,12 +50,12 @@ def load_table(path: Path, options: ReadOptions, test: Path | None, as_typed: bo
         raw.positional,
         raw.first_index,
         decimal=raw.decimal,
-        as_typed=as_typed,
+        edition=edition,
     )
     if test is None:
         tested = Rows(matrix[parts[1]], targets[parts[1]])
     else:
-        other = _read(Request(test, options, preprocessing, as_typed=as_typed))
+        other = _read(Request(test, options, preprocessing, edition=edition))
         tested = Rows(
             _encode(other, preprocessing), torch.from_numpy(labels.targets_of(other, classes))
         )
@@ -68,7 +68,7 @@ def read_new_rows(
     source: Any, preprocessing: Preprocessing, options: ReadOptions
 ) -> tuple[Tensor, list[str]]:
     """From a file's `Path`, or from what `read_frame` takes."""
-    request = Request(source, options, preprocessing, False, preprocessing.as_typed)
+    request = Request(source, options, preprocessing, False, preprocessing.edition)
     if isinstance(source, Path):
         raw = _read(request)
     else:
@@ -77,10 +77,10 @@ def read_new_rows(
 
 
 def read_labelled(
-    path: Path, options: ReadOptions, as_typed: bool
+    path: Path, options: ReadOptions, edition: int
 ) -> tuple[RawTable, Tensor, list[str]]:
     """The file's cells, its targets and its classes."""
-    raw = _read(Request(path, options, as_typed=as_typed))
+    raw = _read(Request(path, options, edition=edition))
     classes = labels.find_classes(raw, options)
     label = "the first word of each line" if raw.label is None else repr(raw.label)
     task = (

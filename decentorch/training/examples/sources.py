@@ -23,7 +23,7 @@ from decentorch.training.transformer import CONTEXT
 _TABLE_SUFFIXES = ".csv", ".tsv", ".parquet", ".npz", ".libsvm", ".svm"
 
 
-def load(config: TrainConfig, as_typed: bool) -> Data:
+def load(config: TrainConfig, edition: int) -> Data:
     flags = config.data
     if flags.dataset and names_function(flags.dataset):
         has_own_model = names_function(config.model)
@@ -43,7 +43,7 @@ def load(config: TrainConfig, as_typed: bool) -> Data:
             test=flags.test_data,
             dataset=cast(DatasetName | None, flags.dataset),
             image_size=flags.image_size,
-            as_typed=as_typed,
+            edition=edition,
         )
     except UsageError as error:
         if config.table.label or not _may_be_prose(flags.data):

@@ -7,20 +7,27 @@ from typing import Any
 import torch
 
 from decentorch.comm import Communicator
-from decentorch.data.preprocessing import Column, ImageFormat, InputFormat, Preprocessing
+from decentorch.data.preprocessing import (
+    EDITION,
+    Column,
+    ImageFormat,
+    InputFormat,
+    Preprocessing,
+    edition_of,
+)
 from decentorch.errors import UsageError
 from decentorch.training.saving.checkpoints import FOLDER
 
 
-def reads_as_typed(run: Path | None, network: Communicator) -> bool:
-    """`Preprocessing.as_typed`: true, unless some rank has a checkpoint in `run` without it."""
-    as_typed = True
+def edition_of_run(run: Path | None, network: Communicator) -> int:
+    """The present `EDITION`, unless some rank has a checkpoint in `run` with an earlier one."""
+    edition = EDITION
     for file in run.glob(f"{FOLDER}/*/rank*.pt") if run else ():
         with suppress(Exception):  # Resuming reports a damaged file.
-            as_typed = torch.load(file, "cpu", weights_only=True, mmap=True).get("as_typed", False)
+            edition = edition_of(torch.load(file, "cpu", weights_only=True, mmap=True))
             break
-    everyone = network.gather_texts({"older": "" if as_typed else "yes"}, "looking for checkpoints")
-    return not any(each["older"] for each in everyone)
+    everyone = network.gather_texts({"edition": str(edition)}, "looking for checkpoints")
+    return min(int(each["edition"]) for each in everyone)
 
 
 def preprocessing_of_older_run(run: Path, summary: dict[str, Any]) -> Preprocessing:
