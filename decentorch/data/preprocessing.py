@@ -125,7 +125,7 @@ class Preprocessing:
                 "columns": tuple(Column(**_tupled(column)) for column in saved["columns"]),
                 "image": image and ImageFormat(**image),
             }
-            fields = _tupled(saved) | parts | {"edition": edition_of(saved)}
+            fields: dict[str, Any] = _tupled(saved) | parts | {"edition": edition_of(saved)}
             fields.pop("as_typed", None)
             return cls(**fields)
         except (KeyError, TypeError, AttributeError) as error:

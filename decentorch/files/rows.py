@@ -16,15 +16,23 @@ _DELIMITERS = "\t", ";", "|", ",", " "
 _SAMPLED_ROWS = 200
 # A spreadsheet's #N/A and #DIV/0! are values.
 COMMENT = re.compile(r"^[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%+(?!\S)).*", re.MULTILINE)
+_NUMBER = r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+# Unlike 1 200 and the telephone number 555 0100, which are one value each.
+_SEVERAL_NUMBERS = re.compile(rf"(?![-+]?\d+( \d{{3,}})+([.,]\d*)?$){_NUMBER}( +{_NUMBER})+")
+_NUMBERED_BY_R = re.compile(rf'"\d+"(.*[,;\s])?(?<=[,;\s]){_NUMBER}([,;\s]|$)')
 
 
 class Row(NamedTuple):
-    """`cells` ends in the last filled one, and `width` counts the empty ones after that too."""
+    """`cells` ends in the last filled one, and `width` counts the empty ones after that too.
+
+    It `is_numbered` if it begins as R numbers a row: in quotes, which the other numbers lack.
+    """
 
     line: int
     cells: list[str]
     width: int
     is_comment: bool
+    is_numbered: bool
 
 
 class Sheet(NamedTuple):
@@ -45,12 +53,17 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def read_sheet(path: Path, text: str, delimiter: str | None = None, *, whole: bool) -> Sheet:
-    """`text` is the `whole` file or its start, which may end within quotes."""
+def read_sheet(
+    path: Path, text: str, delimiter: str | None = None, *, whole: bool, mixed: bool = True
+) -> Sheet:
+    """`text` is the `whole` file or its start, which may end within quotes.
+
+    With `mixed`, the delimiter that is found may be spaces and tabs alike.
+    """
     if stated := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # As Excel writes it.
         delimiter, text = delimiter or stated[1], text[stated.end() - 1 :]
     lines = text.split("\n")
-    delimiter = delimiter or find_delimiter(lines)
+    delimiter = delimiter or find_delimiter(lines, mixed)
     found = list(split_rows(path, lines, delimiter, whole and text.count('"') % 2 == 1))
     rows = [row for row in found if not row.is_comment]
     if not found:
@@ -81,15 +94,17 @@ def split_rows(
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield Row(line, cells, len(raw), COMMENT.match(taken[0]) is not None)
+                is_comment, is_numbered = COMMENT.match(taken[0]), _NUMBERED_BY_R.match(taken[0])
+                yield Row(line, cells, len(raw), bool(is_comment), bool(is_numbered))
             line += len(taken)
             taken.clear()
     except csv.Error as error:
         raise line_error(path, line, "a quote is misplaced or never closed.") from error
 
 
-def find_delimiter(lines: list[str]) -> str:
-    return max(_DELIMITERS, key=lambda each: _fit(lines, each))
+def find_delimiter(lines: list[str], mixed: bool = True) -> str:
+    best = max(_DELIMITERS, key=lambda each: _fit(lines, each))
+    return " " if best == "\t" and mixed and _spaces_separate_too(lines) else best
 
 
 def usual(widths: Iterable[int]) -> int:
@@ -99,16 +114,34 @@ def usual(widths: Iterable[int]) -> int:
 def _fit(lines: list[str], delimiter: str) -> tuple[float, bool]:
     """The share of the first rows that are cut into equally many cells, and whether all are."""
     try:
-        found = list(islice(split_rows(Path(), lines, delimiter), _SAMPLED_ROWS))
+        rows = _sample(lines, delimiter)
     except UsageError:
         return 0.01 * any(delimiter in line for line in lines), False
-    rows = [row for row in found if not row.is_comment] or found
     if not rows or max(len(row.cells) for row in rows) < 2:
         return 0, False
     filled, written = [len(row.cells) for row in rows], [row.width for row in rows]
     share = max(each.count(usual(each)) * (usual(each) > 1) for each in (filled, written))
     # A row or two that fit by chance, such as a title, must not tip it.
     return min(share / len(rows), 0.6), share == len(rows) and delimiter != " "
+
+
+def _sample(lines: list[str], delimiter: str) -> list[Row]:
+    found = list(islice(split_rows(Path(), lines, delimiter), _SAMPLED_ROWS))
+    return [row for row in found if not row.is_comment] or found
+
+
+def _spaces_separate_too(lines: list[str]) -> bool:
+    """Whether tabs leave several numbers in a cell, and spaces line the same rows up."""
+    try:
+        rows, spaced = _sample(lines, "\t"), {row.line: row for row in _sample(lines, " ")}
+    except UsageError:
+        return False
+    rows = [row for row in rows if row.width > 1 and row.line in spaced]
+    return len({len(spaced[row.line].cells) for row in rows}) == 1 and any(
+        _SEVERAL_NUMBERS.fullmatch(cell) and cell not in spaced[row.line].cells
+        for row in rows
+        for cell in row.cells
+    )
 
 
 def _has_numbers(row: Row) -> bool:

@@ -237,6 +237,25 @@ def test_names_are_predicted_as_typed_but_not_as_formulas(scratch, capsys):
     assert "'=1+1', '@a' would be a formula" in err
 
 
+def test_a_run_that_took_row_numbers_for_a_feature_goes_on_doing_so(scratch):
+    rows = [f"{k + 1},{k % 3 or '-'},{'ab'[k % 2]}" for k in range(60)]
+    Path("t.csv").write_text("\n".join(["X,size,label", *rows]))
+    config = parse(["train", "--data", "t.csv", "--steps", "40"])
+    with mock.patch("decentorch.training.trainer.edition_of_run", return_value=1):
+        test_resuming.train(dt.Simulator(2), scratch / "run", 5, config)
+    for file in scratch.glob("run/checkpoints/*/*.pt"):
+        content = torch.load(file)
+        content["as_typed"] = content.pop("edition") == 1
+        torch.save(content, file)
+    for first, stop in (5, 20), (20, None):
+        assert test_resuming.train(dt.Simulator(2), scratch / "run", stop, config)[0] == first
+    summary = json.loads(Path("run/summary.json").read_text())
+    assert summary["input"]["columns"] == ["X", "size=1", "size=2", "size=-"]
+    summary["preprocessing"]["as_typed"] = summary["preprocessing"].pop("edition") == 1
+    Path("run/summary.json").write_text(json.dumps(summary))
+    assert len(dt.load_run("run").predict("t.csv")) == 60
+
+
 def test_a_run_that_named_classes_by_their_value_goes_on_doing_so(scratch):
     config = parse(["train", *coded_rows(["1.1", "1.10", "007"]), "--steps", "40"])
     with mock.patch("decentorch.training.trainer.edition_of_run", return_value=0):

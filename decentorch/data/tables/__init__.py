@@ -65,7 +65,8 @@ def read_table(
         decimal: "point" or "comma", for a file whose numbers do not tell.
         categorical: Columns to encode one-hot, although they hold numbers or many different words.
         missing: "fill" a missing number with its column's mean, "drop" its row, or raise an
-            "error". The mean leaves out any test part that the file has.
+            "error". "drop-unlabelled" drops the rows without a label, and fills the others. The
+            mean leaves out any test part that the file has.
         keep_case: Whether labels and categories that differ only in letter case stay apart.
         header: Whether the first row names the columns. By default it does unless it looks like
             the other rows.

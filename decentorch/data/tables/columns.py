@@ -96,6 +96,13 @@ def select(
     ]
     features = [i for i in kept if i != label]
     categorical = {find(name) for name in options.categorical}
+    by_r = [i for i in features if i not in categorical and _is_from_r(names, i, sample)]
+    if request.edition >= 2 and 0 < len(by_r) < len(features):
+        features = [i for i in features if i not in by_r]
+        guesses += [
+            Doubt(f"Column {names[i]!r} is left out as R's row names. To keep it, rename it.")
+            for i in by_r
+        ]
     chosen = {place for place, i in enumerate(features) if i in categorical}
     return Selection(names, label, features, chosen, guesses)
 
@@ -103,6 +110,17 @@ def select(
 def _counts_rows(column: int, name: str) -> bool:
     """pandas and R leave such a column without a name, and pandas then makes one up."""
     return (column == 0 and not name) or re.fullmatch(r"Unnamed: 0(\.\d+)*", name) is not None
+
+
+def _is_from_r(names: list[str], index: int, sample: Callable[[int], Sequence[str]]) -> bool:
+    """R makes up a name when it reads its own row numbers back. X may also be a real column."""
+    if re.fullmatch(r"row[._]?names|\.\.\.1", names[index]):
+        return True
+    are_made_up = all(re.fullmatch(r"X(\.\d+)?|[XV]1|", name) for name in names[: index + 1])
+    if not are_made_up or {"Y", "X2", "V2"} & set(names):
+        return False
+    cells = list(sample(index))
+    return len(cells) > 4 and cells == [str(row + 1) for row in range(len(cells))]
 
 
 def _is_coordinate(names: list[str], index: int, cells: Sequence[str]) -> bool:

@@ -18,7 +18,7 @@ from decentorch.data.tables.raw_table import RawTable, Request, check_dense_size
 from decentorch.files.numbers import DecimalMark, decimal_mark, is_missing, is_number
 from decentorch.files.rows import COMMENT, Row, line_error, read_sheet, split_rows
 from decentorch.files.text import TextFile
-from decentorch.files.wording import Doubt
+from decentorch.files.wording import Doubt, listed
 
 _EMPTY_ROW = "\x02"
 # Other spellings count as missing too, but make their column slower to read.
@@ -39,7 +39,7 @@ _HASH_VALUE = re.compile(r"\s*#(\d|[0-9a-fA-F]{6}\b)")
 def read_delimited(file: TextFile, request: Request) -> RawTable:
     path, options, head = file.path, request.options, file.head()
     whole = head.count("\n") + 1 >= file.lines
-    sheet = read_sheet(path, head, options.delimiter, whole=whole)
+    sheet = read_sheet(path, head, options.delimiter, whole=whole, mixed=request.edition >= 2)
     header = find_header(sheet, request)
     if not header.is_in_file and options.label is None and not request.trained:
         raise line_error(
@@ -72,7 +72,11 @@ def read_delimited(file: TextFile, request: Request) -> RawTable:
         i for row in header.rows for i, cell in enumerate(row.cells) if _ODD_INTEGER.match(cell)
     }
     text_first = not any(map(is_number, sample(0)))
-    body = _Body(file, sheet.delimiter, header, text_first, keep_empty=not request.labelled)
+    is_label = selection.label == 0 or header.names[0] == getattr(request.trained, "label", None)
+    names_first = request.edition >= 2 and (is_label or (text_first and 0 in selection.features))
+    body = _Body(
+        file, sheet.delimiter, header, text_first, names_first, keep_empty=not request.labelled
+    )
     frame = body.frame(mark, text)
     check_dense_size(path, len(frame), len(selection.features))
     if mark is None:
@@ -100,6 +104,11 @@ def _layout(header: Header, rows: list[Row], mark: str | None, request: Request)
             yield f"Line {header.line} is the header. If it holds values, add --no-header."
     if any(row.line < header.line and not row.is_comment for row in rows):
         yield f"The text above line {header.line} is skipped as a title."
+    for row in header.further:
+        yield Doubt(
+            f"Line {row.line} is skipped as a further row of the header. If it is an example, "
+            "move it down."
+        )
     if mark == "comma" and not request.options.decimal:
         yield "The numbers have a decimal comma."
 
@@ -108,14 +117,28 @@ class _Body:
     """The rows below the header. Comments and all above turn into blank lines.
 
     With `keep_empty`, a row without any value stays, so that predictions line up with the rows.
+    With `names_first`, the first column has classes or categories, which may begin with #.
     """
 
     def __init__(
-        self, file: TextFile, delimiter: str, header: Header, text_first: bool, *, keep_empty: bool
+        self,
+        file: TextFile,
+        delimiter: str,
+        header: Header,
+        text_first: bool,
+        names_first: bool,
+        *,
+        keep_empty: bool,
     ) -> None:
         self._file, self._delimiter, self._header = file, delimiter, header
         self._width, self._text_first, self._keep_empty = len(header.names), text_first, keep_empty
+        self._names_first = names_first
         self._commented_out: dict[str, None] = {}
+        self._hash_names: dict[str, None] = {}
+        self._firsts = {header.names[0].lstrip("#"), *(row.cells[0] for row in header.rows)}
+        # Every row may look like a comment.
+        seen = header.rows or split_rows(file.path, file.head().split("\n"), delimiter)
+        self._has_numbers = any(is_number(c) for row in islice(seen, 50) for c in row.cells)
 
     def frame(self, mark: DecimalMark | None, text: list[int]) -> pd.DataFrame:
         # pandas can overlook a row that is too long, but not a cell in a spare column.
@@ -180,6 +203,11 @@ class _Body:
                 f"as comments, such as {next(iter(self._commented_out))[:40]!r}. To keep such a "
                 "row, put its first cell in quotes."
             )
+        if self._hash_names:
+            yield Doubt(
+                f"The rows that begin with {listed(self._hash_names, 5)} are examples. To make "
+                "one a comment, put a space after the #."
+            )
 
     def _parse(self, count: int, settings: dict[str, Any]) -> pd.DataFrame:
         with warnings.catch_warnings():
@@ -190,10 +218,12 @@ class _Body:
     def _blocks(self) -> Iterator[str]:
         header = self._header
         skipped = header.line - 1
-        if header.is_in_file:  # A name may span lines.
+        if header.further:
+            skipped = header.further[-1].line + "".join(header.further[-1].cells).count("\n")
+        elif header.is_in_file:  # A name may span lines.
             skipped += 1 + sum(name.count("\n") for name in header.names)
         # Without a header, what seems to stand above the table may be its first rows.
-        keep_above = self._keep_empty and not header.is_in_file
+        keep_above = (self._keep_empty or self._names_first) and not header.is_in_file
         for block in self._marked_blocks() if self._keep_empty else self._file.blocks():
             if skipped:
                 *above, block = block.split("\n", skipped)
@@ -220,11 +250,24 @@ class _Body:
         is_row = row.width >= self._width >= len(row.cells)
         if is_row and self._text_first and _HASH_VALUE.match(line):
             return line
+        if is_row and self._names_first and self._is_example(row):
+            self._hash_names[row.cells[0]] = None
+            return line
         if line.count('"') % 2 and re.search(rf'"({re.escape(self._delimiter)}|$)', line):
             return line  # It ends a quoted cell of several lines.
         if is_row and (self._delimiter != " " or any(map(is_number, row.cells))):
             self._commented_out[line] = None
         return ""
+
+    def _is_example(self, row: Row) -> bool:
+        """Unlike a remark, and unlike a row that was commented out and so has a usual name."""
+        name = row.cells[0][1:]
+        has_words_only = not self._has_numbers and self._delimiter != " "
+        return (
+            re.match(r"#[^\s#]", row.cells[0]) is not None
+            and not (name in self._firsts or is_number(name))
+            and (has_words_only or any(map(is_number, row.cells)))
+        )
 
 
 class _Stream(io.TextIOBase):

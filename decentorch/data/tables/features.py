@@ -25,10 +25,10 @@ from decentorch.files.numbers import is_number
 from decentorch.files.wording import Doubt, listed
 
 MAX_CATEGORIES = 1000
-# Among numbers, None is Python's missing value. Among words, it is a word.
-_NUMBER_OF = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "none": np.nan}
+_NUMBER_OF = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _NO_NUMBER = "is neither a number nor yes, no, true or false, as all were in training"
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}[-/]\d\d?$|\d\d?:\d\d|\w+ \d\d?,? \d{4}")
+_FILLING = "fill", "drop-unlabelled"
 # Columns are turned into rows this many numbers at a time, which the processor's cache holds.
 _COPIED_NUMBERS = 2**17
 
@@ -42,7 +42,10 @@ def settle_columns(raw: RawTable, request: Request) -> None:
         if not has_words(cells) or index in stated:
             continue
         values = distinct(cells)
-        words = [c for c in values if isinstance(c, str) and c.casefold() not in _NUMBER_OF]
+        # Beside a single number a dash is the other of two values, which filling would erase.
+        varies = trained or sum(not isinstance(c, str) for c in values) > 1
+        numeric = {*_NUMBER_OF, *(request.gap_words if varies else ["none"])}
+        words = [c for c in values if isinstance(c, str) and c.casefold() not in numeric]
         if not trained and any(not isinstance(c, str) and c not in (0, 1) for c in values):
             words += [c for c in values if isinstance(c, str) and c.casefold() in ("yes", "no")]
         if not words and not trained and request.as_typed and _needs_categories(cells, values):
@@ -67,7 +70,7 @@ def settle_columns(raw: RawTable, request: Request) -> None:
     for index in sorted(raw.categorical) if request.as_typed else ():
         known = trained.columns[index].categories if trained else ()
         flag = f"--categorical {_argument(raw.names[index])}"
-        is_stated = index in stated and request.options.missing == "fill"
+        is_stated = index in stated and request.options.missing in _FILLING
         raw.features[index] = names_in(raw, raw.typed[index], known, flag, stated=is_stated)
     raw.typed = []
 
@@ -85,7 +88,7 @@ def _needs_categories(cells: Cells, values: list[Any]) -> bool:
 
 
 def _number(cell: Any) -> float:
-    return _NUMBER_OF[cell.casefold()] if isinstance(cell, str) else cell
+    return _NUMBER_OF.get(cell.casefold(), np.nan) if isinstance(cell, str) else cell
 
 
 def _has_digit(word: str) -> bool:
@@ -116,28 +119,30 @@ def _fault(cells: Cells, values: list[Any], words: list[str]) -> tuple[str, str]
 
 
 def settle_missing(raw: RawTable, missing: Missing) -> None:
-    """Drop the rows that have a gap, or refuse them. With "fill", refuse a missing label only."""
+    """Drop the rows that have a gap, or refuse them. If features are filled, only labels count."""
     labels = raw.labels
     assert labels is not None
     gaps: dict[str, np.ndarray] = {"the label": np.asarray(pd.isna(labels))}
-    if missing != "fill" and isinstance(raw.features, np.ndarray):
+    if missing not in _FILLING and isinstance(raw.features, np.ndarray):
         gaps["a feature"] = np.isnan(raw.features).any(1)
-    elif missing != "fill":
+    elif missing not in _FILLING:
         for name, cells in zip(raw.names, raw.features, strict=True):
             gaps[f"column {name!r}"] = pd.isna(cells) | gaps.get(f"column {name!r}", False)
     raw.guesses += raw.hints
     if not (gaps := {what: gap for what, gap in gaps.items() if gap.any()}):
         return
-    if missing != "drop":
+    if missing in ("fill", "error"):
         (what, gap), *others = gaps.items()
         also = f" So have {', '.join(name for name, _ in others)}." if others else ""
         advice = " ".join([*raw.hints, "Else fill" if raw.hints else "Fill"])
-        cause = f"{what} has a missing value.{also} {advice} it in, or add --missing drop."
+        choice = "drop-unlabelled" if list(gaps) == ["the label"] else "drop"
+        cause = f"{what} has a missing value.{also} {advice} it in, or add --missing {choice}."
         raise raw.error(int(gap.argmax()), cause)
     kept, place = np.flatnonzero(~np.any(list(gaps.values()), axis=0)), raw.place
     if len(kept) == 0:
         raise UsageError(f"Every row of {raw.path} has a missing value, in {', '.join(gaps)}.")
-    raw.guesses.append(f"{len(labels) - len(kept):,} row(s) with a missing value are left out.")
+    lacking = "value" if missing == "drop" else "label"
+    raw.guesses.append(f"{len(labels) - len(kept):,} row(s) with a missing {lacking} are left out.")
     raw.test_rows = int((kept >= len(labels) - raw.test_rows).sum())
     raw.labels = labels[kept]
     raw.place = lambda row: place(int(kept[row]))

@@ -9,15 +9,20 @@ from decentorch.files.numbers import is_missing, is_number
 from decentorch.files.rows import Row, Sheet, line_error, usual
 
 _COMPARED_ROWS = 50
+_FURTHER_ROWS = 2
 
 
 class Header(NamedTuple):
-    """`names` are made up if the file has none. `line` is the header's, or else the first row's."""
+    """`names` are made up if the file has none. `line` is the header's, or else the first row's.
+
+    `further` has the header's other rows, such as units or a survey's questions.
+    """
 
     names: list[str]
     line: int
     is_in_file: bool
     rows: list[Row]
+    further: tuple[Row, ...] = ()
 
 
 def find_header(sheet: Sheet, request: Request) -> Header:
@@ -36,7 +41,10 @@ def find_header(sheet: Sheet, request: Request) -> Header:
             names = names[1:]
         if _lacks_row_names(header, names, rows):
             names = ["", *names]
-        return Header(names, header.line, True, rows)
+        count = 0
+        while count < _FURTHER_ROWS and _continues_header(rows[count:], request):
+            count += 1
+        return Header(names, header.line, True, rows[count:], tuple(rows[:count]))
 
     width = usual(row.width for row in sheet.rows)
     # Without a header, a first row that ends in empty cells is no title.
@@ -44,7 +52,10 @@ def find_header(sheet: Sheet, request: Request) -> Header:
     rows = [row for row in rows if not row.is_comment] or rows
     width = min(width, max(len(row.cells) for row in rows))
     if not (trained and trained.positional):
-        return Header([f"column {index}" for index in range(width)], rows[0].line, False, rows)
+        names = [f"column {index}" for index in range(width)]
+        if request.edition >= 2 and _are_numbered(rows):
+            names[0] = ""
+        return Header(names, rows[0].line, False, rows)
     everything = list(trained.positional)
     features = [name for name in everything if name != trained.label]
     fitting = [everything] if request.labelled else [features, everything]
@@ -99,7 +110,7 @@ def _named(sheet: Sheet, request: Request) -> Row | None:
             is_name = (not (_recurs(row, i, sheet.rows) or _is_position(row, i)) for i in found)
             is_header = bool(found) and (
                 (any(is_name) and row not in numeric[1:])
-                or _tops_numbers(row, _below(sheet, row))
+                or _tops_numbers(row, _below(sheet, row), request)
                 or _counts_up(row.cells)
             )
         if is_header:
@@ -112,7 +123,7 @@ def _by_looks(sheet: Sheet, request: Request) -> Row | None:
     words = [i for i, cell in enumerate(first.cells) if not is_number(cell)]
     # A row of values with one faulty number still has the other rows' words and numbers.
     is_value = len(words) < len(first.cells) and any(_recurs(first, i, below) for i in words)
-    if _tops_numbers(first, below) and not is_value:
+    if _tops_numbers(first, below, request) and not is_value:
         return first
     if request.trained and request.trained.positional:
         return None
@@ -160,15 +171,47 @@ def _recurs(row: Row, index: int, rows: list[Row]) -> bool:
     return cell != [""] and any(other.cells[index : index + 1] == cell for other in others)
 
 
-def _tops_numbers(header: Row, below: list[Row]) -> bool:
+def _tops_numbers(header: Row, below: list[Row], request: Request) -> bool:
     """Whether it has a word above a column of numbers."""
-    for index, name in enumerate(header.cells):
-        if not (_is_numeric(name) or is_missing(name) or name.casefold() in ("none", "inf")):
+    return any(map(_are_numeric, _below_new_words(header, below, request)))
+
+
+def _continues_header(rows: list[Row], request: Request) -> bool:
+    """Whether the first has only new words, and several above numbers or words that repeat."""
+    if request.edition < 2 or len(rows) < 4:
+        return False
+    first, *below = rows
+    columns = request.trained.columns if request.trained else ()
+    known = {name for column in columns for name in column.categories}
+    filled = [c for c in first.cells if not (is_missing(c) or c.casefold() in request.gap_words)]
+    if known & set(filled) or any(map(_is_numeric, filled)):
+        return False
+    found = _below_new_words(first, below, request)
+    odd = [cells for cells in found if _are_numeric(cells) or len(cells) > 2 * len(set(cells))]
+    # Below a survey's checkbox, the rows either repeat its word or are empty.
+    boxes = sum(
+        {cell for row in below for cell in row.cells[index : index + 1] if cell} == {word}
+        for index, word in enumerate(first.cells)
+        if word in filled
+    )
+    return len(found) + boxes == len(filled) and len(odd) > 1
+
+
+def _below_new_words(top: Row, below: list[Row], request: Request) -> list[list[str]]:
+    """The values below each of its words that does not recur there."""
+    found, dashes = [], request.gap_words - {"none"}
+    for index, name in enumerate(top.cells):
+        if not (
+            _is_numeric(name) or is_missing(name) or name.casefold() in {"none", "inf", *dashes}
+        ):
             cells = [row.cells[index] for row in below if index < len(row.cells)]
-            cells = [cell for cell in cells if not is_missing(cell)]
-            if name not in cells and sum(map(_is_numeric, cells)) > 0.8 * len(cells):
-                return True
-    return False
+            if name not in cells:
+                found.append([cell for cell in cells if not (is_missing(cell) or cell in dashes)])
+    return found
+
+
+def _are_numeric(cells: list[str]) -> bool:
+    return sum(map(_is_numeric, cells)) > 0.8 * len(cells)
 
 
 def _is_numeric(cell: str) -> bool:
@@ -184,5 +227,10 @@ def _lacks_row_names(header: Row, names: list[str], rows: list[Row]) -> bool:
         and len(set(firsts)) == len(firsts) > 0
         and all(row.width > len(names) for row in rows)
         and usual(len(row.cells) for row in rows) == len(names) + 1
-        and (firsts[0] == "1" or not is_number(firsts[0]))
+        and (firsts[0] == "1" or not is_number(firsts[0]) or _are_numbered(rows))
     )
+
+
+def _are_numbered(rows: list[Row]) -> bool:
+    """R quotes the numbers of a factor too, but those repeat."""
+    return rows[0].is_numbered and len({row.cells[0] for row in rows}) == len(rows) > 2

@@ -41,9 +41,13 @@ def settle_labels(raw: RawTable, request: Request) -> None:
         stated = bool(task) and request.options.missing == "fill"
         cells = names_in(raw, cells, known, "--task classification", stated=stated)
     words = [word for word in _words(cells) if not is_number(word)]
-    is_class = "none" in map(fold, known) if request.trained else task == "classification"
-    is_gap = set(map(fold, words)) == {"none"} and not is_class  # Python's None, among numbers.
-    raw.labels = cells.remove_categories(words) if is_gap else cells
+    spellings = set(map(fold, words))
+    if request.trained:
+        are_classes = bool(spellings & set(map(fold, known)))
+    else:
+        are_classes = task == "classification" and request.options.missing != "drop-unlabelled"
+    are_gaps = words and spellings <= request.gap_words and len(distinct(cells)) > len(words)
+    raw.labels = cells.remove_categories(words) if are_gaps and not are_classes else cells
 
 
 def amount_among(words: list[str]) -> str | None:

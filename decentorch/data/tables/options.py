@@ -14,7 +14,7 @@ from decentorch.errors import UsageError
 from decentorch.files.numbers import DecimalMark
 
 Task = Literal["classification", "regression"]
-Missing = Literal["fill", "drop", "error"]
+Missing = Literal["fill", "drop", "drop-unlabelled", "error"]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ from decentorch.files.numbers import DecimalMark, is_missing, parse
 # 8 GiB in float64.
 MAX_DENSE_NUMBERS = 2**30
 LABEL_NAMES = "label", "labels", "target", "targets", "class", "y"
+# Among numbers these are missing values: Python's, a typist's and Stata's. Among words, words.
+GAP_WORDS = frozenset({"none", "-", "--", "\u2013", "\u2014", "\u2212", "."})
 # A column is an array of numbers, or a Categorical if it has any words. NaN is a missing value.
 Cells = Any
 
@@ -34,6 +36,10 @@ class Request(NamedTuple):
     @property
     def as_typed(self) -> bool:
         return self.edition >= 1
+
+    @property
+    def gap_words(self) -> frozenset[str]:
+        return GAP_WORDS if self.edition >= 2 else frozenset({"none"})
 
     @property
     def task(self) -> Task | None:

@@ -61,8 +61,10 @@ class ColumnOptions:
     categorical: tuple[str, ...] = flag(
         (), "Columns to encode one-hot, although they hold numbers or many different words."
     )
-    missing: Literal["fill", "drop", "error"] = flag(
-        "fill", "Fill a missing feature from the training part, drop its row, or stop."
+    missing: Literal["fill", "drop", "drop-unlabelled", "error"] = flag(
+        "fill",
+        "Fill a missing feature from the training part, drop its row, or stop. drop-unlabelled "
+        "drops the rows without a label, and fills the others.",
     )
     keep_case: bool = flag(False, "Labels that differ only in letter case are different classes.")
 
