@@ -20,6 +20,8 @@ _SYNONYMS = {
     **dict.fromkeys(["weight", "weights"], "weight"),
     **dict.fromkeys(["delay", "delays"], "delay"),
 }
+# Words that add nothing to a column's name, as in "Source Node", from_id and EdgeWeight.
+_FILLER = re.compile(r"node(?![ _]?\d)|vertex|host|rank|edge|link|name|id|[\s_.-]")
 
 
 class Edge(NamedTuple):
@@ -98,9 +100,13 @@ def _without_comments(text: str) -> str:
 def _fields(sheet: Sheet) -> tuple[list[str], list[Row]]:
     """The columns' meanings, and the rows that are links."""
     for index, row in enumerate(sheet.rows[:10]):
-        fields = [_SYNONYMS.get(fold(cell), cell) for cell in row.cells]
+        width = max((len(each.cells) for each in sheet.rows[index + 1 : index + 50]), default=0)
+        names = row.cells
+        if sheet.delimiter == " " and len(names) > width:  # The spaces have cut names in two.
+            names = [name for name in names if _FILLER.sub("", fold(name))]
+        fields = _meanings(names)
         if {"source", "target"} <= set(fields):
-            ends = {fold(row.cells[fields.index(name)]) for name in _FIELDS[:2]}
+            ends = {fold(names[fields.index(name)]) for name in _FIELDS[:2]}
             others = [other for other in sheet.rows if other is not row]
             # Nodes may be called node1 and node2, or u and v.
             if not any(map(is_number, fields)) and (len(fields) > 2 or not ends & _nodes(others)):
@@ -122,6 +128,16 @@ def _fields(sheet: Sheet) -> tuple[list[str], list[Row]]:
             sheet.path, first.line, "a header must name the columns source and target."
         )
     return list(_FIELDS), links
+
+
+def _meanings(names: list[str]) -> list[str]:
+    """A plain name comes first, so that source_id beside source means nothing."""
+    fields = [_SYNONYMS.get(fold(name), name) for name in names]
+    for index, name in enumerate(names):
+        core = _FILLER.sub("", fold(name))  # Of uid it leaves u, which is too little.
+        if len(core) > 1 and (field := _SYNONYMS.get(core)) and field not in fields:
+            fields[index] = field
+    return fields
 
 
 def _nodes(rows: list[Row]) -> set[str]:

@@ -16,6 +16,13 @@ SAVED = {
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "title and blank rows": "My lab\n\n" + CLEAN.replace("\n", "\n,,,\n"),
     "other names and order": "Delay,To,From,Weight,note\n,1,0,.5,a\n2,2,1,.25,b\n0,0,2,.125,c\n",
+    "longer names": CLEAN.replace("source,target,weight", "Source Node,Target Node,Edge Weight"),
+    "joined names": CLEAN.replace("source,target", "FromNodeId,to_id"),
+    "numbered names": CLEAN.replace("source,target", "Node 1,Node 2"),
+    "names cut by spaces": "To Node From Node Weight Delay\n1 0 .5\n2 1 .25 2\n0 2 .125\n",
+    "names that come second": "uid,to_id,src_id,to,weight,delay\n"
+    "7,9,0,1,.5\n8,9,1,2,.25,2\n9,9,2,0,.125\n",
+    "a tab among spaces": "0 1 0.5\t0\n1 2 0.25\t2\n2 0 0.125\t0\n",
     "edge list": "# my lab\n0 1 0.5\n1\t2  0.25 2 # slow\n2 0 0.125\n",
     "commented header": "# source target delay weight\n0 1 0 0.5\n1 2 2 0.25\n2 0 0 0.125\n",
     "counted from 1": "1 2 0.5\n2 3 0.25 2\n3 1 0.125\n",
