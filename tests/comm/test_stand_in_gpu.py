@@ -43,6 +43,7 @@ def test_waits_are_counted(call, waits):
         (lambda x: x.uniform_(generator=torch.Generator()), "generator"),
         (lambda x: x.to("cpu", non_blocking=True).sum(), "before any wait"),
         (lambda x: torch.empty(0).set_(x.untyped_storage()), "another device"),
+        (lambda x: x.to("mps").untyped_storage()[4:8], "slice of an MPS storage"),
         (lambda x: x.to("mps").double(), "float64"),
         (lambda x: x.to("mps").sum(dtype=torch.float64), "float64"),
         (lambda x: torch.ones(3).double().to("mps"), "float64"),

@@ -2,7 +2,7 @@
 
 It raises where CUDA would, and lists the places where the host would wait for the GPU. It has no
 streams and no kernels, so it cannot show a race or a fault of alignment. The device "mps"
-is the same, without float64.
+is the same, without float64 and without slices of a storage.
 """
 
 import traceback
@@ -310,6 +310,8 @@ class _Calls(TorchFunctionMode):
 def _slice_on_the_same_device(storage, index, real=torch.UntypedStorage.__getitem__):
     part = real(storage, index)
     if isinstance(index, slice) and device_of(storage) != CPU:
+        if device_of(storage).type == "mps":
+            raise RuntimeError(f"A slice of an MPS storage is invalid, at {_caller()}")
         part.on_gpu = device_of(storage)
     return part
 

@@ -29,7 +29,7 @@ class FlatParameters:
 
     A parameter's memory is its slot, but behind a storage object of its own, so that saving and
     copying see separate tensors. A parameter whose memory someone else has chosen is left there,
-    and copied: a cuDNN RNN's weights, or one whose `.data` has been assigned.
+    and copied: a cuDNN RNN's weights, or one whose `.data` has been assigned. So are all on mps.
 
     Of a sharded parameter, the slot has a copy of this rank's shard, whose memory is FSDP's. It has
     room for the largest shard, so an algorithm finds the same widths on all ranks of a node, takes
@@ -198,7 +198,9 @@ class FlatParameters:
         self._outside: list[tuple[Tensor, Tensor]] = []
         for parameter, slot in zip(self.parameters, self.views(self.values), strict=True):
             _copy_in(slot, parameter)
-            if parameter in movable and (self._stacked or slot.data_ptr() % _ALIGNMENT == 0):
+            # On mps a storage is a Metal object, of which no slice can be taken.
+            can_slice = slot.device.type != "mps" and slot.data_ptr() % _ALIGNMENT == 0
+            if parameter in movable and (self._stacked or can_slice):
                 parameter.data = slot if self._stacked else _with_own_storage(slot)
                 self._inside.append((parameter, slot.data_ptr()))
             else:
