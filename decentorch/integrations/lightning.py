@@ -13,7 +13,6 @@ import torch
 from fsspec.core import url_to_fs
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.core.optimizer import LightningOptimizer
-from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities import GradClipAlgorithmType
 from torch import Tensor, nn
@@ -23,6 +22,7 @@ from torch.optim import Optimizer
 from decentorch.comm import ProcessGroup
 from decentorch.errors import UsageError
 from decentorch.integrations import _rank_files
+from decentorch.integrations._lightning_ddp import PortableDDPStrategy
 from decentorch.integrations._lightning_run import FitFollower
 from decentorch.integrations._node import (
     Node,
@@ -43,7 +43,7 @@ _TUNING_CALLBACKS = {"LearningRateFinder", "BatchSizeFinder"}
 _AVERAGING_CALLBACKS = {"WeightAveraging", "StochasticWeightAveraging"}
 
 
-class DecentralizedStrategy(DDPStrategy):
+class DecentralizedStrategy(PortableDDPStrategy):
     """Lightning starts the ranks and splits the data, and wrapped optimizers replace DDP.
 
     Validation and a checkpoint's weights are the mean model's, and a checkpoint resumes every
