@@ -96,7 +96,8 @@ class _SignalPasser(SignalListener):
         """Returns whether to give up on them."""
         if self.received and self._deadline is None:
             self._deadline = time.monotonic() + _SAVING_SECONDS
-            for process in processes:
+            # On Windows os.kill ends a process at once, and the console tells them all of Ctrl-C.
+            for process in [] if sys.platform == "win32" else processes:
                 if process.pid and process.is_alive():
                     with contextlib.suppress(ProcessLookupError):
                         os.kill(process.pid, self.received[0])

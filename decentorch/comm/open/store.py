@@ -7,6 +7,7 @@ import logging
 import os
 import socket
 import struct
+import sys
 import threading
 import time
 from contextlib import suppress
@@ -208,7 +209,7 @@ def _own_host(store: Address) -> str:
     interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         try:
-            if interface and os.uname().sysname == "Linux":
+            if interface and sys.platform == "linux":
                 import fcntl
 
                 reply = fcntl.ioctl(probe, _SIOCGIFADDR, struct.pack("256s", interface.encode()))
