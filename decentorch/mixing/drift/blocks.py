@@ -13,7 +13,7 @@ from decentorch.mixing.slots import CACHED_ENTRIES
 LANES = 64
 SCALE_BYTES = 2
 # A GPU works in this many pieces, so that scratch memory stays a fraction of the model.
-_GPU_PIECES, _LEAST_GPU_PIECE = 32, 2**22
+_GPU_PIECES, _LEAST_GPU_PIECE = 32, 2**21
 # The pieces of a model with fewer entries are computed once and kept.
 _KEPT_ENTRIES = 2**17
 
@@ -26,7 +26,7 @@ class Span(NamedTuple):
     """
 
     start: int
-    count: int
+    count: int  # type: ignore[assignment]
     period: int
     low: int
     high: int
@@ -44,7 +44,7 @@ class Piece(NamedTuple):
         cell: The code's index in a table of shape (blocks, `LANES`).
         first: The index of the group's first entry in its parameter.
         stride: The distance between the group's entries.
-        span: The fields of the parameter's `Span`, one in each row.
+        span: The fields of the parameter's `Span`.
     """
 
     blocks: slice
@@ -54,7 +54,11 @@ class Piece(NamedTuple):
     cell: Tensor
     first: Tensor
     stride: Tensor
-    span: Tensor
+    span: tuple[Tensor, ...]
+
+    @property
+    def scales(self) -> slice:
+        return slice(SCALE_BYTES * self.blocks.start, SCALE_BYTES * self.blocks.stop)
 
 
 class Blocks:
@@ -67,9 +71,13 @@ class Blocks:
     Attributes:
         table: For each parameter: its span's start and count, its first block and its first code.
         count: The number of blocks; `codes`, that of groups.
+        width: Where the last parameter ends, if all are whole.
+        meanings: For each byte, a place and a signed level. Both are 0 if it is no code.
     """
 
     def __init__(self, spans: Sequence[Span], group: int) -> None:
+        if not 1 <= group <= 127:
+            raise ValueError(f"A group has from 1 to 127 entries, not {group}.")
         self.spans, self.group = np.array(spans, dtype=np.int64).reshape(-1, 5), group
         self.levels = 127 // group
         groups = -(-self.spans[:, 1] // group)
@@ -79,6 +87,11 @@ class Blocks:
         firsts = blocks.cumsum() - blocks, groups.cumsum() - groups
         self.table = np.ascontiguousarray(np.column_stack([self.spans[:, :2], *firsts]))
         self.is_whole = bool((self.spans[:, 4] - self.spans[:, 3] == self.spans[:, 1]).all())
+        self.width = int(self.spans[:, :2].sum(1).max(initial=0))
+        code = np.arange(256).astype(np.int8).astype(np.int64)
+        place = np.maximum(abs(code) - 1, 0) // self.levels
+        level = code - np.sign(code) * place * self.levels
+        self.meanings = torch.from_numpy(np.stack([place, level]) * (place < group))
         self._columns = np.vstack([*firsts, groups, *self.spans.T])
         self._kept: list[Piece] = []
 
@@ -87,18 +100,29 @@ class Blocks:
         if self._kept:
             yield from self._kept
             return
-        entries, is_small = CACHED_ENTRIES, self.codes * self.group < _KEPT_ENTRIES
-        if not like.is_cpu:
-            entries = max(len(like) * self.codes * self.group // _GPU_PIECES, _LEAST_GPU_PIECE)
         # The indices of one code take as much memory as eight entries.
-        step = max(entries // (len(like) * max(width, 8) * LANES), 1)
-        step = max(self.count, 1) if is_small and len(like) <= LANES else step
+        step = max(self._entries_at_once(like) // (max(width, 8) * LANES), 1)
+        is_kept = like.is_cpu and len(like) <= LANES and self.codes * self.group < _KEPT_ENTRIES
+        step = max(self.count, 1) if is_kept else step
         columns = beside(like, torch.from_numpy(self._columns))
         for start in range(0, self.count, step):
             piece = self._piece(columns, slice(start, min(start + step, self.count)))
-            if step >= self.count and is_small and like.is_cpu:
+            if is_kept:
                 self._kept = [piece]
             yield piece
+
+    def stretches(self, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Cover the buffer. With each slice comes its entries' parameters, or their common one."""
+        starts, step = self.spans[1:, 0], self._entries_at_once(like)
+        for start in range(0, like.shape[1], step):
+            stop = min(start + step, like.shape[1])
+            ends = np.concatenate([[start], starts.clip(start, stop), [stop]])
+            lengths = ends[1:] - ends[:-1]
+            if like.is_cpu and lengths.max() == stop - start:
+                yield slice(start, stop), torch.from_numpy(lengths.argmax(keepdims=True))
+            else:
+                repeats = beside(like, torch.from_numpy(lengths))
+                yield slice(start, stop), torch.repeat_interleave(repeats, output_size=stop - start)
 
     def locate(self, piece: Piece, places: Tensor) -> tuple[Tensor, Tensor]:
         """The buffer's index of these places in the groups, and whether this rank holds each.
@@ -106,13 +130,19 @@ class Blocks:
         One that it does not hold gets some valid index.
         """
         start, count, period, low, high = piece.span
-        entry = piece.first + places * piece.stride
+        entry = (places * piece.stride).add_(piece.first)
         is_held = entry < count
         if self.is_whole:
             return entry.where(is_held, piece.first).add_(start), is_held
         line, column = entry.div(period, rounding_mode="floor"), entry % period
         is_held &= (low <= column) & (column < high)
         return (line * (high - low) + column - low + start) * is_held, is_held
+
+    def _entries_at_once(self, like: Tensor) -> int:
+        """In each row. The ranks of a sharded model must all get the same number."""
+        if like.is_cpu:
+            return max(CACHED_ENTRIES // len(like), 1)
+        return max(self.codes * self.group // _GPU_PIECES, _LEAST_GPU_PIECE // len(like), 1)
 
     def _piece(self, columns: Tensor, blocks: slice) -> Piece:
         codes = slice(self._first_code(blocks.start), self._first_code(blocks.stop))
@@ -125,7 +155,7 @@ class Blocks:
         block = before.div(LANES, rounding_mode="floor") + first_block - blocks.start
         first, stride = before * self.group + lane, (groups - before).clamp_(max=LANES)
         cell = block * LANES + lane
-        return Piece(blocks, codes, parameter, block, cell, first, stride, chosen[3:])
+        return Piece(blocks, codes, parameter, block, cell, first, stride, chosen[3:].unbind())
 
     def _first_code(self, block: int) -> int:
         if block >= self.count:

@@ -3,6 +3,7 @@
 x is the parameters, z the shared model, and r(z) the shared model rounded to the type of x. The
 drift is x - r(z), so that rounding is never taken for an update. Both have a row for each local
 node. A code is 0 or ±(place * levels + level), and stands for level * scale at that place.
+Padding between parameters is never sent, and stays 0 if it is 0.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,6 @@ from decentorch.mixing.sparse.packets import from_bytes, to_bytes
 
 # A key is a float32's size in its upper 23 bits, then the entry's place, and then its sign.
 _SIZE_BITS = 0x7FFFFF00
-_GPU_PIECES = 8
 
 
 def take(
@@ -44,15 +44,10 @@ def take(
     scales, codes = packets.split([SCALE_BYTES * blocks.count, blocks.codes], 1)
     places = torch.arange(blocks.group, dtype=torch.int32, device=x.device)[:, None]
     for piece in blocks.pieces(x, blocks.group):
-        index, is_held = blocks.locate(piece, places)
-        own, shared = (each.index_select(1, index.view(-1)) for each in (x, z))
-        bits = _drift(own, shared).float().view(torch.int32).view(len(x), *index.shape)
-        keys = (bits < 0).int().add_(2 * places).add_(bits.bitwise_and_(_SIZE_BITS))
-        keys = keys.mul_(is_held).amax(1)
+        keys = _largest(x, z, places, *blocks.locate(piece, places))
         if combine is not None:
             combine(keys)
-        scale, codes[:, piece.codes] = _encode(blocks.levels, piece, keys)
-        scales[:, SCALE_BYTES * piece.blocks.start : SCALE_BYTES * piece.blocks.stop] = scale
+        scales[:, piece.scales], codes[:, piece.codes] = _encode(blocks.levels, piece, keys)
     return packets
 
 
@@ -66,41 +61,71 @@ def add(
     `weights` has the shape (rows, packets, 3, parameters), and holds a, b and c. Whatever is not
     finite in a packet, or lies outside its parameter, counts as 0.
     """
-    scales = from_bytes(packets[..., : SCALE_BYTES * blocks.count]).to(z.dtype)
-    codes = packets[..., SCALE_BYTES * blocks.count :].view(torch.int8)
+    if not x.shape[1]:
+        return
+    packets, meanings = packets.expand(len(x), -1, -1), beside(x, blocks.meanings)
     for piece in blocks.pieces(x, 1):
-        for number in range(packets.shape[1]):
-            code = codes[:, number, piece.codes].long()
-            places = (code.abs() - 1).clamp_(min=0).div_(blocks.levels, rounding_mode="floor")
-            index, is_held = blocks.locate(piece, places)
-            is_held &= places < blocks.group
-            index = blocks.locate(piece, places * is_held)[0]
-            level = (code - code.sign() * places * blocks.levels) * is_held
-            values = level * scales[:, number, piece.blocks].index_select(1, piece.block)
-            changes = weights[:, number].index_select(2, piece.parameter) * values[:, None]
-            to_shared, from_drift, to_offsets = changes.nan_to_num_(0, 0, 0).unbind(1)
-            old = z.gather(1, index)
-            z.scatter_add_(1, index, to_shared)
-            moved = _drift((old + to_shared).to(x.dtype), old)
-            x.scatter_add_(1, index, moved.sub_(from_drift).to(x.dtype))
-            if offsets is not None:
-                offsets.scatter_add_(1, index, to_offsets)
+        # A small model's time goes into the number of operations, so decode its packets together.
+        at_once = max(CACHED_ENTRIES // (8 * len(x) * len(piece.cell)), 1) if x.is_cpu else 1
+        for start in range(0, packets.shape[1], at_once):
+            some = slice(start, start + at_once)
+            index, changes = _decode(blocks, piece, meanings, packets[:, some], weights[:, some])
+            for each in zip(index.unbind(1), changes.unbind(1), strict=True):
+                _apply(x, z, offsets, *each)
 
 
-def _drift(x: Tensor, z: Tensor) -> Tensor:
-    return x.to(z.dtype) - z.to(x.dtype)
+def _rounded(z: Tensor, like: Tensor) -> Tensor:
+    return z if z.dtype == like.dtype else z.to(like.dtype).to(z.dtype)
 
 
 def _shrink(blocks: Blocks, x: Tensor, z: Tensor, keep: Tensor, decay: Tensor) -> None:
-    starts, width = beside(x, torch.from_numpy(blocks.spans[:, 0].copy())), x.shape[1]
-    step = max(CACHED_ENTRIES // len(x) if x.is_cpu else -(-width // _GPU_PIECES), 1)
-    for start in range(0, width, step):
-        own, shared = x[:, start : start + step], z[:, start : start + step]
-        entries = torch.arange(start, start + own.shape[1], device=x.device)
-        parameter = torch.searchsorted(starts, entries, right=True, out_int32=True).sub_(1)
-        drift = _drift(own, shared).mul_(keep).nan_to_num_(0, 0, 0)
+    for entries, parameter in blocks.stretches(x):
+        own, shared = x[:, entries], z[:, entries]
+        drift = (own - _rounded(shared, x)).mul_(keep).nan_to_num_(0, 0, 0)
         shared.mul_(decay.index_select(1, parameter))
-        own.copy_(drift.add_(shared.to(x.dtype)))
+        own.copy_(drift.add_(_rounded(shared, x)))
+
+
+def _largest(x: Tensor, z: Tensor, places: Tensor, index: Tensor, is_held: Tensor) -> Tensor:
+    """For each row and group, the key of the largest drift that this rank holds."""
+    if not x.shape[1]:
+        return places.new_zeros(len(x), index.shape[1])
+    every = index.view(1, -1).expand(len(x), -1)
+    drift = (x.gather(1, every) - _rounded(z.gather(1, every), x)).float().nan_to_num_(0, 0, 0)
+    bits = drift.view(torch.int32).view(len(x), *index.shape)
+    is_negative = bits < 0
+    return bits.bitwise_and_(_SIZE_BITS).add_(2 * places).add_(is_negative).mul_(is_held).amax(1)
+
+
+def _decode(
+    blocks: Blocks, piece: Piece, meanings: Tensor, packets: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For each row, packet and code: its index in the buffer, and a p, b p and c p there."""
+    codes = packets[..., SCALE_BYTES * blocks.count :][..., piece.codes].long()
+    places, level = (each.index_select(0, codes.flatten()).view_as(codes) for each in meanings)
+    index, is_held = blocks.locate(piece, places)
+    scales = from_bytes(packets[..., piece.scales]).to(weights.dtype)
+    values = scales.gather(2, piece.block.expand_as(codes)).mul_(level.mul_(is_held))
+    changes = weights.gather(3, piece.parameter.expand(*weights.shape[:3], -1)) * values[:, :, None]
+    if not blocks.is_whole:
+        # Another rank's code repeats one of this rank's, so that all writes to one entry agree.
+        own = torch.arange(codes.shape[2], device=codes.device)
+        source = own.where(is_held, is_held.int().argmax(2, keepdim=True))
+        index = index.gather(2, source)
+        changes = changes.gather(3, source[:, :, None].expand_as(changes))
+    return index, changes.nan_to_num_(0, 0, 0)
+
+
+def _apply(x: Tensor, z: Tensor, offsets: Tensor | None, index: Tensor, changes: Tensor) -> None:
+    to_shared, from_drift, to_offsets = changes.unbind(1)
+    own, shared = x.gather(1, index), z.gather(1, index)
+    # x is rebuilt from its drift. Adding z's change to it would round, and so create a drift.
+    drift = (own - _rounded(shared, x)).sub_(from_drift)
+    z.scatter_(1, index, shared.add_(to_shared))
+    moved = drift.add_(_rounded(shared, x)).to(x.dtype)
+    x.scatter_(1, index, moved.where(to_shared.logical_or(from_drift), own))
+    if offsets is not None:
+        offsets.scatter_(1, index, offsets.gather(1, index).add_(to_offsets))
 
 
 def _encode(levels: int, piece: Piece, keys: Tensor) -> tuple[Tensor, Tensor]:
