@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
+# An install compiles the C library into the checkout.
+BUILD_FILES := pyproject.toml setup.py decentorch/mixing/drift/kernels.c
 # The tests that lean most on torch and on the other dependencies.
 OLDEST_TESTS := decentorch tests/test_docs.py tests/test_released.py \
 	$(addprefix tests/,cli comm data integrations problems topology training) \
@@ -45,12 +47,12 @@ docs: install
 
 install: $(VENV)/installed
 
-$(VENV)/installed: pyproject.toml
+$(VENV)/installed: $(BUILD_FILES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --editable '.[dev,docs]'
 	touch $@
 
-$(OLDEST)/installed: pyproject.toml .ci/oldest.txt
+$(OLDEST)/installed: $(BUILD_FILES) .ci/oldest.txt
 	test -x $(OLDEST)/bin/pip || $(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/pip install --constraint .ci/oldest.txt --editable '.[dev]'
 	touch $@

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from decentorch._state import Stateful, export
-from decentorch.mixing.drift import kernels
+from decentorch.mixing.drift import kernels, native
 from decentorch.mixing.drift.blocks import Blocks, Span
 from decentorch.mixing.flat import Flat, at_least_single, beside
 from decentorch.mixing.slots import Slot
@@ -65,10 +65,16 @@ class SharedModel(Stateful):
             for index, blocks in enumerate(self._blocks_for(group)):
                 own, shared, offsets = self._buffers(staged, index)
                 factors = _like(shared, keep), self._of_part(decay, index)
-                packets.append(packet := kernels.take(blocks, own, shared, *factors, self._combine))
-                if weights is not None:
-                    own_weights = self._of_part(weights, index)[:, None]
-                    kernels.add(blocks, own, shared, offsets, packet[:, None], own_weights)
+                own_weights = None if weights is None else self._of_part(weights, index)[:, None]
+                if self._is_native(blocks, own, shared, offsets):
+                    packet = native.take(blocks, own, shared, offsets, *factors, own_weights)
+                else:
+                    packet = kernels.take(blocks, own, shared, *factors, self._combine)
+                    if own_weights is not None:
+                        kernels.add(blocks, own, shared, offsets, packet[:, None], own_weights)
+                packets.append(packet)
+        if len(packets) == 1:
+            return packets[0]
         return torch.cat([each.to(packets[0].device) for each in packets], 1)
 
     def add(self, x: Flat, group: int, packets: Tensor, weights: Tensor) -> None:
@@ -79,7 +85,8 @@ class SharedModel(Stateful):
             for index, (blocks, part) in enumerate(zip(every, parts, strict=True)):
                 own, shared, offsets = self._buffers(staged, index)
                 part = beside(own, part) if part.is_cpu else part.to(own.device)
-                kernels.add(blocks, own, shared, offsets, part, self._of_part(weights, index))
+                add = native.add if self._is_native(blocks, own, shared, offsets) else kernels.add
+                add(blocks, own, shared, offsets, part, self._of_part(weights, index))
 
     def keep_offsets(self) -> None:
         self.offsets = self.offsets or self.values.zeros_like()
@@ -97,6 +104,9 @@ class SharedModel(Stateful):
         if group not in self._blocks:
             self._blocks[group] = [Blocks(each, group) for each in self.spans]
         return self._blocks[group]
+
+    def _is_native(self, blocks: Blocks, x: Tensor, z: Tensor, offsets: Tensor | None) -> bool:
+        return self._combine is None and native.applies(blocks, x, z, offsets)
 
     def _buffers(self, x: Flat, index: int) -> tuple[Tensor, Tensor, Tensor | None]:
         offsets = self.offsets.parts[index] if self.offsets else None
