@@ -122,8 +122,10 @@ def _apply(x: Tensor, z: Tensor, offsets: Tensor | None, index: Tensor, changes:
     # x is rebuilt from its drift. Adding z's change to it would round, and so create a drift.
     drift = (own - _rounded(shared, x)).sub_(from_drift)
     z.scatter_(1, index, shared.add_(to_shared))
-    moved = drift.add_(_rounded(shared, x)).to(x.dtype)
-    x.scatter_(1, index, moved.where(to_shared.logical_or(from_drift), own))
+    moved = drift.add_(_rounded(shared, x)).to(x.dtype).where(to_shared.logical_or(from_drift), own)
+    if x.itemsize == 2:  # To scatter half precision, a CPU would copy all of x.
+        x, moved = x.view(torch.int16), moved.view(torch.int16)
+    x.scatter_(1, index, moved)
     if offsets is not None:
         offsets.scatter_(1, index, offsets.gather(1, index).add_(to_offsets))
 
