@@ -124,6 +124,13 @@ class Blocks:
                 repeats = beside(like, torch.from_numpy(lengths))
                 yield slice(start, stop), torch.repeat_interleave(repeats, output_size=stop - start)
 
+    def entries(self, piece: Piece) -> slice | None:
+        """Where the piece lies in the buffer, if it is full blocks of one whole parameter."""
+        start, count, first_block, _ = self._parameter_of(piece.blocks.start)
+        size = LANES * self.group
+        low, high = ((end - first_block) * size for end in (piece.blocks.start, piece.blocks.stop))
+        return slice(start + low, start + high) if self.is_whole and high <= count else None
+
     def locate(self, piece: Piece, places: Tensor) -> tuple[Tensor, Tensor]:
         """The buffer's index of these places in the groups, and whether this rank holds each.
 
@@ -160,6 +167,8 @@ class Blocks:
     def _first_code(self, block: int) -> int:
         if block >= self.count:
             return self.codes
-        parameter = np.searchsorted(self.table[:, 2], block, "right") - 1
-        _, _, first_block, first_code = self.table[parameter].tolist()
+        _, _, first_block, first_code = self._parameter_of(block)
         return first_code + (block - first_block) * LANES
+
+    def _parameter_of(self, block: int) -> list[int]:
+        return self.table[self.table[:, 2].searchsorted(block, "right") - 1].tolist()

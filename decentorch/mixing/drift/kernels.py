@@ -44,7 +44,7 @@ def take(
     scales, codes = packets.split([SCALE_BYTES * blocks.count, blocks.codes], 1)
     places = torch.arange(blocks.group, dtype=torch.int32, device=x.device)[:, None]
     for piece in blocks.pieces(x, blocks.group):
-        keys = _largest(x, z, places, *blocks.locate(piece, places))
+        keys = _largest(blocks, piece, x, z, places)
         if combine is not None:
             combine(keys)
         scales[:, piece.scales], codes[:, piece.codes] = _encode(blocks.levels, piece, keys)
@@ -86,15 +86,23 @@ def _shrink(blocks: Blocks, x: Tensor, z: Tensor, keep: Tensor, decay: Tensor) -
         own.copy_(drift.add_(_rounded(shared, x)))
 
 
-def _largest(x: Tensor, z: Tensor, places: Tensor, index: Tensor, is_held: Tensor) -> Tensor:
+def _largest(blocks: Blocks, piece: Piece, x: Tensor, z: Tensor, places: Tensor) -> Tensor:
     """For each row and group, the key of the largest drift that this rank holds."""
     if not x.shape[1]:
-        return places.new_zeros(len(x), index.shape[1])
+        return places.new_zeros(len(x), len(piece.cell))
+    if x.is_cpu and (entries := blocks.entries(piece)):  # Views are much quicker than indices.
+        own, shared = (each[:, entries].unflatten(1, (-1, blocks.group, LANES)) for each in (x, z))
+        return _keys(own, shared, places).amax(2).flatten(1)
+    index, is_held = blocks.locate(piece, places)
     every = index.view(1, -1).expand(len(x), -1)
-    drift = (x.gather(1, every) - _rounded(z.gather(1, every), x)).float().nan_to_num_(0, 0, 0)
-    bits = drift.view(torch.int32).view(len(x), *index.shape)
-    is_negative = bits < 0
-    return bits.bitwise_and_(_SIZE_BITS).add_(2 * places).add_(is_negative).mul_(is_held).amax(1)
+    own, shared = (each.gather(1, every).view(len(x), *index.shape) for each in (x, z))
+    return _keys(own, shared, places).mul_(is_held).amax(1)
+
+
+def _keys(x: Tensor, z: Tensor, places: Tensor) -> Tensor:
+    bits = (x - _rounded(z, x)).float().nan_to_num_(0, 0, 0).view(torch.int32)
+    minus_sign = bits >> 31
+    return bits.bitwise_and_(_SIZE_BITS).add_(2 * places).sub_(minus_sign)
 
 
 def _decode(
