@@ -18,7 +18,7 @@ def test_a_rank_finds_its_address_without_uname_and_fcntl(monkeypatch):
         patch.delattr(os, "uname")
         patch.setitem(sys.modules, "fcntl", None)
         patch.setenv("GLOO_SOCKET_IFNAME", "Ethernet")
-        host = store._own_host(Address("127.0.0.1", 9))  # It sends nothing.
+        host = store.own_host(Address("127.0.0.1", 9))  # It sends nothing.
     assert host == "127.0.0.1"
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from decentorch.comm import Communicator
@@ -18,10 +19,21 @@ State = TypeVar("State")
 Option = Literal["overlap", "wire", "slices", "sparse", "churn", "open network"]
 Limits = Mapping[Option, str]
 
-# What `Local.skews` gives for a gradient that shows none.
-NO_SKEW = 1e-30
+# The entries of each parameter that `Local.sample` takes.
+SAMPLED_ENTRIES = 128
 
 DENSE_ONLY: Limits = {"sparse": "Single entries mix soundly only by push-sum or with a surplus."}
+# Beyond this, one step of a slow node would move the model more than training can bear.
+_MOST_FACTOR = 8.0
+
+
+def equalizing_factors(paces: Floats) -> Floats:
+    """The mean pace over each node's own, with which all nodes' data count alike.
+
+    A pace of 0 is unknown. It is left out of the mean, and gets the factor 1.
+    """
+    mean = paces.sum() / max(np.count_nonzero(paces), 1)
+    return np.divide(mean, paces, where=paces > 0, out=np.ones_like(paces)).clip(max=_MOST_FACTOR)
 
 
 @dataclass(frozen=True)
@@ -44,20 +56,34 @@ class Plan:
     probes: bool = False
 
 
-class Report(NamedTuple):
-    """What went into the last `Local.descend`, with a row for each local node.
+class LocalStep(NamedTuple):
+    """How `Local.descend_apart` departs from the inner optimizer's own step.
 
     Attributes:
-        steps: The inner optimizer's steps. An asynchronous round may take in any number.
-        decay: For each parameter, the logarithm of what weight decay has left of it.
+        factor: On the learning rate.
+        most_momentum: A limit on SGD's momentum or Adam's first beta, at the same length of step.
+        offsets: What is taken off the gradient first.
+    """
+
+    factor: float
+    most_momentum: float
+    offsets: Flat | None
+
+
+class Report(NamedTuple):
+    """What went into a `Local.descend_apart`, with a row for each local node.
+
+    Attributes:
+        steps: 1, or 0 for a node that has skipped the step.
+        decay: For each parameter, the logarithm of what weight decay would have left of it.
         lr: For each parameter, without rows.
-        weight: The factor on those steps.
+        size: The update's root mean square, as a sample shows it.
     """
 
     steps: Floats
     decay: Floats
     lr: Floats
-    weight: Floats | float = 1.0
+    size: Tensor
 
 
 class Local(ABC):
@@ -68,6 +94,7 @@ class Local(ABC):
         has_batch: False in the rounds that a rank without data takes for the others' sake.
         was_written: Whether the user has written to the parameters since the last step.
         max_grad_norm: The norm to which `descend` clips the gradient, if any.
+        has_lr: Whether the inner optimizer has a learning rate by which its steps can be scaled.
         update_seconds: The host's time for the inner optimizer's last step.
     """
 
@@ -75,6 +102,7 @@ class Local(ABC):
     has_batch: bool
     was_written = False
     max_grad_norm: float | None = None
+    has_lr = True
     update_seconds = 0.0
 
     @property
@@ -112,30 +140,31 @@ class Local(ABC):
         overwrite `direction`, which saves a copy.
         """
 
-    @abstractmethod
-    def report(self) -> Report: ...
+    def descend_apart(self, step: LocalStep) -> Report:
+        """As `descend` on the node's own gradient, for an algorithm that sends the updates.
 
-    @abstractmethod
+        Weight decay is reported and not applied.
+        """
+        raise NotImplementedError
+
+    def sample(self, values: Flat) -> Tensor:
+        """The same few entries each time, of shape (local nodes, parameters, `SAMPLED_ENTRIES`)."""
+        raise NotImplementedError
+
+    def sample_gradient(self) -> Tensor:
+        """Those entries of the step's gradient."""
+        raise NotImplementedError
+
     def has_gradient(self) -> list[bool]:
         """For each of `Net.slots`."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def skews(self, offsets: Flat) -> Tensor:
-        """For each local node and slot: the gradient's size, as far as it opposes `offsets`.
-
-        It is 0 only without a gradient, and -1 where `correct` would do harm.
-        """
-
-    @abstractmethod
-    def correct(self, offsets: Flat, factors: Tensor) -> None:
-        """Add to the gradient of the next `descend`, with a factor for each local node and slot."""
-
-    @abstractmethod
     def leave_alone(self, slots: Sequence[int]) -> None:
         """In this step's `descend` these get no gradient, whatever its direction holds.
 
         Without this call, it is those for which the node has none and the direction is zero.
         """
+        raise NotImplementedError
 
     def average_state(self, communicator: Communicator) -> None:
         """Replace the inner optimizer's state with the nodes' mean. Every rank calls it."""
@@ -179,6 +208,8 @@ class Algorithm(ABC, Generic[State]):
     takes_any_pace = False
     # Whether `common_model` may give one.
     shares_a_model = False
+    # Whether `init` reads `Net.saved`, because its state depends on more than the settings.
+    follows_saved_form = False
 
     @abstractmethod
     def plan(self, topology: Topology) -> Plan:
@@ -202,9 +233,9 @@ class Algorithm(ABC, Generic[State]):
         """The model that all nodes share without sending it, if there is one. Only read it."""
         return None
 
-    def format_of(self, exchange: Mapping[str, Any]) -> int | None:
-        """If a saved exchange has to go on by an earlier release's rules: `Net.resumes_format`."""
-        return None
+    def load(self, state: State, net: Net, exchange: Mapping[str, Any]) -> None:
+        """Take up a saved exchange, which may be of an earlier format, in a state from `init`."""
+        net.load_state_dict(exchange)
 
     def conclude(self, state: State, round: int) -> None:
         """The exchange is about to start afresh with other parameters, on the same nodes."""

@@ -61,7 +61,7 @@ class Dashboard:
         self._samples = {token: self._samples.get(token, deque(maxlen=20)) for token, _ in nodes}
         for token, node in nodes:
             report, samples = node.registration, self._samples[token]
-            if report.activity != "training":  # Its round jumps when it joins.
+            if not report.is_training:  # Its round jumps when it joins.
                 samples.clear()
             samples.append(_Sample(node.heard_at, report.round, report.bytes_sent))
         if server.overflows != self._overflows:
@@ -71,7 +71,7 @@ class Dashboard:
                 "were dropped. The nodes connect again by themselves."
             )
         states = [(_activity(node), _route(node, len(nodes) - 1)) for _, node in nodes]
-        is_training = any(activity == "training" for activity, _ in states)
+        is_training = any(activity in ("training", "faulty") for activity, _ in states)
         is_due = is_training and now - self._shown_at > _SECONDS_BETWEEN_TABLES
         if is_due or self._shown != (states, len(nodes)):
             self._shown, self._shown_at = (states, len(nodes)), now

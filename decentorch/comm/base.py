@@ -5,6 +5,7 @@ Every tensor here has the shape (local nodes, d): one row on a rank, n rows in t
 
 from __future__ import annotations
 
+import math
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -65,6 +66,11 @@ class Communicator(ABC):
     def live(self) -> list[int]:
         """The nodes that are running."""
         return list(range(self.size))
+
+    @property
+    def timeout(self) -> float:
+        """The seconds for which it waits for another process."""
+        return math.inf
 
     @property
     def is_alone(self) -> bool:

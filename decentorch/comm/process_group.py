@@ -87,6 +87,10 @@ class ProcessGroup(Communicator):
     def __repr__(self) -> str:
         return f"ProcessGroup(rank {self.rank} of {self.size})"
 
+    @property
+    def timeout(self) -> float:
+        return self._transport.timeout if self._transport else super().timeout
+
     def use_device(self, device: torch.device) -> None:
         """Note where the tensors to be exchanged are."""
         self._device = device

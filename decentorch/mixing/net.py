@@ -1,5 +1,6 @@
 """`Net`: an algorithm's way to the network, which also keeps track of what it hands out."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
@@ -56,11 +57,11 @@ class Net(Stateful):
         full_size: The number of nodes with which the run was set up.
         recent: A copy of the model from before the local update, if the algorithm keeps one.
         slots: Where each parameter lies in the model.
-        resumes_format: The earlier format whose saved state is about to be loaded, if any.
+        saved: The exchange that is about to be loaded, if any.
     """
 
     slots: list[Slot]
-    resumes_format: int | None = None
+    saved: Mapping[str, Any] | None = None
 
     def __init__(
         self, context: Context, options: Options, first_round: int = 0, full_size: int = 0
@@ -78,10 +79,6 @@ class Net(Stateful):
         self._kept[name] = part
         if role == "model" and isinstance(part, Mixer):
             self._models.append(part)
-        return part
-
-    def keep_instead(self, name: str, part: _Part) -> _Part:
-        self._kept[name] = part
         return part
 
     def mixer(
@@ -184,6 +181,6 @@ class Net(Stateful):
     def state_dict(self) -> dict[str, Any]:
         return {name: export(part) for name, part in self._kept.items()}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
         for name, part in self._kept.items():
             restore(part, state[name])

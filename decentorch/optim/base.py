@@ -27,6 +27,7 @@ from decentorch.optim.saving.state_dicts import StateDicts
 from decentorch.optim.stand_in import OptimizerWrapper
 from decentorch.optim.step.closures import Closure
 from decentorch.optim.step.replica import TorchReplica
+from decentorch.optim.streaming.runtime import StreamRuntime, runs_as_streams
 from decentorch.optim.uneven import Join
 from decentorch.runtime import runtime_for
 from decentorch.topology.names import TopologyLike, resolve
@@ -110,8 +111,10 @@ class DecentralizedOptimizer(OptimizerWrapper):
                     "neighbors' models at different steps. Drop it, or use overlap=True."
                 )
             algorithm = self._checked(algorithm, options)
-            runtime = runtime_for(
-                algorithm, options, network, resolve(topology, network.size), name
+            arguments = algorithm, options, network, resolve(topology, network.size), name
+            is_streams = runs_as_streams(algorithm, options, network)
+            runtime = (
+                StreamRuntime(optimizer, *arguments) if is_streams else runtime_for(*arguments)
             )
             check_inner(optimizer, network, runtime.plan.tracks_gradient)
             settings = algorithm.settings() | vars(options) | {"max_grad_norm": max_grad_norm}
@@ -188,8 +191,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def synchronized(self) -> AbstractContextManager[None]:
         """A context that all ranks enter together, and in which their `mean_round` is the same.
 
-        An asynchronous rank forwards messages while it waits, and inside the rounds pause.
-        Otherwise this does nothing.
+        An asynchronous rank passes on the others' messages while it waits, and none steps inside.
+        For ranks that keep in step this does nothing.
         """
         return self._runtime.synchronized()
 
@@ -258,7 +261,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def restart(self, round: int | None = None) -> None:
         """Start the exchange afresh, in this round or the present one. Every rank must call it."""
         self._check_can_restart("restart")
-        with self.synchronized():
+        with self._runtime.restarting():
             self._runtime.restart(self.round if round is None else round)
         self._state_dicts.forget_expectation()
 
@@ -342,7 +345,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     def _load(self, state_dict: dict[str, Any]) -> None:
         self._check_can_restart("load a state dict")
-        with self.synchronized():
+        with self._runtime.restarting():
             self._state_dicts.load(state_dict, self._agreement)
 
     def _agreement(self, activity: str) -> AbstractContextManager[dict[str, str]]:

@@ -11,7 +11,6 @@ from torch.optim import Optimizer
 
 from decentorch import _torch
 from decentorch._torch import local
-from decentorch.algorithms.base import Report
 from decentorch.comm.open import OpenNetwork
 from decentorch.comm.open.handover import Snapshot
 from decentorch.comm.open.machine import Machine
@@ -24,6 +23,7 @@ from decentorch.optim.model.parameters import describe_layout
 from decentorch.optim.model.sharding import is_sharded, shard_in
 from decentorch.optim.saving import snapshots
 from decentorch.optim.step.replica import TorchReplica
+from decentorch.optim.streaming.runtime import StreamRuntime
 from decentorch.runtime.base import Runtime
 from decentorch.runtime.first_rank import MachineModel, MachineRuntime
 
@@ -42,6 +42,10 @@ def runtime_on(
             "This method takes several gradients in a step, and only a machine's first rank "
             "steps. Start one process on each machine, or use another, such as SparseRelay."
         )
+    if network.shards is not None:
+        setup["model"] = describe_layout(parameters_of(whole_copy_of(inner, "meta")))
+    if isinstance(runtime, StreamRuntime):
+        return runtime
     if network.shards is None:
         return MachineRuntime(runtime, lambda own: Copies(own, inner, machine))
     if not runtime.is_asynchronous:
@@ -49,7 +53,6 @@ def runtime_on(
             "A machine gathers its shards between two steps, for rounds that run in the "
             "background. Add asynchronous=True."
         )
-    setup["model"] = describe_layout(parameters_of(whole_copy_of(inner, "meta")))
     return MachineRuntime(runtime, lambda own: Gathered(own, inner, machine, network))
 
 
@@ -89,13 +92,10 @@ class Gathered(TorchReplica, MachineModel):
         self.whole, self._own, self._sharded, self._machine = self, own, inner, machine
         mirror = whole_copy_of(inner, "meta" if machine.rank else "cpu")
         self._wholes = dict(zip(parameters_of(inner), parameters_of(mirror), strict=True))
-        self._offsets: Flat | None = None
-        # What the first rank is about to scatter, and the schedules that the rounds have brought.
-        self._outgoing: Flat | None = None
+        # The schedules that the rounds have brought.
         self._schedules: dict[str, Any] | None = None
-        self._factors: list[list[float]] | None = None
         self._was_read = False
-        tasks = self._gather, self._scatter, self._step, self._skews, self._is_written
+        tasks = self._gather, self._scatter, self._step, self._is_written
         machine.tasks = {task.__name__: task for task in tasks}
         own.begin_exchange(None)
         self._gather(everything=True)
@@ -135,14 +135,6 @@ class Gathered(TorchReplica, MachineModel):
         snapshots.restore(self._inner, Snapshot(snapshot.header | {"state": []}, snapshot.tensors))
         self._machine.order("_scatter", True, snapshot.header["groups"])
 
-    def skews(self, offsets: Flat) -> Tensor:
-        self._outgoing = offsets
-        return self._machine.order("_skews")
-
-    def correct(self, offsets: Flat, factors: Tensor) -> None:
-        """With the offsets that `skews` has last seen."""
-        self._factors = factors.tolist()
-
     def descend(
         self,
         direction: Flat | None = None,
@@ -152,10 +144,7 @@ class Gathered(TorchReplica, MachineModel):
         consume: bool = False,
     ) -> None:
         schedules, self._schedules, self._was_read = self._schedules, None, False
-        self._machine.order("_step", self._factors, schedules)
-
-    def report(self) -> Report:
-        return self._own.report()
+        self._machine.order("_step", schedules)
 
     def begin_exchange(self, recent: Flat | None) -> None:
         """Each shard has a guard of its own."""
@@ -193,19 +182,11 @@ class Gathered(TorchReplica, MachineModel):
         self._own.write_back()
         self._own.layout.flat.note()
 
-    def _step(self, factors: list[list[float]] | None, schedules: dict[str, Any] | None) -> None:
+    def _step(self, schedules: dict[str, Any] | None) -> None:
         if schedules is not None:
             self._own.follow_schedules(schedules)
-        if factors is not None and self._offsets is not None:
-            self._own.correct(self._offsets, torch.tensor(factors, device="cpu"))
         self._own.descend()
         self._own.write_back()
-
-    def _skews(self) -> Tensor:
-        self._offsets, self._outgoing = self.part_of(self._outgoing), None
-        sizes = self._own.skews(self._offsets).cpu()
-        self._machine.all_reduce(both := torch.cat([sizes, -sizes]), "max")
-        return both[:1].masked_fill(both[1:] > 0, -1)
 
     def _is_written(self) -> bool:
         flat = self._own.layout.flat

@@ -87,7 +87,8 @@ class Means:
 
         def find(values: Flat) -> Flat | None:
             common = (None if is_own else runtime.common_model()) or values
-            if is_on_its_own:
+            is_checked = common is not values or network.shards is not None
+            if is_on_its_own or (runtime.checks_common_model and is_checked):
                 return common
             if runtime.algorithm.shares_a_model and _are_equal(common, network):
                 return common

@@ -10,6 +10,7 @@ from decentorch.runtime.elastic import ElasticRuntime
 from decentorch.runtime.fixed import FixedRuntime
 from decentorch.runtime.following import FollowingRuntime
 from decentorch.runtime.offload import Offloaded
+from decentorch.runtime.paced import PacedRuntime
 from decentorch.topology import Topology
 
 __all__ = ["Replica", "Runtime", "runtime_for"]
@@ -24,9 +25,11 @@ def runtime_for(
 ) -> Runtime:
     """It checks the setup and sends nothing. `name` is what errors call the algorithm."""
     kind = ElasticRuntime if isinstance(communicator, OpenNetwork) else FixedRuntime
-    if options.offload and not options.asynchronous:  # Asynchronous rounds run on the host anyway.
-        algorithm = Offloaded(algorithm)
-    arguments = algorithm, options, communicator, topology, name
+    arguments = Offloaded(algorithm) if options.offload else algorithm, options, communicator
+    if options.asynchronous and algorithm.shares_a_model:
+        return PacedRuntime(*arguments, topology, name)
     if communicator.follows_examples:
-        return FollowingRuntime(kind, *arguments)
-    return AsynchronousRuntime(kind, *arguments) if options.asynchronous else kind(*arguments)
+        return FollowingRuntime(kind, *arguments, topology, name)
+    if options.asynchronous:
+        return AsynchronousRuntime(kind, *arguments, topology, name)
+    return kind(*arguments, topology, name)

@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from decentorch import _exits
 from decentorch.errors import DecentorchError, UsageError
-from decentorch.mixing.flat import Flat
 from decentorch.runtime.base import Replica, Runtime
 from decentorch.runtime.pace import Counted, Pace
+from decentorch.runtime.paced import resting_nodes
 from decentorch.runtime.shadow import Shadow
 
 # The longest that a node without an update of its own holds up its neighbors' round.
@@ -71,9 +70,7 @@ class AsynchronousRuntime(Runtime):
 
     def _attach(self, replica: Replica) -> None:
         self._replica, on_host = replica, not self.communicator.stacked
-        self._shadow = self._shadow_class(
-            replica, self._pace, self._lock, on_host, self.options.offload
-        )
+        self._shadow = self._shadow_class(replica, self._pace, self._lock, on_host)
 
     def _meet(self) -> None:
         network, own = self.communicator, self.round
@@ -121,10 +118,14 @@ class AsynchronousRuntime(Runtime):
     def prepare(self) -> None:
         if self._is_synchronized:
             raise UsageError("Cannot step inside opt.synchronized(), where the rounds have paused.")
-        self._replica.rest(self._resting())
+        self._replica.rest(resting_nodes(self.communicator, self.round))
 
     def step(self) -> None:
-        resting, shadow, pace = self._resting(), self._shadow, self._pace
+        resting, shadow, pace = (
+            resting_nodes(self.communicator, self.round),
+            self._shadow,
+            self._pace,
+        )
         with self._lock:
             if not self._begin_step():
                 return
@@ -176,12 +177,6 @@ class AsynchronousRuntime(Runtime):
     def free_scratch(self) -> None:
         self._rounds.free_scratch()
 
-    def has_settled_buffers(self) -> bool:
-        return self._rounds.has_settled_buffers()
-
-    def common_model(self) -> Flat | None:
-        return self._rounds.common_model()
-
     def accept_write(self) -> None:
         self._shadow.accept(self._replica.read())
 
@@ -202,7 +197,7 @@ class AsynchronousRuntime(Runtime):
     def drop_exchange(self, replica: Replica) -> None:
         super().drop_exchange(replica)
         self._rounds.drop_exchange(replica)
-        self._shadow = Shadow(replica, self._pace, self._lock, on_host=True, offload=False)
+        self._shadow = Shadow(replica, self._pace, self._lock, on_host=True)
 
     def _agree_on_parameters(self) -> None:
         self._replica.agree_on_layout(self.communicator, self.topology.presence(0))
@@ -226,13 +221,6 @@ class AsynchronousRuntime(Runtime):
         self._shadow.catch_up()
         self.round = self._round_after_joining()
         return True
-
-    def _resting(self) -> Tensor | None:
-        """The simulated nodes for which no step ends in this round."""
-        if (paces := self.communicator.paces) is None:
-            return None
-        done = np.floor(np.outer([self.round, self.round + 1], paces) + 1e-9)
-        return torch.from_numpy(done[0] == done[1])
 
     def _count_bytes(self) -> None:
         own, theirs = self.stats, self._rounds.stats

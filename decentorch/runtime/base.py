@@ -6,8 +6,11 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
 from decentorch.comm import Communicator, Stats
+from decentorch.comm.open import OpenNetwork
 from decentorch.comm.open.handover import Snapshot
 from decentorch.mixing.base import Context
 from decentorch.mixing.flat import Flat
@@ -19,6 +22,8 @@ from decentorch.topology.links import Mask
 
 # Writes to the parameters that come more often than this are a constraint, such as clipping.
 _ROUNDS_BETWEEN_LOADS = 64
+# After this many rounds, running statistics with a momentum of 0.01 have forgotten their start.
+_SETTLED_AGE = 1000
 
 
 class Replica(Local):
@@ -79,7 +84,8 @@ class Layer(Algorithm[Any]):
     algorithm: Algorithm
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "shares_a_model", self.algorithm.shares_a_model)
+        for name in "shares_a_model", "follows_saved_form":
+            object.__setattr__(self, name, getattr(self.algorithm, name))
 
     def plan(self, topology: Topology) -> Plan:
         return self.algorithm.plan(topology)
@@ -90,8 +96,8 @@ class Layer(Algorithm[Any]):
     def common_model(self, state: Any, x: Flat) -> Flat | None:
         return self.algorithm.common_model(state.own, x)
 
-    def format_of(self, exchange: Mapping[str, Any]) -> int | None:
-        return self.algorithm.format_of(exchange)
+    def load(self, state: Any, net: Net, exchange: Mapping[str, Any]) -> None:
+        self.algorithm.load(state.own, net, exchange)
 
     def limits(self) -> Limits:
         return self.algorithm.limits()
@@ -109,8 +115,10 @@ class Runtime(ABC):
     """
 
     is_asynchronous = has_entered = False
-    # For the next exchange only, as `Net.resumes_format`.
-    resumes_format: int | None = None
+    # Whether `synchronized` has compared the nodes' copies of the common model already.
+    checks_common_model = False
+    # For the next exchange only, as `Net.saved`.
+    saved: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -192,6 +200,10 @@ class Runtime(ABC):
         """A context in which all ranks are at the same point, as they always are here."""
         return nullcontext()
 
+    def restarting(self) -> AbstractContextManager[None]:
+        """The context for a `restart`."""
+        return self.synchronized()
+
     def close(self) -> None:
         self.drain()
         self.communicator.close()
@@ -209,8 +221,15 @@ class Runtime(ABC):
         """Give back the memory that only a step needs, before a mean model takes its own."""
 
     def has_settled_buffers(self) -> bool:
-        """Whether this rank's buffers should count in a mean. Every rank calls it."""
-        return True
+        """Whether this rank's buffers should count in a mean. Every rank calls it.
+
+        Buffers are not handed over, so those of a rank that has come lately are still off.
+        """
+        if not isinstance(network := self.communicator, OpenNetwork):
+            return True
+        age = network.on_first_rank("averaging", lambda: network.age)
+        network.all_reduce(oldest := torch.tensor([[age]], device="cpu"), "max")
+        return age >= min(0.9 * int(oldest), _SETTLED_AGE)
 
     def common_model(self) -> Flat | None:
         """The model that the nodes share without sending it, if the algorithm keeps one."""
@@ -247,9 +266,9 @@ class Runtime(ABC):
         self.net = self.state = None  # The old state's memory is not needed beside the new one's.
         self._replica, self._x, self.first_round = replica, replica.read(), self.round
         net = Net(context, self.options, self.round, self.topology.size)
-        net.slots = replica.slots()
-        net.resumes_format, self.resumes_format = self.resumes_format, None
+        net.slots, net.saved, self.saved = replica.slots(), self.saved, None
         self.net, self.state = net, self.algorithm.init(self._x, net)
+        net.saved = None
         replica.begin_exchange(net.model.recent if net.model else net.recent)
 
     def _advance(self) -> Net:

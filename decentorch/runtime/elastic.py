@@ -18,8 +18,6 @@ from decentorch.runtime.base import Replica, Runtime
 from decentorch.runtime.planning import plan_among
 from decentorch.topology.families import complete
 
-# After this many rounds, running statistics with a momentum of 0.01 have forgotten their start.
-_SETTLED_AGE = 1000
 # The bound for about 32,000 parameters. With Adam's state, they cross 10 Mbit/s in 0.3 s.
 _SMALL_STATE_BYTES = 2**22
 
@@ -101,12 +99,6 @@ class ElasticRuntime(Runtime):
 
     def free_scratch(self) -> None:
         self._before = None
-
-    def has_settled_buffers(self) -> bool:
-        """Buffers are not handed over, so those of a rank that has come lately are still off."""
-        oldest = torch.tensor([[self._network.age]], device="cpu")
-        self._network.all_reduce(oldest, "max")
-        return self._network.age >= min(0.9 * int(oldest), _SETTLED_AGE)
 
     def exchange_state(self) -> dict[str, Any] | None:
         return None

@@ -127,9 +127,6 @@ class MachineRuntime(Runtime):
     def is_on_its_own(self) -> bool:
         return self._decide("averaging", self._first.is_on_its_own)
 
-    def has_settled_buffers(self) -> bool:
-        return self._decide("averaging", self._first.has_settled_buffers)
-
     def common_model(self) -> Flat | None:
         return self._first.common_model()
 

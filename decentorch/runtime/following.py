@@ -9,7 +9,6 @@ from typing import Any
 
 from decentorch.comm.open import OpenNetwork
 from decentorch.comm.open.handover import Snapshot
-from decentorch.mixing.flat import Flat
 from decentorch.runtime.asynchronous import AsynchronousRuntime
 from decentorch.runtime.base import Replica
 from decentorch.runtime.pace import Pace
@@ -53,8 +52,6 @@ class FollowingRuntime(AsynchronousRuntime):
     _pace: _SharedPace
     _pace_class, _shadow_class = _SharedPace, _OwnSchedules
     _has_just_joined = False
-    # The common model, from when it is first asked for until the next step.
-    _shown: Flat | None = None
 
     def start(self, replica: Replica) -> None:
         self._attach(replica)
@@ -82,21 +79,8 @@ class FollowingRuntime(AsynchronousRuntime):
     def is_on_its_own(self) -> bool:
         return not (self.has_entered and self._is_synchronized)
 
-    def common_model(self) -> Flat | None:
-        if not self.is_on_its_own():
-            self._shown = None
-            return super().common_model()
-        # The rounds go on, but a checkpoint must hold the model that has just been evaluated.
-        if self._shown is None and (common := super().common_model()) is not None:
-            self._shown = common.clone()
-        return self._shown
-
-    def accept_write(self) -> None:
-        super().accept_write()
-        self._shown = self._replica.read()  # So that all machines save the same.
-
     def _begin_step(self) -> bool:
-        self._shown, has_just_joined, self._has_just_joined = None, self._has_just_joined, False
+        has_just_joined, self._has_just_joined = self._has_just_joined, False
         return super()._begin_step() and not has_just_joined
 
     def _round_after_joining(self) -> int:

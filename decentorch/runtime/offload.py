@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
-from decentorch.algorithms.base import Local
+from decentorch.algorithms.base import Local, LocalStep, Report
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
 from decentorch.runtime.base import Layer
@@ -30,6 +30,12 @@ class _FromHost:
         self._x.copy_(self._on_host)
         self._local.descend(direction and self._local.hold(direction), consume=True)
         self._on_host.copy_(self._x)
+
+    def descend_apart(self, step: LocalStep) -> Report:
+        self._x.copy_(self._on_host)
+        report = self._local.descend_apart(step)
+        self._on_host.copy_(self._x)
+        return report
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentorch.algorithms.base import Local
+from decentorch.algorithms.base import Local, equalizing_factors
 from decentorch.comm import Communicator, Stats
 from decentorch.comm.router import Routes
 from decentorch.mixing.flat import Flat, Scale, as_scale
@@ -18,8 +18,6 @@ from decentorch.runtime.base import Layer
 
 # The rounds over which paces are measured, and the fewest that are trusted.
 _WINDOW, _SETTLED = 256, 16
-# Beyond this, one step of a slow node would move the model more than training can bear.
-_MOST_WEIGHT = 8.0
 # The fewest steps that show a node's pace, and the steps that it must miss to count as paused.
 _FEWEST_STEPS, _MISSED_STEPS = 4, 16
 
@@ -103,10 +101,8 @@ class Pace:
 
     def _weigh(self, nodes: range) -> None:
         assert self._speeds is not None
-        speeds = self._speeds.known() * ~self.waiting
-        mean, own = speeds.sum() / max(np.count_nonzero(speeds), 1), speeds[nodes, None]
-        weight = np.divide(mean, own, where=own > 0, out=np.ones_like(own))
-        self.weight = as_scale(torch.from_numpy(weight).clamp(max=_MOST_WEIGHT))
+        factors = equalizing_factors(self._speeds.known() * ~self.waiting)
+        self.weight = as_scale(torch.from_numpy(factors[nodes, None]))
 
     def _time(self, steps: np.ndarray, rounds: int) -> None:
         self._counts.append((time.monotonic(), steps))

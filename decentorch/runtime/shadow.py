@@ -1,14 +1,10 @@
 """The copy of the model on which asynchronous rounds run."""
 
 import threading
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from decentorch.algorithms.base import Report
 from decentorch.comm import Communicator
 from decentorch.comm.open.handover import Snapshot
 from decentorch.mixing.flat import Flat, Scale
@@ -31,10 +27,7 @@ class Shadow(Replica):
 
     skipping, has_batch = None, True
 
-    def __init__(
-        self, real: Replica, pace: Pace, lock: threading.Condition, on_host: bool, offload: bool
-    ) -> None:
-        self._offload = offload
+    def __init__(self, real: Replica, pace: Pace, lock: threading.Condition, on_host: bool) -> None:
         self._real, self._pace, self._lock, self._on_host = real, pace, lock, on_host
         self.received: Snapshot | None = None
         self.stepping = threading.Lock()
@@ -42,35 +35,22 @@ class Shadow(Replica):
     def reset(self) -> Flat:
         """Become the real model. Returns a copy of that, from which its updates will count."""
         x = self._real.read()
-        x = x.on_host() if self._offload else x
         self._seen, self._on_device = x.clone(), x.precise_zeros()
         self._x, self._mixed = self._staged(x).copy_(x), self._staged(x).copy_(x)
         is_beside = all(a.device == b.device for a, b in zip(x, self._x, strict=True))
         self._given = self._on_device if is_beside else self._staged(x)
         self._weight: Scale | None = None  # On `_given`, until a round has taken that.
         self._is_loaded, self.is_ready = False, True
-        rows, slots = len(x.parts[0]), len(self._real.slots())
-        self._no_steps = Report(np.zeros((rows, 1)), np.zeros((rows, slots)), np.zeros(slots))
-        # Of the steps since the last `exchange`, those in `_given`, and those that a round took.
-        self._made = self._given_steps = self._taken = self._no_steps
-        self._sizes = torch.zeros(rows, slots, device="cpu")
-        self._correction: tuple[Flat, Tensor] | None = None
         return self._seen
 
     # For the thread that trains.
 
     def step_real(self) -> None:
         """It holds `stepping`. The others hold the lock."""
-        if self._correction is not None:
-            if self.is_ready:
-                self._sizes = self._real.skews(self._correction[0]).cpu()
-            self._real.correct(*self._correction)
         self._real.descend()
-        old, new = self._made, self._real.report()
-        self._made = Report(old.steps + new.steps, old.decay + new.decay, new.lr)
 
     def exchange(self, x: Flat, resting: Tensor | None) -> None:
-        weight, real, x = self._pace.weight, x, x.on_host() if self._offload else x
+        weight = self._pace.weight
         given = self._on_device.copy_(self._seen).add_(x, -1)
         if self._given is not given:
             self._given.copy_(given)
@@ -79,13 +59,7 @@ class Shadow(Replica):
         if kept is not None and resting is not None:
             x.copy_rows_(kept, resting)
         self._seen.copy_(x)
-        if x is not real:
-            real.copy_(x)
         self._weight, self.is_ready = weight, False
-        self._given_steps, self._made = (
-            self._made._replace(weight=torch.as_tensor(weight, device="cpu").numpy()),
-            self._no_steps,
-        )
 
     def load(self, x: Flat) -> None:
         """The real model has been given new weights, which replace all that came before."""
@@ -142,22 +116,8 @@ class Shadow(Replica):
             return
         with self._lock:
             weight, self._weight = self._weight, None
-            self._taken = self._no_steps if weight is None else self._given_steps
         if weight is not None:  # Nothing writes to it before this round has ended.
             self._x.add_(self._given, -scale * weight)
-
-    def report(self) -> Report:
-        return self._taken
-
-    def has_gradient(self) -> list[bool]:
-        return [True] * self._sizes.shape[1]
-
-    def skews(self, offsets: Flat) -> Tensor:
-        return self._sizes
-
-    def correct(self, offsets: Flat, factors: Tensor) -> None:
-        """For the real steps to come, which may see the offsets a round earlier or later."""
-        self._correction = offsets, factors
 
     def slots(self) -> list[Slot]:
         return self._real.slots()
@@ -199,8 +159,6 @@ class Shadow(Replica):
         self._real.follow_schedules(theirs)
 
     # The real model's guard and layout have seen to these.
-
-    def leave_alone(self, slots: Sequence[int]) -> None: ...
 
     def rest(self, nodes: Tensor | None) -> None: ...
 

@@ -87,6 +87,8 @@ class Client:
         return tcp_obstacle_at(self.address)[1] or NOT_ACCEPTED.format(self.address)
 
     def report(self, activity: str, round: int) -> None:
+        if activity != self._activity:  # A newcomer must learn at once that a run has begun.
+            self._reported_at = 0
         self._activity, self._round = activity, round
 
     def log(self, scalar: Scalar) -> None:

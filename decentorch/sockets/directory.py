@@ -33,6 +33,10 @@ class Registration(NamedTuple):
     examples: int = 0
     run_examples: int = 0
 
+    @property
+    def is_training(self) -> bool:
+        return self.activity in ("training", "faulty")
+
     @classmethod
     def parse(cls, fields: Any) -> "Registration":
         rank, address, patience, directory, activity, *counts = fields
@@ -53,7 +57,7 @@ class Registration(NamedTuple):
         )
 
 
-ACTIVITIES = "starting", "waiting", "joining", "training"
+ACTIVITIES = "starting", "waiting", "joining", "training", "faulty"
 
 
 class Directory(NamedTuple):

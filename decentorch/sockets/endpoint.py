@@ -123,7 +123,7 @@ class Endpoint:
 
         A piece that has to go to the server for one of them goes only there, for all of them.
         """
-        lane = DATA if kind == Kind.PIECE else CONTROL
+        lane = DATA if kind in (Kind.PIECE, Kind.STREAM_PIECE, Kind.CHUNK) else CONTROL
         listed = self.directory.nodes if self.server_since is not None else {}
         forwarded = {token: number for token, number in targets.items() if token in listed}
         if lane == CONTROL or all(map(self.is_direct, forwarded)):

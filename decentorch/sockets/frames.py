@@ -8,7 +8,7 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 # In every release this is a frame's first byte, so that two releases can tell that they differ.
-PROTOCOL = 4
+PROTOCOL = 5
 MAX_NODES = 256
 MAX_PIECE_BYTES = 2**18
 MAX_FRAME_BYTES = MAX_PIECE_BYTES + 2**13
@@ -36,6 +36,11 @@ class Kind(IntEnum):
     REFUSAL = 7
     PIECE = 8
     ACKNOWLEDGEMENT = 9
+    # Between nodes that run as streams.
+    STREAM_PIECE = 10
+    STREAM_RECEIPT = 11
+    CHUNK_REQUEST = 12
+    CHUNK = 13
 
 
 class Frame(NamedTuple):

@@ -191,7 +191,7 @@ class Server:
             del self.nodes[token]
             self._has_changed = True
         is_running = any(
-            node.registration.activity == "training" and now - node.heard_at < SILENCE_BEFORE_AN_END
+            node.registration.is_training and now - node.heard_at < SILENCE_BEFORE_AN_END
             for node in self.nodes.values()
         )
         examples = self._examples_of_the_run()

@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
 
 from decentorch.runtime.asynchronous import AsynchronousRuntime
+from decentorch.streams.link import Link
 
 CPU = torch.device("cpu")
 # The host needs their result, or at least its size.
@@ -326,6 +327,19 @@ def _in_the_modes_too(host, run):
     return observed
 
 
+class _Event:
+    """The GPU is taken to be done only once the host has waited for it."""
+
+    def __init__(self, host):
+        self._host, self.synchronize = host, host.wait
+
+    def record(self, *_):
+        self._done_after = len(self._host.waits) + 1
+
+    def query(self):
+        return len(self._host.waits) >= self._done_after
+
+
 @contextmanager
 def gpus(count=1):
     """Inside, this machine has `count` GPUs. Yields the `Host`."""
@@ -338,7 +352,7 @@ def gpus(count=1):
         "set_device": host.set_device,
         "memory_allocated": lambda index: int(index in host.used),
         "synchronize": host.wait,
-        "Event": lambda **_: waitable,
+        "Event": lambda **_: _Event(host),
         "current_stream": lambda *_: waitable,
         "set_sync_debug_mode": lambda mode: setattr(host, "warns", mode == "warn"),
         "is_current_stream_capturing": lambda: False,
@@ -357,6 +371,7 @@ def gpus(count=1):
         slicing = mock.patch.object(torch.UntypedStorage, "__getitem__", _slice_on_the_same_device)
         run = _in_the_modes_too(host, AsynchronousRuntime._run)
         rounds = mock.patch.object(AsynchronousRuntime, "_run", run)
-        for context in slicing, rounds, _Kernels(host), _Calls(host):
+        donor = mock.patch.object(Link, "_serve", _in_the_modes_too(host, Link._serve))
+        for context in slicing, rounds, donor, _Kernels(host), _Calls(host):
             stack.enter_context(context)
         yield host

@@ -1,6 +1,6 @@
 """An all-reduce or `SparseRelay`'s updates, whichever the measured link makes quicker."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,12 +17,14 @@ from decentorch.algorithms.auto.settings import (
 )
 from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
 from decentorch.algorithms.one_model import AllReduce
-from decentorch.algorithms.sparse_relay import SparseRelay
+from decentorch.algorithms.sparse_relay import SparseRelay, earlier_formats
+from decentorch.algorithms.sparse_relay.drift import Schedule
 from decentorch.algorithms.sparse_relay.updates import Updates
 from decentorch.comm.base import mean_bytes
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
+from decentorch.mixing.sparse.sparse_mean import Design
 from decentorch.topology import Topology
 
 # The link is probed again after this many times a probe's length, or sooner if nodes wait more
@@ -40,7 +42,6 @@ class Memory:
 
     on_review: Callable[[Setting, Measurements, float], None]
     measured: Measurements = rule.UNMEASURED
-    exchange: Updates | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,17 @@ class Auto(Algorithm["Tuning | None"]):
     def common_model(self, state: "Tuning | None", x: Flat) -> Flat | None:
         return None if state is None or state.setting.budget is None else state.exchange.anchor
 
+    def load(self, state: "Tuning | None", net: Net, exchange: Mapping[str, Any]) -> None:
+        if state is None or "pending" not in exchange:
+            net.load_state_dict(exchange)
+            return
+        state.load_state_dict(exchange["setting"])  # From format 3.
+        if state.setting.budget is None:
+            state.exchange.anchor.load_state_dict(exchange["anchor"])
+        else:
+            design = Design(*exchange["setting"]["design"])
+            earlier_formats.load_updates(state.exchange, net, exchange, design)
+
     def limits(self) -> Limits:
         return dict.fromkeys(("overlap", "wire", "slices", "sparse"), "It chooses for itself.")
 
@@ -88,26 +100,20 @@ class Tuning(Stateful):
     """All nodes review the setting in the same rounds, from the same numbers."""
 
     def __init__(self, auto: Auto, x: Flat, net: Net) -> None:
-        self._auto, self._x, self._net, memory = auto, x, net, auto.memory
-        self._at_own_pace = net.options.asynchronous
-        self._designs = sparse_settings(x, net)
-        self._settings = [*self._designs]
-        if auto.can_average and not self._at_own_pace:
+        self._auto, self._net, memory = auto, net, auto.memory
+        self._schedules = sparse_settings(x, net)
+        self._settings = [*self._schedules]
+        if auto.can_average:
             self._settings.append(dense_setting(x, net.size))
         self._meter: Meter | None = None
         if not net.context.communicator.stacked:
-            self._meter = Meter(net.context, x.parts[0].device, self._at_own_pace)
+            self._meter = Meter(net.context, x.parts[0].device)
             memory.measured = self._meter.begin(memory.measured, x)
-        self.setting = rule.first_choice(
-            self._settings, memory.measured, net.size, self._at_own_pace
-        )
+        self.setting = rule.first_choice(self._settings, memory.measured, net.size)
         net.keep("setting", self)  # First, since loading it decides the shapes of the rest.
-        design = self._designs.get(self.setting) or next(iter(self._designs.values()))
-        self.exchange = Updates(x, net, design, auto.adaptive)
+        schedule = self._schedules.get(self.setting) or next(iter(self._schedules.values()))
+        self.exchange = Updates(x, net, schedule, auto.adaptive)
         self._apply(self.setting)
-        if memory.exchange is not None:
-            self.exchange.inherit(memory.exchange)
-        memory.exchange = self.exchange
         self._origin, self._is_first = 0, True
         self._review_at = max(rule.FIRST_REVIEW, self.setting.local_steps)
         # In the inner optimizer's mean of squared gradients: the node's own, and all.
@@ -129,20 +135,23 @@ class Tuning(Stateful):
         """Between two steps, of which the first has sent a packet."""
         exchange = self.exchange
         if self.setting.budget is None:
-            exchange.anchor.copy_(exchange.left.copy_(x))
+            exchange.anchor.copy_(x)
         else:
-            exchange.land(x, local.was_written, self._net if setting.budget is None else None)
+            exchange.land(x, local)
+            if setting.budget is None:
+                exchange.empty(x, self._net)
         self._apply(setting)
         self._origin = round
 
     def state_dict(self) -> dict[str, Any]:
         numbers = self._origin, self._review_at, self._own_squares, self._squares, self._differs
-        return {"setting": [*self.setting], "design": [*self.exchange.design], "numbers": numbers}
+        design = [self.exchange.schedule.interval, self.exchange.schedule.group]
+        return {"setting": [*self.setting], "design": design, "numbers": numbers}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.setting = Setting(*state["setting"])
-        design = type(self.exchange.design)(*state["design"])
-        self.exchange.retune(self._x, self._net, design, self.setting.overlap)
+        interval, group, *_ = state["design"]
+        self.exchange.retune(Schedule(group, interval), self.setting.overlap)
         self._origin, self._review_at, *squares, self._differs = state["numbers"]
         self._own_squares, self._squares = squares
 
@@ -153,7 +162,7 @@ class Tuning(Stateful):
         if is_sparse:
             # Adam still remembers mean gradients, whose squares are N times smaller.
             own = self._own_squares / self._squares
-            self.exchange.restraint = (own + (1 - own) / self._net.size) ** 0.5
+            self.exchange.discount = (own + (1 - own) / self._net.size) ** 0.5
             self.exchange.step(x, local, round - self._origin)
             self._differs = True
             return
@@ -178,15 +187,15 @@ class Tuning(Stateful):
             # A probe of the usual size would take long on a link that has slowed down.
             measured = meter.probe(measured._replace(per_byte=0) if is_urgent else measured)
         kept = None if self._is_first and present.budget is not None else present
-        setting = rule.choose(self._settings, measured, self._net.size, self._at_own_pace, kept)
+        setting = rule.choose(self._settings, measured, self._net.size, kept)
         if setting != present:
             self.switch(setting, x, local, round)
         memory.measured, self._is_first = measured, False
         seconds = min(meter.round_seconds, 2 * (measured.step + measured.update)) or measured.step
         self._review_at = round + rounds_between_reviews(setting, seconds, measured.latency)
-        memory.on_review(setting, measured, 0.0 if self._at_own_pace else meter.waiting)
+        memory.on_review(setting, measured, meter.waiting)
 
     def _apply(self, setting: Setting) -> None:
         self.setting = setting
         if setting.budget is not None:
-            self.exchange.retune(self._x, self._net, self._designs[setting], setting.overlap)
+            self.exchange.retune(self._schedules[setting], setting.overlap)

@@ -35,11 +35,10 @@ class Meter:
         probe_seconds: What the last probe has cost; `since_probe`, the time that has passed since.
     """
 
-    def __init__(self, context: Context, device: torch.device, at_own_pace: bool) -> None:
-        self._context, self._device, self._at_own_pace = context, device, at_own_pace
+    def __init__(self, context: Context, device: torch.device) -> None:
+        self._context, self._device = context, device
         self.waiting = self.round_seconds = self.probe_seconds = self.since_probe = 0.0
-        # At their own pace the nodes step during a probe too, so its time counts.
-        self._ended = time.perf_counter() if at_own_pace else None
+        self._ended: float | None = None
         # What the last step has spent beside its update, and the link's rate that this proves.
         self._last_exchange, self._most_per_byte = 0.0, math.inf
         self._forget()
@@ -65,7 +64,6 @@ class Meter:
             self._last_exchange = ended - started - local.update_seconds
             self._waited += waited
             self._inside += ended - started
-            self._steps += float(local.report().steps.max())
         self._ended = ended
 
     def read(self, setting: Setting, last: Measurements) -> Measurements:
@@ -74,8 +72,6 @@ class Meter:
         step, update = (sorted(t or [0])[len(t) // 4] for t in (self._between, self._updates))
         work = self._work / rounds * setting.local_steps / setting.work
         total, elapsed = step * rounds + self._inside, sum(self._between) + self._inside
-        if self._at_own_pace:  # The fastest node sets the pace that packets must keep up with.
-            step = -elapsed / self._steps if self._steps else -torch.inf
         step, update, work, total, elapsed, waited, exchange = self.largest(
             step, update, work, total, elapsed, -self._waited, self._last_exchange
         )
@@ -85,8 +81,7 @@ class Meter:
         self._most_per_byte = math.inf
         if setting.budget is None:  # Until the sparse exchange has run, its work is a guess.
             work, self._most_per_byte = last.work, exchange / max(setting.nbytes, 1) or math.inf
-        step = abs(step) if 0 < abs(step) < torch.inf else guessed_step(last)
-        return last._replace(step=step, update=update, work=work)
+        return last._replace(step=step or guessed_step(last), update=update, work=work)
 
     def probe(self, last: Measurements) -> Measurements:
         """Time packets of growing size, on the way that the real ones take."""
@@ -124,7 +119,7 @@ class Meter:
         """The time inside is no step's."""
         started = time.perf_counter()
         yield
-        if self._ended is not None and not self._at_own_pace:
+        if self._ended is not None:
             self._ended += time.perf_counter() - started
 
     def _time(self, size: int) -> float:
@@ -151,4 +146,4 @@ class Meter:
     def _forget(self) -> None:
         self._between: list[float] = []
         self._updates: list[float] = []
-        self._work = self._waited = self._inside = self._steps = 0.0
+        self._work = self._waited = self._inside = 0.0

@@ -68,35 +68,31 @@ def waiting_seconds(setting: Setting, measured: Measurements) -> float:
     return (travel - min(setting.hidden * travel, measured.step)) / setting.local_steps
 
 
-def cost(setting: Setting, measured: Measurements, nodes: int, at_own_pace: bool) -> float:
+def cost(setting: Setting, measured: Measurements, nodes: int) -> float:
     """The time for as much progress as one step of DDP makes."""
     alone, work = measured.step + measured.update, setting.work * measured.work
     exchange = waiting_seconds(setting, measured) + work / setting.local_steps
     if setting.budget is None:
         return alone + max(exchange - _NEGLIGIBLE, 0)
-    # At their own pace the nodes never wait. Instead, each packet has to serve several steps.
-    steps = max(exchange, _NEGLIGIBLE, alone) / alone if at_own_pace else 1
-    lag = steps * setting.local_steps + setting.overlap
-    wait = steps * setting.wait
+    lag, wait = setting.local_steps + setting.overlap, setting.wait
     extra = _COST_OF_NODES * math.sqrt(wait * nodes) + _COST_OF_WAITING * wait + _COST_OF_LAG * lag
-    return (alone if at_own_pace else alone + exchange) * _DOUBT * (1 + extra)
+    return (alone + exchange) * _DOUBT * (1 + extra)
 
 
 def choose(
     settings: Sequence[Setting],
     measured: Measurements,
     nodes: int,
-    at_own_pace: bool = False,
     present: Setting | None = None,
 ) -> Setting:
     def cost_of(setting: Setting) -> float:
-        return cost(setting, measured, nodes, at_own_pace)
+        return cost(setting, measured, nodes)
 
     best = min(settings, key=cost_of)
     if present is None:
         return best
     margin = _WORTH_A_SWITCH
-    if at_own_pace or best.budget is None:  # What is at stake there is quality, and not time.
+    if best.budget is None:  # What is at stake there is quality, and not time.
         margin **= 0.5
     elif present.budget is None:  # Coming back would cost an average of the optimizers' states.
         margin **= 4
@@ -107,19 +103,17 @@ def guessed_step(measured: Measurements) -> float:
     return measured.step or max(_GUESSED_STEP, _GUESSED_PASSES * measured.work)
 
 
-def first_choice(
-    settings: Sequence[Setting], measured: Measurements, nodes: int, at_own_pace: bool
-) -> Setting:
+def first_choice(settings: Sequence[Setting], measured: Measurements, nodes: int) -> Setting:
     """While the step is a guess, a whole exchange must be over by the first review."""
     if not measured.step:
         if settings[-1].budget is None and waiting_seconds(settings[-1], measured) < _WORTH_A_TRY:
             return settings[-1]
         quick = [each for each in settings if each.local_steps <= FIRST_REVIEW and not each.overlap]
         settings = quick or settings
-    return choose(settings, measured._replace(step=guessed_step(measured)), nodes, at_own_pace)
+    return choose(settings, measured._replace(step=guessed_step(measured)), nodes)
 
 
-def describe(setting: Setting, measured: Measurements, at_own_pace: bool) -> str:
+def describe(setting: Setting, measured: Measurements) -> str:
     """What was chosen and why, and the fixed settings that would do the same."""
     cause = (
         f"A step takes {1000 * (measured.step + measured.update):.0f} ms, and the link carries "
@@ -129,8 +123,19 @@ def describe(setting: Setting, measured: Measurements, at_own_pace: bool) -> str
         return f"{cause}, so whole gradients are averaged, as by dt.AllReduce(opt)."
     arguments = [f"budget=1 / {1 / setting.budget:.0f}", 'send="updates"']
     arguments += [f"local_steps={setting.local_steps}"] * (setting.local_steps > 1)
-    arguments += ["overlap=True"] * setting.overlap + ["asynchronous=True"] * at_own_pace
+    arguments += ["overlap=True"] * setting.overlap
     return (
         f"{cause}, so packets of {setting.nbytes / 1000:,.1f} kB are sent, as by "
         f'dt.SparseRelay(opt, "complete", {", ".join(arguments)}).'
+    )
+
+
+def describe_stream(setting: Setting, measured: Measurements) -> str:
+    """The same for a machine of an invitation, which has only timed its own packets."""
+    often = "step" if setting.local_steps == 1 else f"{setting.local_steps} steps"
+    return (
+        f"A step takes {1000 * measured.step:.0f} ms, and packets reach the others at "
+        f"{8e-6 / measured.per_byte:,.1f} Mbit/s or more, with a latency of "
+        f"{1000 * measured.latency:.1f} ms. This machine sends {setting.nbytes / 1000:,.1f} kB "
+        f"every {often}, which is one entry in {setting.wait // setting.local_steps}."
     )

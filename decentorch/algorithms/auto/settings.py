@@ -3,10 +3,11 @@
 import math
 
 from decentorch.algorithms.auto.rule import Setting
-from decentorch.algorithms.sparse_relay.updates import Updates
+from decentorch.algorithms.sparse_relay.drift import Schedule
+from decentorch.algorithms.sparse_relay.updates import schedule_within, sent_bytes
+from decentorch.mixing.drift.shared_model import spans_of
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
-from decentorch.mixing.sparse.sparse_mean import Design, designs, sent_bytes
 from decentorch.topology.flooding import busiest_load, flood
 
 # Denser packets than the first cost more work than they gain in quality.
@@ -22,30 +23,25 @@ def dense_setting(x: Flat, nodes: int) -> Setting:
     return Setting(None, 1, False, nbytes, 2 * (nodes - 1), 1, 0.5, 0)
 
 
-def sparse_settings(x: Flat, net: Net) -> dict[Setting, Design]:
-    widths, load = [part.shape[1] for part in x], busiest_load(net.context.graph)
+def sparse_settings(x: Flat, net: Net) -> dict[Setting, Schedule]:
+    spans, load = spans_of(net.slots), busiest_load(net.context.graph)
     is_one_hop = len(flood(net.context.topology, net.context.members, 0)[0]) == 1
-    at_own_pace, notes = net.options.asynchronous, Updates.note_bytes(len(net.slots))
-    budgets: dict[Design, float] = {}
-    for steps in _LOCAL_STEPS[: 1 if at_own_pace else None]:
+    model_bytes = 4 * max(sum(part.shape[1] for part in x), 1)
+    budgets: dict[Schedule, float] = {}
+    for steps in _LOCAL_STEPS:
         for budget in _BUDGETS:
-            allowance = budget * 4 * max(sum(widths), 1)
-            design = designs(widths, net.size, load, allowance, steps, notes)[0]
-            if not budgets or (design.interval == steps and design.wait <= _LONGEST_WAIT):
-                budgets.setdefault(design, budget)
+            schedule = schedule_within(spans, budget * model_bytes / load, steps)
+            if not budgets or (schedule.interval == steps and schedule.wait <= _LONGEST_WAIT):
+                budgets.setdefault(schedule, budget)
 
-    def setting(design: Design, overlap: bool) -> Setting:
-        hops, steps = 1 + design.has_owners, design.interval
-        # Each packet that a node decodes costs ten times as much for an entry as a dense pass.
-        decoded = 10 * (3 if design.has_owners else net.size) / design.group
-        work = 1 + decoded + (Updates.busy_steps(steps, overlap) - 1) / 2
-        nbytes, hidden = sent_bytes(widths, net.size, load, design), (1 + is_one_hop) / 2 / hops
-        return Setting(
-            budgets[design], steps, overlap, nbytes, hops, design.wait, work, overlap * hidden
-        )
+    def setting(schedule: Schedule, overlap: bool) -> Setting:
+        # Adding a packet costs ten times as much for an entry as a dense pass.
+        work = 1 + 10 * net.size / schedule.group
+        nbytes, hidden = load * sent_bytes(spans, schedule.group), overlap * (1 + is_one_hop) / 2
+        budget = budgets[schedule]
+        return Setting(budget, schedule.interval, overlap, nbytes, 1, schedule.wait, work, hidden)
 
-    overlaps = [False] if at_own_pace else [False, True]
-    return {setting(design, overlap): design for design in budgets for overlap in overlaps}
+    return {setting(each, overlap): each for each in budgets for overlap in (False, True)}
 
 
 def rounds_between_reviews(setting: Setting, round_seconds: float, latency: float) -> int:

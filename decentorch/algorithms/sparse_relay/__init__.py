@@ -6,18 +6,19 @@ from typing import Any, Literal, get_args
 
 from decentorch._checks import check_count, check_number
 from decentorch.algorithms.base import Algorithm, Limits, Local, Plan
-from decentorch.algorithms.sparse_relay import format2
+from decentorch.algorithms.sparse_relay import earlier_formats
 from decentorch.algorithms.sparse_relay.gradients import Gradients
-from decentorch.algorithms.sparse_relay.updates import Updates
+from decentorch.algorithms.sparse_relay.updates import Updates, schedule_within
 from decentorch.errors import UsageError
+from decentorch.mixing.drift.shared_model import spans_of
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Net
-from decentorch.mixing.sparse.sparse_mean import designs
+from decentorch.mixing.sparse.sparse_mean import Design, designs
 from decentorch.topology import Topology
 from decentorch.topology.flooding import MAX_NODES, busiest_load
 
 Form = Literal["auto", "gradients", "updates"]
-State = Gradients | Updates | format2.Gradients | format2.Updates | None
+State = Gradients | Updates | None
 
 # If an entry waits for longer, Adam forgets its size in between, and trains better with updates.
 _LONGEST_GRADIENT_WAIT = 48
@@ -32,7 +33,7 @@ class SparseRelay(Algorithm[State]):
     local_steps: int = 1
     adaptive: bool = False  # Whether the inner optimizer is.
 
-    takes_any_pace = shares_a_model = True
+    takes_any_pace = shares_a_model = follows_saved_form = True
 
     def plan(self, topology: Topology) -> Plan:
         check_number("budget", self.budget, zero_allowed=False)
@@ -55,29 +56,12 @@ class SparseRelay(Algorithm[State]):
             raise UsageError("SparseRelay takes real parameters only. Use DTGO for complex ones.")
         if net.size == 1:
             return None
-        widths, load = [part.shape[1] for part in x], busiest_load(net.context.graph)
-        allowance = self.budget * 4 * max(sum(widths), 1)
-        released = x, net, allowance / load, self.local_steps, self.send, self.adaptive
-        if net.resumes_format == 2:
-            return format2.form_for(*released)
-        limits = widths, net.size, load, allowance, self.local_steps
-
-        possible = designs(*limits, Gradients.note_bytes(len(net.slots)))
-        for design in possible if self.send != "updates" else []:
-            is_dense = design.wait <= _LONGEST_GRADIENT_WAIT or not self.adaptive
-            if design.interval == 1 and (is_dense or self.send == "gradients"):
-                return Gradients(x, net, design, self.adaptive)
-        # A run that is under way goes on, even if more nodes have joined than gradients allow.
-        if self.send == "gradients" and net.first_round == 0:
-            if format2.fit(widths, allowance / load, 1)[0] == 1:  # Its packets have no notes.
-                return format2.form_for(*released)
-            raise UsageError(
-                f'send="gradients" needs a packet in every step, but budget={self.budget:.3g} '
-                f"allows one in {min(each.interval for each in possible)} for this model and "
-                "topology. Raise the budget, or drop send."
-            )
-        design = designs(*limits, Updates.note_bytes(len(net.slots)))[0]
-        return Updates(x, net, design, self.adaptive)
+        design = self._design_for_gradients(x, net)
+        if design is not None:
+            return Gradients(x, net, design, self.adaptive)
+        allowance = self._allowance(x) / busiest_load(net.context.graph)
+        schedule = schedule_within(spans_of(net.slots), allowance, self.local_steps)
+        return Updates(x, net, schedule, self.adaptive)
 
     def step(self, state: State, x: Flat, local: Local, round: int) -> None:
         if state is None:
@@ -90,10 +74,57 @@ class SparseRelay(Algorithm[State]):
             state.after_load(x)
 
     def common_model(self, state: State, x: Flat) -> Flat | None:
-        return state.common_model(x) if isinstance(state, Gradients | Updates) else None
+        return None if state is None else state.common_model(x)
 
-    def format_of(self, exchange: Mapping[str, Any]) -> int | None:
-        return 2 if "packets" in exchange else None
+    def load(self, state: State, net: Net, exchange: Mapping[str, Any]) -> None:
+        if state is not None and "packets" in exchange:
+            design = self._design_of_format_2(state.anchor, net)
+            if isinstance(state, Gradients):
+                earlier_formats.load_gradients(state, net, exchange, design)
+            else:
+                earlier_formats.load_updates(state, net, exchange, design)
+        elif isinstance(state, Updates) and "pending" in exchange:
+            design = self._designs(state.anchor, net, note_bytes=4 * len(net.slots))[0]
+            earlier_formats.load_updates(state, net, exchange, design)
+        else:
+            net.load_state_dict(exchange)
 
     def limits(self) -> Limits:
         return dict.fromkeys(("wire", "slices", "sparse"), "Its packets follow from its budget.")
+
+    def _design_for_gradients(self, x: Flat, net: Net) -> Design | None:
+        """None if the packets should hold updates. A run that resumes keeps its form."""
+        if self.send == "updates" or {"updates", "pending"} & {*(net.saved or ())}:
+            return None
+        if net.saved and "packets" in net.saved and "ahead" not in net.saved:
+            return None
+        possible = self._designs(x, net, Gradients.note_bytes(len(net.slots)))
+        for design in possible:
+            is_dense = design.wait <= _LONGEST_GRADIENT_WAIT or not self.adaptive
+            if design.interval == 1 and (is_dense or self.send == "gradients" or net.saved):
+                return design
+        if net.saved:
+            return possible[0]._replace(interval=1)
+        # A run that is under way goes on, even if more nodes have joined than gradients allow. So
+        # does a tiny model whose gradients fitted before packets had notes.
+        has_fitted = self._design_of_format_2(x, net).interval == 1
+        if self.send == "gradients" and not (net.first_round or has_fitted):
+            raise UsageError(
+                f'send="gradients" needs a packet in every step, but budget={self.budget:.3g} '
+                f"allows one in {min(each.interval for each in possible)} for this model and "
+                "topology. Raise the budget, or drop send."
+            )
+        return None
+
+    def _designs(self, x: Flat, net: Net, note_bytes: int) -> list[Design]:
+        widths, load = [part.shape[1] for part in x], busiest_load(net.context.graph)
+        return designs(widths, net.size, load, self._allowance(x), self.local_steps, note_bytes)
+
+    def _design_of_format_2(self, x: Flat, net: Net) -> Design:
+        allowance = self._allowance(x) / busiest_load(net.context.graph)
+        widths = [part.shape[1] for part in x]
+        return earlier_formats.design_of_format_2(widths, allowance, self.local_steps)
+
+    def _allowance(self, x: Flat) -> float:
+        """The bytes that a node may send in a step."""
+        return self.budget * 4 * max(sum(part.shape[1] for part in x), 1)

@@ -7,28 +7,41 @@ import torch
 from torch import Tensor
 
 from decentorch.algorithms.base import Local
-from decentorch.algorithms.sparse_relay.exchange import Exchange
 from decentorch.mixing.flat import Flat, at_least_single, beside
 from decentorch.mixing.net import Net
 from decentorch.mixing.slots import norms, pieces
-from decentorch.mixing.sparse.sparse_mean import Design
+from decentorch.mixing.sparse.realignment import Realignment
+from decentorch.mixing.sparse.sparse_mean import Design, SparseMean
+from decentorch.mixing.sparse.units import Units
 
 # How far a node looks ahead along its own error buffer, in updates without their momentum.
 _OWN = 0.25
+# The packets between two measurements of the units, and between two changes of them.
+_MEASURE_EVERY, _RENEW_EVERY = 4, 16
 
 
-class Gradients(Exchange):
+class Gradients:
     """With C the choice of a packet, and b how far a node's gradients lie from the mean::
 
     e <- (1 - f) e + g - b,    p = C(e),    e <- e - p
     b <- b + f (p - mean p)
     z <- z + u(mean p),        x = z + lead u - own |u| e / |e|
 
-    The last term damps the swings of an adaptive optimizer, and is left out for others.
+    The last term damps the swings of an adaptive optimizer, and is left out for others. The error
+    buffer e and b count in `units`.
+
+    Attributes:
+        anchor: z, the model that all nodes share.
+        left: The parameters as the last step left them. During a step it is scratch memory.
     """
 
     def __init__(self, x: Flat, net: Net, design: Design, adaptive: bool) -> None:
-        super().__init__(x, net, design, factored=True)
+        self.design, self.overlap, self.slots = design, net.options.overlap, net.slots
+        self.packets = net.keep("mean", SparseMean(net.context, x, design))
+        self.units = net.keep("units", Units(x, net.slots))
+        self.realign = net.keep("realignment", Realignment(net, x))
+        self.anchor = net.recent = net.keep("anchor", x.clone())
+        self.left = net.keep("left", x.clone())
         self.adaptive, self.size = adaptive, net.size
         self.absent = torch.from_numpy(~net.context.members[net.context.communicator.nodes])
         # For each parameter, whether this process had a gradient when its last packet left.
@@ -67,6 +80,13 @@ class Gradients(Exchange):
         local.descend(scratch, consume=True)
         self._look_ahead(x, local.momentum)
 
+    def after_load(self, x: Flat) -> None:
+        for own, left, anchor, unsent in pieces(x, self.left, self.anchor, self.packets.unsent):
+            is_new = own != left
+            anchor.copy_(own.where(is_new, anchor))
+            unsent.masked_fill_(is_new, 0)
+            left.copy_(own)
+
     def common_model(self, x: Flat) -> Flat:
         return self.anchor if self.adaptive else x
 
@@ -88,10 +108,19 @@ class Gradients(Exchange):
                 slot.of(packets.unsent).add_(slot.of(mean)).div_(1 - self.design.fading)
                 slot.of(packets.bias).zero_()
                 slot.of(mean).zero_()
-        self.follow(self.units.multiply_(mean))
+        self._follow(self.units.multiply_(mean))
+
+    def _follow(self, mean: Flat) -> None:
+        """Fit the units to a `mean` in true units: often at first, and then now and again."""
+        count = self.packets.count
+        if count <= _RENEW_EVERY or count % _MEASURE_EVERY == 0:
+            self.units.measure(mean)
+        if count % _RENEW_EVERY == 0 or count & (count - 1) == 0:
+            self.units.renew(self.packets.unsent, self.packets.bias)
 
     def _look_ahead(self, x: Flat, momentum: float) -> None:
-        lead = self.lead(momentum)
+        # The steps of lag that packets add, as far as the inner momentum has as many to give.
+        lead = min((self.design.wait - 1) / 2 + self.overlap, momentum / (1 - momentum))
         own = _OWN * math.sqrt((1 + momentum) / (1 - momentum))
         for slot in self.slots:
             parts = list(slot.pieces(x, self.left, self.anchor, self.packets.unsent))

@@ -92,7 +92,9 @@ class Admission:
             return
         for setup, is_training in self._refusals:
             if is_training or waited > min(3 * self._peer_timeout, self._timeout):
-                raise self._turned_away(setup)
+                raise turned_away(
+                    rank, self._heartbeats.setup, setup, bool(self._rendezvous.client)
+                )
         if waited > self._timeout:
             heard = sorted({rank, *(status.member.rank for status in self._alive)})
             raise PeerError(
@@ -139,15 +141,17 @@ class Admission:
             f"{self._timeout:g} s: {cause}. {self._rendezvous.advice()}"
         )
 
-    def _turned_away(self, setup: dict[str, str]) -> MismatchError:
-        own = self._heartbeats.setup
-        name = next((key for key in own | setup if own.get(key) != setup.get(key)), "settings")
-        place = "`decentorch serve`" if self._rendezvous.client else "MASTER_PORT"
-        return MismatchError(
-            f"Rank {self._own.member.rank} was turned away: its {name} is {own.get(name)}, but the "
-            f"others' is {setup.get(name)}. Run the same code with the same settings, or give "
-            f"another run its own {place}."
-        )
+
+def turned_away(
+    rank: int, own: dict[str, str], theirs: dict[str, str], is_invited: bool
+) -> MismatchError:
+    name = next((key for key in own | theirs if own.get(key) != theirs.get(key)), "settings")
+    place = "`decentorch serve`" if is_invited else "MASTER_PORT"
+    return MismatchError(
+        f"Rank {rank} was turned away: its {name} is {own.get(name)}, but the others' is "
+        f"{theirs.get(name)}. Run the same code with the same settings, or give another run its "
+        f"own {place}."
+    )
 
 
 def _is_awaited(statuses: list[Status]) -> bool:

@@ -60,8 +60,12 @@ class Machine(Within):
         return result
 
     def order(self, task: str, *arguments: object) -> Any:
-        """Inside `decide`, have all ranks do this task."""
-        self._share([task, arguments], self._meetings)
+        """Inside `decide`, have all ranks do this task. Its last argument may be bytes."""
+        if arguments and isinstance(data := arguments[-1], bytes):
+            self._share([task, arguments[:-1], len(data)], self._meetings)
+            self._share_bytes(bytearray(data))
+        else:
+            self._share([task, arguments], self._meetings)
         return self.tasks[task](*arguments)
 
     def _meet_for(self, activity: str) -> None:
@@ -75,12 +79,17 @@ class Machine(Within):
 
     def _follow(self, activity: str) -> Any:
         while True:
-            kind, content = self._share(None, self._words)
+            kind, content, *lengths = self._share(None, self._words)
             if kind == "result":
                 return content
             if kind == "error":
                 raise PeerError(f"This machine's first rank failed while {activity}. {content}")
-            self.tasks[kind](*content)
+            self.tasks[kind](*content, *(self._share_bytes(bytearray(each)) for each in lengths))
+
+    def _share_bytes(self, data: bytearray) -> bytes:
+        if data:
+            self._meetings.broadcast(torch.frombuffer(data, dtype=torch.uint8))
+        return bytes(data)
 
     def _share(self, word: object, transport: Transport) -> Any:
         """Most words fit into one message, with their length."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from multiprocessing.util import Finalize
-from typing import Any, Literal, NoReturn, Self, TypeVar
+from typing import Any, Literal, NoReturn, Protocol, Self, TypeVar
 
 import torch.distributed as dist
 from torch import Tensor
@@ -29,6 +29,32 @@ _Result = TypeVar("_Result")
 _PATIENCE = 1800.0
 # While an integration wraps an optimizer: the network on which it has a place already.
 offered_network: ContextVar[Any] = ContextVar("offered_network", default=None)
+
+
+class Participant(Protocol):
+    """This process in a run, under either engine: rounds or streams."""
+
+    @property
+    def live(self) -> list[int]: ...
+
+    @property
+    def age(self) -> int: ...
+
+    @property
+    def run_id(self) -> str: ...
+
+    def reduce(
+        self, values: Tensor, reduction: Reduction | Literal["mean"], stats: Stats | None
+    ) -> Tensor: ...
+
+
+class _Leaving(Protocol):
+    def leave(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+_Link = TypeVar("_Link", bound=_Leaving)
 
 
 class OpenNetwork(Communicator):
@@ -82,7 +108,7 @@ class OpenNetwork(Communicator):
             by_torchrun = None if invitation else os.environ.get("TORCHELASTIC_RUN_ID")
             run = os.environ.get("DECENTORCH_RUN") or by_torchrun or "none"
         self._setup: dict[str, str] = {"run": str(run)}
-        self._participation: Participation | None = None
+        self._participation: Participant | None = None
         self.is_invited, self._live = invitation is not None, list[int]()
         self._resources = ExitStack()
         # Before the channels drain, which they do at priority 1.
@@ -195,23 +221,40 @@ class OpenNetwork(Communicator):
         return self.share
 
     def enter(self, model: Model, share_start: bool, round: int = 0) -> Participation:
+        """Take part in rounds."""
+        self._complete_setup()
+        try:
+            membership = Membership(self._rendezvous, self._setup, *self._timeouts)
+            self._participation = run = Participation(
+                membership, model, share_start, self._timeouts
+            )
+            # Nothing here may refer to this network, which is also left when it is collected.
+            self._resources.callback(run.states.uploads.wait)
+            self._resources.callback(membership.close)
+            run.enter(round)
+        except BaseException:
+            self._leave()
+            raise
+        return run
+
+    def open_link(self, make: Callable[[Rendezvous, dict[str, str], float, float], _Link]) -> _Link:
+        """For streams, which then `take_part`. The link is left and closed with this network."""
+        self._complete_setup()
+        link = make(self._rendezvous, self._setup | {"engine": "streams"}, *self._timeouts)
+        self._resources.callback(link.close)
+        self._resources.callback(link.leave)
+        return link
+
+    def take_part(self, participation: Participant) -> None:
+        self._participation = participation
+
+    def _complete_setup(self) -> None:
         if self._participation is not None:
             raise UsageError("An OpenNetwork serves one wrapper. Give that one all the parameters.")
         if not self._leave.still_active():
             raise UsageError("This OpenNetwork has been closed. Do that after the last step.")
         if self._setup["run"] == "none":  # Which is also what torchrun calls a run without a name.
             self._setup["WORLD_SIZE"] = str(self.size)
-        try:
-            membership = Membership(self._rendezvous, self._setup, *self._timeouts)
-            self._participation = Participation(membership, model, share_start, self._timeouts)
-            # Nothing here may refer to this network, which is also left when it is collected.
-            self._resources.callback(self._participation.states.uploads.wait)
-            self._resources.callback(membership.close)
-            self._participation.enter(round)
-        except BaseException:
-            self._leave()
-            raise
-        return self._participation
 
     def _reduced(
         self, values: Tensor, reduction: Reduction | Literal["mean"], stats: Stats | None
@@ -231,7 +274,7 @@ class OpenNetwork(Communicator):
         machine.broadcast(result)
         return result
 
-    def _entered(self) -> Participation:
+    def _entered(self) -> Participant:
         if self._participation is None:
             self._refuse()
         return self._participation

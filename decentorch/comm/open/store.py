@@ -53,7 +53,7 @@ class Store(Rendezvous):
 
     def enter(self) -> Endpoint:
         """Rank 0 hosts the store if nobody else does."""
-        self._host, deadline = _own_host(self._store), time.monotonic() + self._timeout
+        self._host, deadline = own_host(self._store), time.monotonic() + self._timeout
         self._endpoint = Endpoint(self._secret, self._host)
         self.address = str(Address(self._host, self._endpoint.port))
         # Other hosts know this machine's name by another address than it does itself.
@@ -204,7 +204,7 @@ def serve(host: str, port: int) -> dist.TCPStore:
     )
 
 
-def _own_host(store: Address) -> str:
+def own_host(store: Address) -> str:
     """The address of GLOO_SOCKET_IFNAME, or else the one that leads to the store."""
     interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
     with socket.socket(type=socket.SOCK_DGRAM) as probe:

@@ -1,5 +1,8 @@
 """A limit on what one node can add to the mean, from what the others add."""
 
+import warnings
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -23,7 +26,7 @@ class Bound(Stateful):
     saved = keys(level="level", excess="excess")
 
     def __init__(self, rows: int, size: int, present: int, device: torch.device) -> None:
-        self.ratio = 2 * present + 4
+        self.ratio = ratio_for(present)
         self.level = torch.zeros(rows, 1, dtype=torch.float32, device=device)
         self.excess = torch.zeros(size, dtype=torch.float32, device=device)
 
@@ -44,7 +47,28 @@ class Bound(Stateful):
         return share * share.clamp(min=1 / self.ratio)
 
 
+def ratio_for(nodes: int) -> int:
+    return 2 * nodes + 4
+
+
 def middle_of(sizes: Tensor) -> Tensor:
     """Along axis 1, without zeros, as from nodes without data. Of two, one may be faulty."""
     place = ((sizes > 0).sum(1, keepdim=True) // 2).clamp_(max=sizes.shape[1] - 1)
     return sizes.sort(dim=1, descending=True).values.gather(1, place)
+
+
+def warn_of_excess(
+    excess: Sequence[float], ratio: int, names: Sequence[int], named: set[int]
+) -> None:
+    """Name each node that has been over the limit, once. `named` remembers them."""
+    for node, times in enumerate(excess):
+        if times > 1 and node not in named:
+            named.add(node)
+            warnings.warn(too_large(names[node], times * ratio), stacklevel=2)
+
+
+def too_large(node: int, times: float) -> str:
+    return (
+        f"Node {node} has sent {times:.3g} times as large a gradient or update as the others, so "
+        "that was scaled down. Check the node's data, loss and hardware."
+    )

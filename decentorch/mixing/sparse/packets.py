@@ -29,11 +29,6 @@ def packet_bytes(width: int, group: int) -> int:
     return blocks * (groups + _SCALE_BYTES)
 
 
-def most_padding(width: int, slices: int) -> int:
-    """The entries that any group adds, if the width is cut into up to so many slices."""
-    return width // _BLOCK_GROUPS + slices * (2 * MAX_GROUP + 2)
-
-
 class Bias(NamedTuple):
     """values <- values + rate (own packet - mean), for local nodes from number `first` on."""
 

@@ -1,9 +1,8 @@
 """The mean of all nodes' sparse packets, within a budget of bytes and with error feedback."""
 
 import math
-import warnings
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,14 +12,13 @@ from decentorch._state import Stateful, keys
 from decentorch.mixing.base import Context
 from decentorch.mixing.flat import Flat, Scale, at_least_single, beside
 from decentorch.mixing.sparse.all_gather import AllGather
-from decentorch.mixing.sparse.bound import Bound
+from decentorch.mixing.sparse.bound import Bound, warn_of_excess
 from decentorch.mixing.sparse.owners import Owners
 from decentorch.mixing.sparse.packets import (
     MAX_GROUP,
     Bias,
     PacketCodec,
     from_bytes,
-    most_padding,
     packet_bytes,
     to_bytes,
 )
@@ -102,14 +100,7 @@ class SparseMean(Stateful):
         owners="_owners",
     )
 
-    def __init__(
-        self, context: Context, like: Flat, design: Design, in_step: bool, old: Self | None = None
-    ) -> None:
-        """Only if the nodes are `in_step` can their packets be expected to be of a like size.
-
-        It goes on from an `old` one of another design, which has nothing in flight.
-        """
-        self._in_step = in_step
+    def __init__(self, context: Context, like: Flat, design: Design) -> None:
         self._size, self._design, self._like = context.graph.size, design, like
         self._device, nodes = like.parts[0].device, context.communicator.nodes
         self._slices, self._rows = self._size if design.has_owners else 1, len(nodes)
@@ -120,34 +111,27 @@ class SparseMean(Stateful):
         self._lengths = [*(each.nbytes for each in self._codecs), _SIZE_BYTES, design.note_bytes]
         self._all_gather = AllGather(context, sum(self._lengths), self._device)
         self._owners = Owners(context, self._all_gather.own) if design.has_owners else None
-        self.unsent: Flat = self._buffer(old.unsent if old else None)
-        self.bias: Flat = self._buffer(old.bias if old else None)
+        self.unsent: Flat = self._buffer()
+        self.bias: Flat = self._buffer()
         bounds = self._rows, context.topology.size, self._size, self._device
         self.inputs, self._packets = Bound(*bounds), Bound(*bounds)
         self.middle, self.count = torch.zeros_like(self.inputs.level), 0
         self._nodes, self._named = nodes, set[int]()
         self._names = context.communicator.live
-        if old:
-            self.middle, self.count, self._named = old.middle, old.count, old._named  # noqa: SLF001
 
     @property
     def in_flight(self) -> bool:
         return self._all_gather.in_flight
 
-    def _buffer(self, old: Flat | None) -> Flat:
+    def _buffer(self) -> Flat:
         """One that packets can be added to. float16's range would be too small for sums."""
 
-        def padded(codec: PacketCodec, part: Tensor, kept: Tensor | None) -> Tensor:
-            length, width = self._slices * codec.room, part.shape[1]
-            if self._rows == 1:  # A single row can serve any design, so a switch takes no memory.
-                if kept is not None and kept.untyped_storage().nbytes() >= length * kept.itemsize:
-                    return kept
-                length = max(length, width + most_padding(width, self._size))
+        def padded(codec: PacketCodec, part: Tensor) -> Tensor:
             dtype = torch.bfloat16 if part.itemsize < 4 else part.dtype
-            fresh = part.new_zeros(self._rows, length, dtype=dtype)[:, :width]
-            return fresh if kept is None else fresh.copy_(kept)
+            whole = part.new_zeros(self._rows, self._slices * codec.room, dtype=dtype)
+            return whole[:, : part.shape[1]]
 
-        return Flat(map(padded, self._codecs, self._like, old or [None] * len(self._codecs)))
+        return Flat(map(padded, self._codecs, self._like))
 
     def send(self, sizes: Tensor, notes: Tensor) -> None:
         """Each local node's size of input, and its `note_bytes` of notes, reach all nodes."""
@@ -164,8 +148,7 @@ class SparseMean(Stateful):
         self.middle.copy_(self.inputs.learn(from_bytes(sizes)[..., 0].float()))
         each_part = [c.sizes(p) for c, p in zip(self._codecs, packets, strict=True)]
         sizes = torch.stack(each_part).sum(0)
-        if self._in_step:
-            self._packets.learn(sizes)
+        self._packets.learn(sizes)
         weights, fading = self._packets.factors(sizes), self._design.fading
 
         own = slice(self._nodes.start, self._nodes.stop)
@@ -256,15 +239,7 @@ class SparseMean(Stateful):
         # An owner's packet holds the others' entries too, so its size does not show who is faulty.
         excess = self.inputs.excess
         excess = excess if self._owners else excess.maximum(self._packets.excess)
-        for node, times in enumerate(excess.tolist()):
-            if times > 1 and node not in self._named:
-                self._named.add(node)
-                warnings.warn(
-                    f"Node {self._names[node]} has sent {times * self.inputs.ratio:.3g} times as "
-                    "large a gradient or update as the others, so that was scaled down. Check the "
-                    "node's data, loss and hardware.",
-                    stacklevel=2,
-                )
+        warn_of_excess(excess.tolist(), self.inputs.ratio, self._names, self._named)
 
 
 def _runs(slices: list[int], room: int) -> list[tuple[slice, slice]]:

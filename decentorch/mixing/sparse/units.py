@@ -22,27 +22,22 @@ _PATIENCE, _SHRINKING = 4, 1 / 16
 class Units(Stateful):
     """The root mean square of what `measure` has seen, which is the same on all nodes.
 
-    An entry's unit is the product of one for its line and one for its column, or without
-    `factored`, one for its whole parameter.
+    An entry's unit is the product of one for its line and one for its column.
     """
 
     saved = keys(squares="_squares", factors="_factors", count="_count")
 
-    def __init__(self, like: Flat, slots: list[Slot], factored: bool) -> None:
+    def __init__(self, like: Flat, slots: list[Slot]) -> None:
         self._slots, self._count = slots, 0
         self._squares: list[Flat] = []
         for slot in slots:
             part = like.parts[slot.part]
-            lines = slot.lines if factored and slot.columns >= _FEWEST_ENTRIES else 1
-            columns = slot.columns if factored and slot.lines >= _FEWEST_ENTRIES else 1
+            lines = slot.lines if slot.columns >= _FEWEST_ENTRIES else 1
+            columns = slot.columns if slot.lines >= _FEWEST_ENTRIES else 1
             shapes = [shape for shape in ((lines, 1), (1, columns)) if shape != (1, 1)] or [(1, 1)]
             wide = at_least_single(part.dtype)
             self._squares.append(Flat(part.new_zeros(len(part), *s, dtype=wide) for s in shapes))
         self._factors = [Flat(torch.ones_like(part) for part in each) for each in self._squares]
-
-    def of(self, index: int) -> Tensor:
-        """Without `factored`: a parameter's unit, as a column."""
-        return self._factors[index].parts[0][:, 0]
 
     def divide(self, values: Flat, weight: Tensor, *others: Flat) -> Iterator[tuple[Tensor, ...]]:
         """values <- weight values / units, with a weight for each local node.

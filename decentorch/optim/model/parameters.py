@@ -140,6 +140,16 @@ class FlatParameters:
         """Whether `changes` finds any in the parameters as they are now."""
         return any(map(torch.any, self.changes(self.peek())))
 
+    def distances_from_noted(self, other: Flat) -> tuple[float, float]:
+        """How far `values` and `other` lie from the noted ones, as the root of a mean square."""
+
+        def distance(flat: Flat) -> float:
+            pairs = zip(self._take(flat), self._sample, strict=True)
+            gaps = torch.cat([now.cpu().float() - then.cpu() for now, then in pairs], 1)
+            return gaps.square().mean().sqrt().item()
+
+        return distance(self.values), distance(other)
+
     def changed_spans(self) -> list[list[slice]]:
         """For each buffer, the slots in which `changes` finds any."""
         found = []
@@ -219,7 +229,7 @@ class FlatParameters:
 
     def _take(self, values: Flat) -> list[Tensor]:
         pairs = zip(values, self._watched, strict=True)
-        return [part.index_select(1, places) for part, places in pairs]
+        return [part.index_select(1, places.to(part.device)) for part, places in pairs]
 
 
 def by_kind(tensors: Iterable[Tensor]) -> list[list[Tensor]]:

@@ -26,7 +26,7 @@ def take(inner: Optimizer, travelling: Collection[Tensor]) -> Snapshot:
     header = {
         "groups": settings_of(inner),
         "state": description,
-        "arguments": _arguments_of(inner),
+        "arguments": arguments_of(inner),
         "frozen": [index for index, each in enumerate(parameters) if each not in trained],
         "inner": [*range(len(parameters), len(parameters) + len(state))],
     }
@@ -36,13 +36,7 @@ def take(inner: Optimizer, travelling: Collection[Tensor]) -> Snapshot:
 @torch.no_grad()
 def restore(inner: Optimizer, snapshot: Snapshot) -> None:
     (header, tensors), parameters = snapshot, parameters_of(inner)
-    if header["arguments"] != (arguments := _arguments_of(inner)):
-        logging.getLogger("decentorch").warning(
-            "This rank's optimizer was built with %s, but it takes the state of a peer's with %s. "
-            "If that peer belongs to another run, stop this rank and give each run its own name.",
-            arguments,
-            header["arguments"],
-        )
+    warn_of_other_arguments(inner, header["arguments"])
     for parameter, theirs in zip(parameters, tensors[: len(parameters)], strict=True):
         parameter.copy_(theirs.view(parameter.shape))
     if header["state"]:
@@ -60,7 +54,17 @@ def restore(inner: Optimizer, snapshot: Snapshot) -> None:
         restore_settings(inner, header["groups"])
 
 
-def _arguments_of(inner: Optimizer) -> str:
+def warn_of_other_arguments(inner: Optimizer, theirs: str) -> None:
+    if theirs != (arguments := arguments_of(inner)):
+        logging.getLogger("decentorch").warning(
+            "This rank's optimizer was built with %s, but it takes the state of a peer's with %s. "
+            "If that peer belongs to another run, stop this rank and give each run its own name.",
+            arguments,
+            theirs,
+        )
+
+
+def arguments_of(inner: Optimizer) -> str:
     """The numbers that it was constructed with. Flags, such as `fused`, may differ by host."""
     numbers = sorted(_numbers_of(inner.defaults, (int, float)).items())
     return ", ".join(f"{name}={value}" for name, value in numbers)

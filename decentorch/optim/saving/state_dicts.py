@@ -17,7 +17,7 @@ from decentorch.optim.saving import format1
 from decentorch.runtime import Runtime
 
 KEY = "decentorch"
-FORMAT = 3
+FORMAT = 4
 _FIELDS = "setup", "shapes", "round", "first_round", "overwritten_in", "checksum", "exchange"
 # These may change when a run is resumed.
 _FREE_SETTINGS = "broadcast_init", "warmup_rounds", "max_grad_norm", "max_staleness", "offload"
@@ -60,9 +60,8 @@ class StateDicts:
         """All ranks resume the exchange, or all restart it: a mixture would hang."""
         runtime, network = self._runtime, self._runtime.communicator
         own = state_dict.get(KEY) if isinstance(state_dict, Mapping) else None
-        is_new = (
-            isinstance(own, Mapping) and own.get("format") in (2, FORMAT) and own.get("round") == 0
-        )
+        is_known = isinstance(own, Mapping) and own.get("format") in range(2, FORMAT + 1)
+        is_new = is_known and own is not None and own.get("round") == 0
         if is_new and runtime.round == 0 and not runtime.is_asynchronous:
             _read(state_dict, self._shapes(), network.shard)
             self._inner.load_state_dict(state_dict)  # No exchange has begun, here or there.
@@ -137,19 +136,15 @@ class StateDicts:
                 saved = format1.migrated(saved, runtime, len(self._layout.everyone))
             self._layout.load_state_dict(saved["layout"])
             setup["saved layout"] = describe_layout(self._layout.flat.parameters)
-            runtime.resumes_format = runtime.algorithm.format_of(saved["exchange"])
-        if (
-            self._has_loaded
-            or not is_fresh
-            or self._layout.flat is not flat
-            or runtime.resumes_format
-        ):
+        if runtime.algorithm.follows_saved_form and isinstance(saved["exchange"], Mapping):
+            runtime.saved, is_fresh = saved["exchange"], False
+        if self._has_loaded or not is_fresh or self._layout.flat is not flat:
             runtime.restart(saved["first_round"])
         self._has_loaded = True
         with agreement(_LOADING), _damage_reported():
             assert runtime.net is not None
             runtime.stats.load_state_dict(saved["stats"])
-            runtime.net.load_state_dict(saved["exchange"])
+            runtime.algorithm.load(runtime.state, runtime.net, saved["exchange"])
             self._expected = saved["checksum"], saved["was_written"]
         runtime.round, runtime.written_in = saved["round"], saved["overwritten_in"]
 

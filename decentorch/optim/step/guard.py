@@ -16,7 +16,7 @@ from decentorch.optim.model import gradients
 from decentorch.optim.model.parameters import FlatParameters
 
 # The names under which optimizers keep a copy of the weights, which zeros would pull towards 0.
-_WEIGHTS = {"z", "x0", "p0", "slow_buffer", "slow_params"}
+COPIES_OF_WEIGHTS = {"z", "x0", "p0", "slow_buffer", "slow_params"}
 
 
 class Guard:
@@ -108,7 +108,7 @@ class Guard:
             self._network.shards.all_reduce(votes := bad.int(), "max")
             bad = votes.bool()
         for part, older in zip(values, finite, strict=True):
-            torch.where(bad.to(part.device), older, part, out=part)
+            torch.where(bad.to(part.device), older.to(part.dtype), part, out=part)
         self._undone.append(bad[:, 0])
 
     def settle(self, is_needed: bool = True) -> None:
@@ -125,7 +125,11 @@ class Guard:
                 if isinstance(state, Tensor) and state.shape == parameter.shape:
                     own, weights = local(state), local(parameter).data
                     zeros = own.new_zeros(()).expand(own.shape)
-                    yield (index, name), own, weights.to(own) if name in _WEIGHTS else zeros
+                    yield (
+                        (index, name),
+                        own,
+                        weights.to(own) if name in COPIES_OF_WEIGHTS else zeros,
+                    )
 
     def _roll_back(self, what: str) -> None:
         values, finite = self._flat.values, self._before or self._recent
@@ -143,7 +147,9 @@ class Guard:
     def _note_rollback(self, rows: Tensor, what: str) -> None:
         # The momentum that caused this would cause it again.
         chosen = rows if len(rows) > 1 else ...
-        for _, state, fresh in self.inner_state() if what == "update" else []:
+        states = [state for _, state, _ in self.inner_state() if state.is_floating_point()]
+        is_spoiled = what == "update" or rows_not_finite(states, len(rows)) is not None
+        for _, state, fresh in self.inner_state() if is_spoiled else []:
             state[chosen] = fresh[chosen]
         self._count(rows, what)
 

@@ -4,14 +4,16 @@ import inspect
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
 from decentorch import _torch
-from decentorch.algorithms.base import Report
+from decentorch.algorithms.base import LocalStep, Report
 from decentorch.comm import Communicator, Stats
 from decentorch.comm.open.handover import Snapshot
 from decentorch.errors import UsageError
@@ -29,7 +31,8 @@ from decentorch.optim.model.layout import Layout
 from decentorch.optim.saving import snapshots
 from decentorch.optim.step.closures import Closure, call_without_trace
 from decentorch.optim.step.guard import Guard
-from decentorch.optim.step.reports import Reports
+from decentorch.optim.step.local_steps import LocalSteps
+from decentorch.optim.step.samples import Samples
 from decentorch.runtime import Replica
 from decentorch.topology.links import Mask
 
@@ -61,9 +64,6 @@ class TorchReplica(Replica):
         self._closure, self._loss, self.has_batch = closure, None, has_batch
         self._guard.skipping, self._has_evaluated = None, True
         self._unused: Sequence[int] | None = None
-        # The parameters that have been stepped, and those whose gradient is only a correction.
-        self._stepped: set[Tensor] = set()
-        self._corrected: list[Tensor] = []
 
     def evaluate(self) -> None:
         """Get the step's gradients, if the user has not."""
@@ -84,8 +84,6 @@ class TorchReplica(Replica):
     def end_step(self) -> Any:
         """Returns the closure's loss."""
         self.layout.flat.note()
-        for parameter in self._corrected:
-            parameter.grad = None
         if self.skipping is not None and not self._has_evaluated:
             self._inner.zero_grad()  # They may be left over, and would be taken for new again.
         loss, self._closure, self._loss = self._loss, None, None
@@ -107,6 +105,10 @@ class TorchReplica(Replica):
     @property
     def is_adaptive(self) -> bool:
         return is_adaptive(self._inner)
+
+    @property
+    def has_lr(self) -> bool:  # type: ignore[override]
+        return all(group.get("lr") is not None for group in self._inner.param_groups)
 
     def rest(self, nodes: Tensor | None) -> None:
         self._guard.skip(nodes)
@@ -133,17 +135,14 @@ class TorchReplica(Replica):
             out.copy_rows_(gathered, ~skipping)
         return out or gathered
 
-    def report(self) -> Report:
-        return self._reports.of_step(self._stepped, self.skipping)
+    def sample(self, values: Flat) -> Tensor:
+        return self._samples.of(values)
+
+    def sample_gradient(self) -> Tensor:
+        return self._samples.of_gradient()
 
     def has_gradient(self) -> list[bool]:
         return [each.grad is not None for each in self.layout.flat.parameters]
-
-    def skews(self, offsets: Flat) -> Tensor:
-        return self._reports.skews(offsets)
-
-    def correct(self, offsets: Flat, factors: Tensor) -> None:
-        self._corrected = self._reports.correct(offsets, factors)
 
     def leave_alone(self, slots: Sequence[int]) -> None:
         self._unused = slots
@@ -180,6 +179,26 @@ class TorchReplica(Replica):
         guard.check_update()
         self.update_seconds = time.perf_counter() - started
 
+    def descend_apart(self, step: LocalStep) -> Report:
+        flat, skipping, started = self.layout.flat, self.skipping, time.perf_counter()
+        steps = np.ones((len(self._communicator.nodes), 1))
+        steps -= 0 if skipping is None else skipping.numpy()[:, None]
+        before, (decay, lr) = self.sample(flat.values), self._local_steps.decay_and_lr()
+        if not steps.any():
+            _torch.mark_stepped(self._inner)
+        else:
+            kept = None if skipping is None else flat.values.clone()
+            with (
+                self._local_steps.corrected(step.offsets),
+                self._local_steps.settings(step),
+                self._keeping_rows_of(skipping, kept),
+            ):
+                self._step_inner(is_substituted=False)
+        update = (self.sample(flat.read()) - before).flatten(1)
+        size = torch.linalg.vector_norm(update, dim=1, keepdim=True) / update.shape[1] ** 0.5
+        self.update_seconds = time.perf_counter() - started
+        return Report(steps, decay * steps, lr, size.nan_to_num_(torch.inf))
+
     # For the runtime.
 
     def read(self) -> Flat:
@@ -214,7 +233,8 @@ class TorchReplica(Replica):
         self._guard = Guard(self._inner, flat, self._communicator, self._stats, recent)
         self._guard.skip(old.skipping)
         self._buffers.clear()
-        self._reports = Reports(self._inner, flat)
+        self._local_steps = LocalSteps(self._inner, flat)
+        vars(self).pop("_samples", None)
         flat.note()
 
     def snapshot(self) -> Snapshot:
@@ -234,6 +254,10 @@ class TorchReplica(Replica):
     def follow_schedules(self, theirs: dict[str, Any]) -> None:
         snapshots.follow_schedules(self._inner, theirs)
 
+    @cached_property
+    def _samples(self) -> Samples:
+        return Samples(self.layout.flat)
+
     def _buffer(self, purpose: str) -> Flat:
         if purpose not in self._buffers:
             self._buffers[purpose] = self.layout.flat.values.zeros_like()
@@ -247,7 +271,6 @@ class TorchReplica(Replica):
     def _step_inner(self, is_substituted: bool) -> None:
         flat = self.layout.flat
         flat.write_back()
-        self._stepped = {each for each in flat.parameters if each.grad is not None}
         gradients.clip(flat, self.max_grad_norm, self._communicator.shards)
         if self._closure is None or not self._takes_closure:
             self._inner.step()

@@ -1,0 +1,199 @@
+"""The one method for sending updates, whether the nodes keep in step or run as streams."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch._state import Stateful, keys
+from decentorch.algorithms.base import Local, LocalStep
+from decentorch.algorithms.sparse_relay.skew import Skew
+from decentorch.mixing.drift.shared_model import SharedModel
+from decentorch.mixing.flat import Flat, beside
+from decentorch.mixing.sparse.bound import Bound
+from decentorch.topology.links import Floats
+
+# The constants were set on the small transformer and the MLP of docs/benchmarks.md. A table has
+# one for adaptive optimizers such as Adam, and one for the others.
+# The drift loses _FADING / √wait in a step. More forgets stale entries sooner, and less loses less.
+_FADING = {True: 0.14, False: 0.07}
+# The factor on Adam's updates beyond √share, which makes up for what fades.
+_ADAPTIVE_GAIN = 1.1
+# The factor on a node's own steps. A larger one damps swings, and a smaller one keeps the node's
+# gradient nearer to the shared model's, which skewed data need most.
+# If all nodes reach the same point under SGD, z moves 1 / own times as far, so it must exceed 1/2.
+_OWN, _OWN_WITH_OFFSETS = {True: 0.35, False: 0.6}, 0.05
+# Packets delay an update as momentum does, so the inner optimizer keeps at most this much.
+_MOST_MOMENTUM = 0.25
+# The share of a packet's gradient that becomes offset, times the steps until that shows.
+_OFFSET_RATE, _OFFSET_LAG = {True: 4.0, False: 1.0}, 16
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A packet holds one entry of each `group`, and is taken every `interval` steps."""
+
+    group: int
+    interval: int
+
+    @property
+    def wait(self) -> int:
+        """The steps in which each entry can be sent about once."""
+        return self.group * self.interval
+
+    def bunching(self, share: float) -> float:
+        """From 0 to 1, how far the nodes send the same entries after many steps apart."""
+        return min((self.interval - 1) / (4 * self.group * share), 1.0)
+
+
+class Notes(NamedTuple):
+    """What travels beside a packet. The last axis has one number, or one for each parameter.
+
+    Attributes:
+        weight: w, the factor with which the packet is added to the shared model.
+        steps: The sender's steps since its last packet, without those that it skipped.
+        size: The root mean square of its largest update in those steps.
+        skew: From 0 to 1, how sure it is that its data differ from the others'.
+        decay: The logarithm of what its share of weight decay leaves of each parameter.
+        offset_rate: The offset that an entry of 1 moves from the sender to all nodes.
+    """
+
+    weight: Tensor
+    steps: Tensor
+    size: Tensor
+    skew: Tensor
+    decay: Tensor
+    offset_rate: Tensor
+
+    @staticmethod
+    def length(parameters: int) -> int:
+        return 4 + 2 * parameters
+
+    @classmethod
+    def split(cls, numbers: Tensor) -> "Notes":
+        parameters = (numbers.shape[-1] - 4) // 2
+        return cls(*numbers.nan_to_num(0, 0, 0).split([1, 1, 1, 1, parameters, parameters], -1))
+
+    def weights(self, is_own: Tensor, pace_share: Tensor | float) -> Tensor:
+        """For `SharedModel.add`. `pace_share` is the sender's part in all nodes' examples."""
+        to_offsets = self.offset_rate * (pace_share - is_own)
+        return torch.stack(torch.broadcast_tensors(self.weight, is_own, to_offsets), -2)
+
+
+class Drift(Stateful):
+    """Each node steps on its own gradient, and sends the largest entries of its drift x - z.
+
+    With u the inner optimizer's update without weight decay, and C the choice of a packet::
+
+        x <- x + own u                                        in every step
+        x <- z + keep (x - z),    p = C(x - z)                when a packet is due
+        z <- z + w p,             x <- x + w p                on every node, for every packet
+        x <- x - p                                            on its sender
+
+    The weight is w = gain / (own keep). If a step takes a `share` of the examples of one of the
+    run's steps, the gain is that share under SGD. It is about √share under Adam, which divides
+    by the noise of a smaller batch. Weight decay travels as a number, and multiplies z.
+
+    Attributes:
+        own: The factor on the steps that make up the present drift.
+        steps: Each local node's steps since its last packet, in a column.
+        size: `Notes.size` so far; `decay`, the logarithm of the weight decay in those steps.
+    """
+
+    saved = keys(
+        **{name: name for name in ("shared", "skew", "own", "steps", "size", "decay")},
+        peak_lr="_peak_lr",
+    )
+
+    def __init__(self, x: Flat, shared: SharedModel, is_adaptive: bool) -> None:
+        self.shared, self._is_adaptive = shared, is_adaptive
+        rows, parameters = len(x.parts[0]), sum(map(len, shared.spans))
+        # Half precision would round a smaller step away.
+        self._is_precise = all(part.itemsize >= 4 for part in x)
+        self.size = shared.values.parts[0].new_zeros(rows, 1, dtype=torch.float32)
+        self.own, self.skew = 0.0, Skew(rows, parameters, self.size.device)
+        self.steps, self.decay = np.zeros((rows, 1)), np.zeros((rows, parameters))
+        self._peak_lr = np.zeros(parameters)
+
+    def descend(self, local: Local, schedule: Schedule, share: float, discount: float) -> None:
+        """Take a local step. A `discount` below 1 makes a late gradient count for less."""
+        self.own = self.own or self._own_factor(local, schedule.bunching(share))
+        sample = local.sample_gradient() if self.skew.count_step() else None
+        step = LocalStep(self.own * discount, _MOST_MOMENTUM, self.shared.offsets)
+        report = local.descend_apart(step)
+        if sample is not None:
+            self.skew.observe_gradient(sample.to(self.size.device), self._beside(report.steps))
+        self.steps += report.steps
+        self.decay += report.decay
+        self._peak_lr = np.maximum(0.999 * self._peak_lr, report.lr)
+        torch.maximum(self.size, report.size.to(self.size.device) / step.factor, out=self.size)
+
+    def close_interval(
+        self, local: Local, schedule: Schedule, share: float, emphasis: Floats, bound: Bound
+    ) -> tuple[Tensor, Tensor]:
+        """Return the factor `keep` for the packet that is due, and its notes as rows of numbers.
+
+        `emphasis` is a column with a further factor on each node's updates. A drift that has
+        come from too large updates is scaled down, as `bound` says.
+        """
+        own = self._own_factor(local, schedule.bunching(share))
+        wait, has_offsets = schedule.wait, self.shared.offsets is not None
+        fading = _FADING[self._is_adaptive] * (1 - 1 / wait) / math.sqrt(wait)
+        fade = (1 - fading) ** self.steps.clip(max=schedule.interval)
+        per_lr = np.divide(1, self._peak_lr, where=self._peak_lr > 0, out=0 * self._peak_lr)
+        rate = has_offsets * _OFFSET_RATE[self._is_adaptive] / (wait + _OFFSET_LAG) * per_lr / own
+        numbers = self.gain(schedule, share) * emphasis / (own * fade), self.steps, rate[None], fade
+        weight, steps, rates, keep = map(self._beside, numbers)
+        decay = self._beside(self.decay * share * emphasis)
+        # An update of lr stands for a gradient of its usual size under Adam, and else of 1 - β.
+        usual = self.skew.gradient_size if self._is_adaptive else 1 - local.momentum
+        strength = self.skew.strength(has_offsets)
+        notes = torch.cat([weight, steps, self.size, strength, decay, rates * usual * strength], 1)
+        keep = keep * bound.factors(self.size) * (own / (self.own or own))
+        self.own = own
+        for each in self.steps, self.decay:
+            each.fill(0)
+        self.size.zero_()
+        return keep, notes
+
+    def add(
+        self,
+        x: Flat,
+        local: Local,
+        group: int,
+        packets: Tensor,
+        weights: Tensor,
+        own: Tensor | None = None,
+    ) -> None:
+        """`SharedModel.add`. If each node's own packet is among them, `own` has its weight."""
+        z = self.shared.values
+        if self.shared.offsets is not None:
+            self.shared.add(x, group, packets, weights)
+            return
+        shared_before, own_before = local.sample(z), 0 if own is None else local.sample(x)
+        self.shared.add(x, group, packets, weights)
+        moved = local.sample(z) - shared_before
+        if own is not None:
+            moved -= own[..., None] * (moved - local.sample(x) + own_before)
+        self.skew.observe_packets(moved)
+
+    def gain(self, schedule: Schedule, share: float) -> float:
+        """The factor on the inner optimizer's updates in the shared model."""
+        if not self._is_adaptive:
+            return share
+        # Nodes that have all reached one point must not take z more than twice as far.
+        gain = _ADAPTIVE_GAIN * math.sqrt(share)
+        return gain - schedule.bunching(share) * max(gain - 2 * share, 0)
+
+    def _own_factor(self, local: Local, bunching: float) -> float:
+        if not (self._is_precise and local.has_lr):
+            return 1.0
+        is_skewed = self._is_adaptive and self.shared.offsets is not None
+        least = _OWN_WITH_OFFSETS if is_skewed else _OWN[self._is_adaptive]
+        return least + bunching * (1 - least)
+
+    def _beside(self, numbers: Floats) -> Tensor:
+        return beside(self.size, torch.from_numpy(numbers.astype(np.float32)))

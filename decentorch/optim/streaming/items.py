@@ -1,0 +1,138 @@
+"""Reading and writing a run of a tensor's entries, in the order of the whole, unsharded tensor."""
+
+import math
+import zlib
+
+import torch
+from torch import Tensor
+
+from decentorch._torch import local
+from decentorch.comm import Communicator
+from decentorch.mixing.drift.blocks import Span
+from decentorch.optim.model.sharding import is_sharded, shard_in, split_of
+
+# The entries that a digest or a rounding takes at a time.
+PART = 2**22
+# Entries that share one step of rounding.
+_BLOCK = 256
+
+
+def span_of(parameter: Tensor, start: int = 0) -> Span:
+    """Which of the parameter's entries this rank holds, from `start` in some buffer on."""
+    if not is_sharded(parameter) or not parameter.numel():
+        return Span.whole(start, parameter.numel())
+    shard = shard_in(torch.empty(parameter.shape, device="meta"), parameter)
+    period, low = math.prod(parameter.shape[split_of(parameter)[0] :]), int(shard.storage_offset())
+    width = shard.numel() * period // parameter.numel()
+    return Span(start, parameter.numel(), period, low, low + width)
+
+
+class Entries:
+    """A tensor of any strides, or this rank's shard of one.
+
+    Args:
+        shards: The ranks that hold the other entries. All of them then make the same calls.
+        wire: The type in which the entries travel, if it is not their own.
+    """
+
+    def __init__(
+        self,
+        values: Tensor,
+        span: Span | None = None,
+        shards: Communicator | None = None,
+        wire: torch.dtype | None = None,
+    ) -> None:
+        self._values, self._shards = torch.atleast_1d(local(values).detach()), shards
+        self._span, self.wire = span or span_of(values), wire or values.dtype
+        self.count = self._span.count
+        if shards is not None or self._values.is_contiguous():
+            self._values = self._values.view(-1)
+
+    def read(self, start: int, stop: int) -> Tensor:
+        if not 0 <= start < stop <= self.count:
+            raise ValueError("entries outside the tensor")
+        if self._shards is None:
+            lines, inside = self._lines(start, stop)
+            return lines.reshape(-1)[inside]
+        whole, (places, index) = self._values.new_zeros(stop - start), self._held(start, stop)
+        whole[places] = self._values[index]
+        self._shards.all_reduce(whole[None], "sum")
+        return whole
+
+    def write(self, start: int, values: Tensor) -> None:
+        values = values.to(self._values.device).to(self._values.dtype)
+        if self._shards is not None:
+            places, index = self._held(start, start + len(values))
+            self._values[index] = values[places]
+            return
+        lines, inside = self._lines(start, start + len(values))
+        (flat := lines.reshape(-1))[inside] = values
+        if lines.dim() > 1:
+            lines.copy_(flat.view(lines.shape))
+
+    def read_bytes(self, start: int, stop: int) -> bytes:
+        return to_bytes(self.read(start, stop).to(self.wire))
+
+    def digest(self) -> int:
+        total = 0
+        for start in range(0, self.count, PART):
+            total = zlib.crc32(self.read_bytes(start, min(start + PART, self.count)), total)
+        return total
+
+    def round_off(self, start: int, stop: int, precision: int, given: bytes | None) -> bytes:
+        """Round to steps of 2^precision times the last bit of each block's largest entry.
+
+        Without `given`, it returns each block's step and whether each entry is now an odd number
+        of steps. With those, a copy that is less than half a step away finds the same values.
+        """
+        values = self.read(start, stop)
+        blocks = torch.nn.functional.pad(values, (0, -len(values) % _BLOCK)).view(-1, _BLOCK)
+        bits = 2 ** torch.arange(8, dtype=torch.uint8, device=values.device)
+        if given is None:
+            power = blocks.abs().amax(1).cpu().frexp().exponent.clamp_(-90, 127).to(torch.int8)
+        else:
+            power, packed = from_bytes(given, torch.int8).tensor_split([len(blocks)])
+        unit = torch.finfo(values.dtype).eps * 2.0**precision
+        step = torch.tensor(
+            [math.ldexp(unit, each) for each in range(-128, 128)], dtype=values.dtype
+        )
+        step = step[power.long() + 128, None].to(values.device)
+        if given is None:
+            steps = blocks.div_(step).round_()
+            packed = ((steps % 2).to(torch.uint8).view(-1, 8) * bits).sum(1, dtype=torch.uint8)
+        else:
+            is_odd = (
+                (packed.view(torch.uint8).to(values.device)[:, None] & bits).ne(0).view_as(blocks)
+            )
+            steps = blocks.div_(step).sub_(is_odd.int()).mul_(0.5).round_().mul_(2).add_(is_odd)
+        self.write(start, steps.mul_(step).add_(0.0).view(-1)[: len(values)])  # -0 becomes 0.
+        return to_bytes(power) + to_bytes(packed)
+
+    def _lines(self, start: int, stop: int) -> tuple[Tensor, slice]:
+        """The lines along the first axis that cover these entries, and where they lie in those."""
+        width = self._values[0].numel()
+        first = start // width
+        lines = self._values[first : -(-stop // width)]
+        return lines, slice(start - first * width, stop - first * width)
+
+    def _held(self, start: int, stop: int) -> tuple[Tensor, Tensor]:
+        """Which of these entries this rank holds, and where."""
+        _, _, period, low, high = self._span
+        entries = torch.arange(start, stop, device="cpu")
+        line, column = entries.div(period, rounding_mode="floor"), entries % period
+        places = ((low <= column) & (column < high)).nonzero()[:, 0]
+        index = (line * (high - low) + column - low)[places]
+        return places.to(self._values.device), index.to(self._values.device)
+
+
+def rounded_bytes(entries: int) -> int:
+    """The length of what `Entries.round_off` returns."""
+    return -(-entries // _BLOCK) * (1 + _BLOCK // 8)
+
+
+def to_bytes(values: Tensor) -> bytes:
+    return values.cpu().contiguous().view(torch.uint8).numpy().tobytes()
+
+
+def from_bytes(data: bytes, dtype: torch.dtype) -> Tensor:
+    return torch.frombuffer(bytearray(data), dtype=dtype)

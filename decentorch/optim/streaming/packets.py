@@ -1,0 +1,160 @@
+"""One rank's shared model as the streams change it: by local steps, and by packets in any order."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch.algorithms.sparse_relay.drift import Drift, Notes, Schedule
+from decentorch.comm import Communicator
+from decentorch.errors import UsageError
+from decentorch.mixing.drift.shared_model import SharedModel
+from decentorch.mixing.flat import beside
+from decentorch.mixing.sparse.bound import Bound
+from decentorch.optim.step.replica import TorchReplica
+from decentorch.optim.streaming.items import span_of, to_bytes
+from decentorch.streams.model import Order, Packet
+
+# The share of the offsets that is lost in each step, and while the data do not look skewed. Their
+# sum over the nodes leaves 0 whenever one comes, goes or changes its pace.
+_LEAK, _LEAK_WITHOUT_SKEW = 0.001, 0.01
+# SGD diverges if more of the run's steps than this are taken from the same model at once.
+_MOST_STEPS_AT_ONCE = 2.0
+# For about this many steps from its start, a node's drift grows as freely as its updates add up.
+_FRESH_STEPS = 20
+# The packets of one call lie together in memory once more.
+_BATCH_BYTES = 2**23
+
+
+class Packets:
+    """All ranks of a `machine` make the same calls, each on its own copy or shard.
+
+    Attributes:
+        x: The parameters that it changes along with z.
+        decayed: For each parameter, the logarithm of the weight decay that z has had.
+        due: The same with the decay of all packets that have been added, which z gets next.
+    """
+
+    def __init__(self, replica: TorchReplica, machine: Communicator | None, on_host: bool) -> None:
+        flat, self._replica, self._machine = replica.layout.flat, replica, machine
+        if any(part.is_complex() for part in flat.values):
+            raise UsageError("Packets take real parameters only. Use DTGO for complex ones.")
+        placed = list(zip(flat.parameters, flat.slots(), strict=True))
+        spans = [
+            [span_of(each, slot.start) for each, slot in placed if slot.part == part]
+            for part in range(len(flat.values.parts))
+        ]
+        self.x = replica.read()
+        self.shared = SharedModel(self.x, spans, machine and self._largest_on_any_rank, on_host)
+        self.drift = Drift(self.x, self.shared, replica.is_adaptive)
+        self.decayed, self.due = np.zeros((2, len(placed)))
+        replica.begin_exchange(self.shared.values)
+
+    def descend(self, schedule: Schedule, share: float, discount: float) -> bool:
+        before = self.drift.steps.item()
+        self.drift.descend(self._replica, schedule, share, discount)
+        return self.drift.steps.item() > before
+
+    def take(self, order: Order) -> Callable[[bool], Packet | None]:
+        drift, usual = self.drift, Schedule(*order.usual)
+        if order.skew > 0.5:
+            self.shared.keep_offsets()
+        if self.shared.offsets is not None:
+            leak = drift.steps.item() * (_LEAK + _LEAK_WITHOUT_SKEW * (1 - order.skew))
+            self.shared.offsets.mul_(max(1 - leak, 0.0))
+        bound = Bound(1, 0, order.nodes, drift.size.device)
+        bound.level.fill_(order.level)
+        self._largest_on_any_rank(drift.size)
+        own_decay = (drift.decay[0] * order.share * order.emphasis).astype(np.float32)
+        emphasis = np.full((1, 1), order.emphasis)
+        keep, notes = drift.close_interval(self._replica, usual, order.share, emphasis, bound)
+        notes[:, 0] *= self._restraint(order, usual)
+        self._largest_on_any_rank(notes.nan_to_num_(0, 1e30, 0))
+
+        decay = self._pay_decay()
+        decayed = self.decayed.astype(np.float32).astype(np.float64)
+        pace_share = float(np.float32(order.pace_share))
+        weights = self._weights(notes, decayed[None], 1.0, pace_share)
+        packet = self.shared.take(self.x, order.group, keep, decay, weights)
+        self.due += own_decay
+        body = _to_host(torch.cat([packet[0], notes[0].view(torch.uint8)]))
+        header = order.group, order.progress, pace_share, decayed
+        return lambda wait: ((data := body(wait)) and Packet(*header, data)) or None
+
+    def add(self, packets: Sequence[Packet]) -> None:
+        ordered = sorted(packets, key=lambda each: each.group)
+        for group, alike in itertools.groupby(ordered, lambda each: each.group):
+            listed, count = list(alike), max(_BATCH_BYTES // max(self.shared.nbytes(group), 1), 1)
+            for start in range(0, len(listed), count):
+                self._add_alike(group, listed[start : start + count])
+
+    def settle(self) -> None:
+        """Apply the decay that is due, by taking a packet that stays where it is."""
+        if np.abs(self.due - self.decayed).max() > 2**-24:
+            self.shared.take(self.x, 127, torch.ones(1, 1, device="cpu"), self._pay_decay())
+
+    def _restraint(self, order: Order, usual: Schedule) -> float:
+        """A factor on the packet's weight, where the nodes together would otherwise overshoot."""
+        factor = 1.0
+        if not self._replica.is_adaptive:
+            factor = min(_MOST_STEPS_AT_ONCE / order.total_share, 1.0)
+        if order.closing_after:
+            # Early on, the drift is work that has not been sent. Later it is mostly a correction
+            # that all nodes make, and which should count once, as in the mean of their models.
+            unsent = min(_FRESH_STEPS / order.closing_after, 1.0) ** 2
+            mean = self.drift.own / (self.drift.gain(usual, order.share) * order.nodes)
+            factor = min(factor, unsent + (1 - unsent) * mean)
+        return factor
+
+    def _add_alike(self, group: int, packets: Sequence[Packet]) -> None:
+        numbers = torch.from_numpy(np.stack([each.notes(len(self.due)) for each in packets]))
+        if (notes := Notes.split(numbers)).offset_rate.any():
+            self.shared.keep_offsets()
+        self.due += notes.decay.numpy().astype(np.float64).clip(-1, 0).sum(0)
+        shares = torch.tensor(
+            [[each.pace_share] for each in packets], dtype=numbers.dtype, device="cpu"
+        )
+        weights = self._weights(numbers, np.stack([each.decayed for each in packets]), 0.0, shares)
+        nbytes = self.shared.nbytes(group)
+        rows = np.stack([np.frombuffer(each.body, np.uint8, nbytes) for each in packets])
+        self.drift.add(self.x, self._replica, group, torch.from_numpy(rows)[None], weights[None])
+
+    def _weights(
+        self, numbers: Tensor, decayed: np.ndarray, is_own: float, pace_share: Tensor | float
+    ) -> Tensor:
+        """A packet shrinks by the decay that z has had since its sender took it."""
+        shrinking = np.exp((self.decayed - decayed).clip(max=30)).astype(np.float32)
+        notes = Notes.split(numbers)
+        notes = notes._replace(weight=notes.weight * beside(numbers, torch.from_numpy(shrinking)))
+        return notes.weights(torch.full_like(notes.size, is_own), pace_share)
+
+    def _pay_decay(self) -> Tensor:
+        """The factors for z. What their rounding leaves out stays due."""
+        factors = np.exp(self.due - self.decayed).astype(np.float32).clip(min=1e-30)
+        self.decayed += np.log(factors.astype(np.float64))
+        return torch.from_numpy(factors)[None]
+
+    def _largest_on_any_rank(self, values: Tensor) -> None:
+        if self._machine is not None:
+            self._machine.all_reduce(values, "max")
+
+
+def _to_host(values: Tensor) -> Callable[[bool], bytes | None]:
+    """Start a copy that the host does not wait for. The result gives its bytes, or else waits."""
+    if not values.is_cuda:
+        data = to_bytes(values)
+        return lambda _: data
+    copy = torch.empty(values.shape, dtype=values.dtype, device="cpu", pin_memory=True)
+    copy.copy_(values, non_blocking=True)
+    (done := torch.cuda.Event()).record(torch.cuda.current_stream(values.device))
+
+    def result(wait: bool) -> bytes | None:
+        if not done.query():
+            if not wait:
+                return None
+            done.synchronize()
+        return copy.numpy().tobytes()
+
+    return result

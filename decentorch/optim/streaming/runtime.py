@@ -1,0 +1,374 @@
+"""A wrapper's runtime for streams: each machine steps at its own pace, and waits for nobody."""
+
+import logging
+import sys
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import asdict
+from functools import cache, partial
+from multiprocessing.util import Finalize
+from typing import Any, TypeVar
+
+import torch
+from torch.optim import Optimizer
+
+from decentorch import _exits, _torch
+from decentorch.algorithms.base import Algorithm
+from decentorch.algorithms.sparse_relay import SparseRelay
+from decentorch.algorithms.sparse_relay.drift import Schedule
+from decentorch.algorithms.sparse_relay.updates import schedule_within
+from decentorch.comm import Communicator
+from decentorch.comm.base import mean_bytes
+from decentorch.comm.open import OpenNetwork
+from decentorch.errors import DecentorchError, UsageError
+from decentorch.mixing.flat import Flat
+from decentorch.mixing.net import Options
+from decentorch.optim.model.layout import differing
+from decentorch.optim.saving import inner_state
+from decentorch.optim.step.replica import TorchReplica
+from decentorch.optim.streaming.machine_model import MachineModel
+from decentorch.runtime.base import Replica, Runtime
+from decentorch.streams.collectives import Collectives
+from decentorch.streams.engine import Engine, Rules
+from decentorch.streams.joining import Waiting
+from decentorch.streams.link import AmongRanks, Link
+from decentorch.streams.member import Member
+from decentorch.topology import Topology
+
+_Result = TypeVar("_Result")
+# `max_staleness` for dt.auto. Nodes that cannot hear each other would all learn the same thing.
+_MOST_STEPS_ALONE = 16
+# A write that moves the parameters this many times as far as they have drifted is a load.
+_LOAD_RATIO = 8
+
+
+def runs_as_streams(algorithm: Algorithm, options: Options, network: Communicator) -> bool:
+    is_real = not (network.stacked or network.is_alone)
+    return options.asynchronous and algorithm.shares_a_model and is_real
+
+
+class StreamRuntime(Runtime):
+    """All ranks of a machine make each call. The first runs the `Engine`, and tells the others.
+
+    Attributes:
+        on_step: Gets the engine after each step, on the first rank.
+    """
+
+    is_asynchronous = checks_common_model = True
+    _replica: TorchReplica
+    _engine: Engine | None = None
+
+    def __init__(
+        self,
+        inner: Optimizer,
+        algorithm: Algorithm,
+        options: Options,
+        network: Communicator,
+        topology: Topology,
+        name: str,
+    ) -> None:
+        super().__init__(algorithm, options, network, topology, name)
+        network.in_background()  # It refuses ranks that must step together.
+        self._inner, self._open = inner, network if isinstance(network, OpenNetwork) else None
+        self._machine = self._open.machine if self._open else None
+        self.on_step: Callable[[Engine], None] = lambda _: None
+        self._mean_round, self._is_awaited, self._counted = 0, False, (0, 0)
+        self._is_synchronized = self._is_gradient_stale = self._is_closed = False
+        # Whether the parameters have missed packets, because the user had replaced them.
+        self._is_behind = False
+        # The step from which the parameters have been loaded, until the others have heard that.
+        self._loaded: int | None = None
+        self._was_written: bool | None = None
+        self._at_exit: Finalize | None = None
+
+    @property
+    def topology_description(self) -> str:
+        return "streams"
+
+    @property
+    def mean_round(self) -> int:
+        return self._mean_round
+
+    @property
+    def is_awaited(self) -> bool:
+        if self._engine is not None and self._machine is None:
+            return self._engine.is_awaited()
+        return self._is_awaited
+
+    def start(self, replica: Replica) -> None:
+        assert isinstance(replica, TorchReplica)
+        self._replica, follows = replica, self.communicator.follows_examples
+        places = self._machine, self.communicator.shards
+        self._model = MachineModel(replica, self._inner, *places, self.options.offload, not follows)
+        if not follows:
+            self.enter()
+            self._is_gradient_stale = False
+
+    def enter(self) -> None:
+        if self.has_entered:
+            return
+        loaded, share = self.round, None
+        if self._open is None:
+            self._begin_among_ranks()
+        else:
+            if self._open.follows_examples:
+                share = self._open.count_examples(max(len(self._open.node_ranks), 1))
+            self._copy_from_the_first_rank()
+            self._is_gradient_stale = self._decide("joining the run", partial(self._join, share))
+        self.has_entered, self.round = True, self._mean_round if self._open else loaded
+        if self.round < loaded:
+            logging.getLogger("decentorch").warning(
+                "This machine had loaded step %d, but has joined a run that is at step %d. To go "
+                "on from its checkpoint, stop all machines and start this one among the first.",
+                loaded,
+                self.round,
+            )
+
+    def prepare(self) -> None:
+        if self._is_synchronized:
+            raise UsageError("Cannot step inside opt.synchronized(), where the others are waiting.")
+
+    def note_write(self, *, is_load: bool = False) -> None:
+        if self._counts_as_load(is_load) and self.has_entered:
+            self._was_written = is_load or bool(self._was_written)
+
+    def step(self) -> None:
+        def step() -> None:
+            assert self._engine is not None
+            if not (self._start_again_if_loaded() or is_stale):
+                self._run(self._engine.step())
+                self.on_step(self._engine)
+
+        is_stale, self._is_gradient_stale = self._is_gradient_stale, False
+        self._notice_load()
+        if self._is_behind and self._loaded is None:
+            self._replica.read().copy_(self._model.packets.shared.values)
+        self._is_behind = False
+        self._decide("taking a step", step, reads=False)
+        _torch.mark_stepped(self._inner)
+        if not self.communicator.follows_examples:
+            self.round += 1
+
+    def restart(self, round: int) -> None:
+        self.round = self.first_round = self._mean_round = round
+        if self.has_entered and self._open is None:
+            rounds = torch.tensor([[round]], dtype=torch.float64, device="cpu")
+            self._mean_round = int(self.communicator.mean(rounds))
+        self._loaded = self._mean_round if self.has_entered else None
+
+    def restarting(self) -> AbstractContextManager[None]:
+        """On an open network, the nodes find each other again at their next steps."""
+        return nullcontext() if self._open else self.synchronized()
+
+    def lay_out_again(self) -> None:
+        if self._open is not None:
+            raise UsageError(
+                "An asynchronous run on an open network cannot freeze or unfreeze parameters. "
+                "Do that before wrapping."
+            )
+        if not self._is_behind:
+            self._replica.read().copy_(self._model.packets.shared.values)
+            self._replica.write_back()
+        self._begin_among_ranks()
+
+    @contextmanager
+    def synchronized(self) -> Iterator[None]:
+        outer = self._is_synchronized
+        meets = self.has_entered and not (outer or self._is_closed)
+        if meets:
+            self._between_steps("waiting", self._meet)
+        self._is_synchronized = True
+        try:
+            yield
+        finally:
+            self._is_synchronized = outer
+            if meets and self._engine is not None:
+                self._engine.leave_meeting()
+
+    def is_on_its_own(self) -> bool:
+        is_meeting = self.has_entered and self._is_synchronized
+        return self.communicator.follows_examples and not is_meeting
+
+    def common_model(self) -> Flat | None:
+        has_one = self.has_entered and self._loaded is None and hasattr(self._model, "packets")
+        return self._model.packets.shared.values if has_one else None
+
+    def accept_write(self) -> None:
+        self._is_behind = False
+
+    def close(self) -> None:
+        """It sends what is left of its drift. A process group's ranks also wait for each other."""
+        if self._at_exit is not None:
+            self._at_exit.cancel()
+        error = sys.exception()  # As in a `finally`.
+        has_failed = _exits.is_failure(error) and not isinstance(error, StopIteration)
+        can_meet = self._machine is None or self._machine.can_meet
+        try:
+            if self.has_entered and can_meet and not (has_failed or self._is_closed):
+                if self._open is None:
+                    with self.synchronized():
+                        self._link.leave()
+                else:
+                    self._between_steps("closing the optimizer", self._send_the_rest)
+        finally:
+            self._is_closed = True
+            if self._open is None and self._engine is not None:
+                self._link.close()
+                self._among_ranks.close()
+            if self.communicator.is_first_in_node:
+                self.communicator.close()
+
+    def drop_exchange(self, replica: Replica) -> None:
+        super().drop_exchange(replica)
+        vars(self._model).clear()
+
+    # On the first rank.
+
+    def _join(self, share: float | None) -> bool:
+        """Returns whether the parameters have changed."""
+        assert self._open is not None
+        self._link = self._open.open_link(Link)
+        engine = self._make_engine(share)
+        self._open.take_part(Collectives(engine, self._link.run))
+        try:
+            self._run(engine.start(self._mean_round))
+        except BaseException:
+            self._open.close()
+            raise
+        return self._model.has_changed
+
+    def _begin_among_ranks(self) -> None:
+        network, replica = self.communicator, self._replica
+        replica.agree_on_layout(network, self.topology.presence(0))
+        replica.share_start(network, self.options.broadcast_init)
+        for part in differing(replica.read().parts, network):
+            part.copy_(network.mean(part)[None])
+            self.stats.other_bytes += mean_bytes(part, network.size)
+        replica.write_back()
+        if self._engine is None:
+            self._among_ranks = AmongRanks(network)
+            self._link = Link(self._among_ranks, {}, network.timeout, network.timeout)
+            self._make_engine(share=None)
+            _exits.watch()
+            self._at_exit = Finalize(None, self._close_at_exit, exitpriority=3)
+        assert self._engine is not None
+        self._loaded, self._is_behind = None, False
+        self._run(
+            self._engine.start_together(network.identify_run(), self._mean_round, network.size)
+        )
+
+    def _make_engine(self, share: float | None) -> Engine:
+        member, most = Member(self._link.node, self._model, self._link), self.options.max_staleness
+        # Two threads must not use an mps device, and shards can only be read by all ranks at once.
+        is_on_mps = any(part.device.type == "mps" for part in self._replica.layout.flat.values)
+        member.serves_in_steps = self._model.is_sharded or is_on_mps
+        if not member.serves_in_steps:
+            self._link.serve_joiners = weakref.WeakMethod(member.serve_joiners)
+        rules = Rules(share, None, _MOST_STEPS_ALONE)
+        if isinstance(self.algorithm, SparseRelay):
+            rules = Rules(share, partial(self._within_budget, self.algorithm), most)
+        self._engine = Engine(member, rules)
+        return self._engine
+
+    def _within_budget(self, relay: SparseRelay, peers: int) -> Schedule:
+        spans = tuple(map(tuple, self._model.packets.shared.spans))
+        allowance = relay.budget * 4 * max(sum(span.count for each in spans for span in each), 1)
+        return _schedule_within(spans, allowance / max(peers, 1), relay.local_steps)
+
+    def _start_again_if_loaded(self) -> bool:
+        assert self._engine is not None
+        loaded, self._loaded = self._loaded, None
+        if loaded is not None:
+            self._run(self._engine.rejoin(loaded))
+        return loaded is not None and self._model.has_changed
+
+    def _meet(self, sends_drift: bool) -> None:
+        assert self._engine is not None
+        self._start_again_if_loaded()
+        self._run(self._engine.meet(sends_drift))
+
+    def _send_the_rest(self, sends_drift: bool) -> None:
+        assert self._engine is not None
+        if sends_drift and self._loaded is None:
+            self._run(self._engine.send_the_rest())
+
+    def _run(self, work: Waiting) -> None:
+        self.stats.wait_seconds += self._link.run(work)[1]
+
+    # On every rank.
+
+    def _decide(self, activity: str, work: Callable[[], _Result], reads: bool = True) -> _Result:
+        """Run the engine on the parameters, and give all ranks its counts."""
+
+        def work_and_report() -> tuple[_Result, float, float, bool, dict[str, Any]]:
+            result, engine, link = work(), self._engine, self._link
+            assert engine is not None
+            self.stats.bytes_sent += link.bytes_sent - self._counted[0]
+            self.stats.other_bytes += link.chunk_bytes - self._counted[1]
+            self.stats.exchanges, self._counted = (
+                engine.exchanges,
+                (link.bytes_sent, link.chunk_bytes),
+            )
+            stats = asdict(self.stats) if self._machine else {}
+            return result, engine.member.step, engine.unsent, engine.is_awaited(), stats
+
+        if reads:
+            self._replica.read()
+        report = (
+            self._open.on_first_rank(activity, work_and_report) if self._open else work_and_report()
+        )
+        result, step, unsent, self._is_awaited, stats = report
+        vars(self.stats).update(stats)
+        self._mean_round, self._loaded = int(step + 1e-6), None
+        if self.communicator.follows_examples:
+            self.round = max(self.round, int(step + unsent + 1e-6))
+        if not self._is_behind:
+            self._replica.write_back()
+            self._replica.layout.flat.note(keep_touched=True)
+        return result
+
+    def _between_steps(self, activity: str, work: Callable[[bool], None]) -> None:
+        """Parameters that the user has replaced stay as they are, and their drift unsent."""
+        flat, packets = self._replica.layout.flat, self._model.packets
+        is_replaced = (
+            any(self.communicator.on_any_shard(flat.have_changed())) and self._loaded is None
+        )
+        self._is_behind |= is_replaced
+        if self._is_behind and self._loaded is None:
+            packets.x = flat.values.zeros_like().copy_(packets.shared.values)
+        try:
+            self._decide(activity, partial(work, not self._is_behind))
+        finally:
+            packets.x = flat.values
+
+    def _notice_load(self) -> None:
+        """Small writes, such as clipping, are drift. New weights make the run start again."""
+        is_load, self._was_written = self._was_written, None
+        if is_load is not None and self._engine is not None:
+            flat, shared = self._replica.layout.flat, self._model.packets.shared.values
+            written, drift = flat.distances_from_noted(shared)
+            if is_load or written > _LOAD_RATIO * max(drift, self._engine.node.status.size):
+                self._loaded = self._mean_round
+
+    def _copy_from_the_first_rank(self) -> None:
+        """Each rank steps its own copy as under DDP, so all need the first one's state."""
+        machine = self._machine
+        if machine is None or self.communicator.shards is not None:
+            return
+        self._replica.share_start(machine, broadcast=True)
+        description, tensors = inner_state.describe(self._inner)
+        description = machine.decide("joining the run", lambda: description)
+        rebuilt = inner_state.rebuild(self._inner, description) if machine.rank else tensors
+        for tensor in rebuilt:
+            assert tensor is not None
+            machine.broadcast(row := tensor.reshape(1, -1).clone())
+            tensor.copy_(row.view(tensor.shape))
+
+    def _close_at_exit(self) -> None:
+        with suppress(DecentorchError):
+            if not _exits.is_failure(_exits.error_at_exit()):
+                self.close()
+
+
+_schedule_within = cache(schedule_within)

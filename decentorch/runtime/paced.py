@@ -1,0 +1,34 @@
+"""Simulated nodes that step at different paces, and share a model that takes any of their steps."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from decentorch.comm import Communicator
+from decentorch.runtime.fixed import FixedRuntime
+
+
+def resting_nodes(network: Communicator, round: int) -> Tensor | None:
+    """Flag the simulated nodes for which no step ends in this round."""
+    if network.paces is None:
+        return None
+    done = np.floor(np.outer([round, round + 1], network.paces) + 1e-9)
+    return torch.from_numpy(done[0] == done[1])
+
+
+class PacedRuntime(FixedRuntime):
+    """Each call of `step` is one round, in which the nodes that are not due only take packets."""
+
+    is_asynchronous = True
+
+    @property
+    def mean_round(self) -> int:
+        paces = self.communicator.paces
+        return self.round if paces is None else int(np.floor(self.round * paces + 1e-9).mean())
+
+    def prepare(self) -> None:
+        self._replica.rest(resting_nodes(self.communicator, self.round))
+
+    def step(self) -> None:
+        super().step()
+        self.stats.exchanges += 1

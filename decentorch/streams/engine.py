@@ -1,0 +1,339 @@
+"""A node's steps and meetings: when it takes a packet, what that weighs, and when it waits."""
+
+import itertools
+import statistics
+import struct
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from decentorch.algorithms.base import equalizing_factors
+from decentorch.algorithms.sparse_relay.drift import Schedule
+from decentorch.errors import PeerError
+from decentorch.streams.joining import Waiting
+from decentorch.streams.meeting import LeftOutError, Meetings
+from decentorch.streams.member import Member
+from decentorch.streams.model import Order, Packet
+from decentorch.streams.pacing import GROUPS
+from decentorch.streams.status import Status
+from decentorch.streams.watch import Watch
+from decentorch.topology.links import Floats
+
+# A gradient that is more of the run's steps old than this counts for so much less.
+_FRESH_STEPS = 8
+# A node that has heard of this many more of the run's steps than it has got waits for them.
+_MOST_LAG = 64
+# A link is busy if it has taken this many seconds more than a round trip for the last packet.
+_BUSY_SECONDS = 0.3
+# At a meeting, the rest of the drift gets this share of the time since the last, or these seconds.
+_CLOSING_SHARE, _CLOSING_SECONDS = 0.02, 2.0
+_SMALL_PACKET = 2**17
+# The sum and the norm of the shared model, and the share of the norm by which copies may differ.
+_FINGERPRINT, _TOLERANCE = struct.Struct("!dd"), 1e-3
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What the wrapper has chosen.
+
+    Attributes:
+        share: How much of one of the run's steps each step of this node is. With None, the run's
+            step is the nodes' mean, and all nodes' data count alike whatever their paces.
+        schedule_for: The packets for so many peers. With None they are fitted to the link.
+        max_staleness: The steps that it takes while it is out of touch, or its link is busy.
+    """
+
+    share: float | None
+    schedule_for: Callable[[int], Schedule] | None
+    max_staleness: int
+
+
+class Engine:
+    """Its coroutines yield whenever they have to wait for the network.
+
+    Attributes:
+        schedule: That of its next packet.
+        unsent: The run's steps that it has taken since its last packet.
+    """
+
+    def __init__(self, member: Member, rules: Rules) -> None:
+        self.member, self.node, self.model, self.rules = member, member.node, member.model, rules
+        self.watch, self.exchanges = Watch(member), 0
+        self.schedule, self._work_seconds = Schedule(GROUPS[-1], 1), 0.0
+        self.begin()
+
+    def start(self, step: float) -> Waiting:
+        """Begin a run from this step with the first nodes, or join one that is under way."""
+        yield from self.member.enter(step)
+        self.begin()
+        yield from self.member.wait_for_the_first_nodes(0)
+
+    def start_together(self, run: str, step: float, nodes: int) -> Waiting:
+        """The same for a fixed number of nodes, which have the same model already."""
+        self.member.found(run, step)
+        self.begin()
+        yield from self.member.wait_for_the_first_nodes(nodes)
+
+    def is_awaited(self) -> bool:
+        with self.node.lock:
+            return any(
+                each.meeting == "waiting" for each in self.node.peers(training=True).values()
+            )
+
+    def link_speed(self) -> tuple[float, float]:
+        """The bytes of packets a second and the round trip, to the slowest peer."""
+        with self.node.lock:
+            peers, delivery = list(self._peers()), self.node.delivery
+            trips = map(delivery.round_trip, peers) if delivery else []
+            return self.node.pacing.rate(peers), max(trips, default=0.0)
+
+    def begin(self) -> None:
+        """The node has just got a model: by starting a run, or from a peer."""
+        self.meetings = Meetings(self.node, self.member.keep_up)
+        self.member.on_record = self.meetings.take
+        self.unsent, self._steps, self._out_of_touch, self._has_drift = 0.0, 0, 0, False
+        self._taken: Callable[[bool], Packet | None] | None = None
+        self._stepped_at: float | None = None
+        self._met_at, self._skew = self.node.network.now(), 0.0
+        # The number of packets and the members when it last made the copies equal.
+        self._rounded: tuple[int, list[str]] = 0, []
+
+    def step(self) -> Waiting:
+        """Add what has come, step on the gradient, and send a packet if one is due."""
+        node, member, now = self.node, self.member, self.node.network.now
+        started = now()
+        self._finish_taking()
+        late = member.keep_up()
+        waiting_since = now()
+        self._work_seconds += waiting_since - started
+        while not (must_rejoin := member.must_rejoin()) and self._must_wait(waiting_since):
+            yield
+            late += member.keep_up()
+        if must_rejoin:
+            yield from self.rejoin()
+            return
+        waited, share = now() - waiting_since, self._share()
+        if not self.exchanges:
+            self._choose_schedule()
+        with member.tensors:
+            discount = _FRESH_STEPS / max(late, _FRESH_STEPS)
+            has_stepped = self.model.descend(self.schedule, share, discount)
+        self._steps, self._out_of_touch = self._steps + has_stepped, self._out_of_touch + 1
+        self.unsent += share * (has_stepped and not node.status.excess)
+        self._has_drift = True
+        with node.lock:
+            if self._stepped_at is not None:
+                node.pacing.note_step(now() - self._stepped_at - waited)
+            status, seconds = node.status, node.pacing.step_seconds
+            status.own_steps, status.meeting, status.share = status.own_steps + 1, "", share
+            status.pace = share / seconds if seconds and has_stepped else 0.0
+        self._stepped_at = now()
+        self.watch.note_step(has_stepped)
+        if self._is_due():
+            self._send(self.schedule.group)
+            node.pacing.note_work(self._work_seconds + now() - self._stepped_at)
+            self._work_seconds = 0.0
+            self._choose_schedule()
+
+    def rejoin(self, loaded_step: float | None = None) -> Waiting:
+        """Fetch the model afresh. After a load, all nodes may start again from what they loaded."""
+        step = self.member.step if loaded_step is None else loaded_step
+        yield from self.member.enter(step, has_loaded=loaded_step is not None)
+        self.begin()
+
+    def meet(self, sends_drift: bool = True) -> Waiting:
+        """Send the rest of the drift, and wait until all nodes have the same shared model."""
+        node, member = self.node, self.member
+        while True:
+            while member.has_missed_a_meeting() or node.roster.absent_since is not None:
+                yield
+                member.keep_up()
+            if member.must_rejoin():
+                yield from self.rejoin()
+                continue
+            with node.lock:
+                node.announce(meeting="waiting", pace=0.0)
+            self._has_drift &= sends_drift
+            yield from self.send_the_rest()
+            with suppress(LeftOutError):
+                yield from self.meetings.meet(partial(self._is_expected, node.network.now()))
+                break
+            yield
+        with member.tensors:
+            self.model.settle()
+        if self.meetings.members:
+            yield from self._make_copies_equal()
+        self.watch.name_faulty_nodes()
+
+    def leave_meeting(self) -> None:
+        self.meetings.leave()
+        self._met_at, self._stepped_at = self.node.network.now(), None
+
+    def send_the_rest(self) -> Waiting:
+        """Send ever denser packets of the drift, for as long as the link makes that worthwhile."""
+        now, nbytes, group = self.node.network.now, self.model.nbytes, self.schedule.group
+        deadline = now() + self._closing_seconds()
+        while self._has_drift:
+            # A rate that has only been seen on small packets may be that of a burst.
+            room = min(
+                self.link_speed()[0] * (deadline - now()), max(4 * nbytes(group), _SMALL_PACKET)
+            )
+            fitting = [each for each in GROUPS if nbytes(each) <= room]
+            if not (fitting or self._steps):
+                break
+            self._send(group := min(fitting, default=GROUPS[-1]), is_closing=True)
+            self._finish_taking()
+            self._has_drift = group > 1
+            while self._has_drift and self._is_unconfirmed() and now() < deadline:
+                yield
+                self.member.keep_up()
+        self._finish_taking()
+        self._has_drift = False
+
+    def _share(self) -> float:
+        with self.node.lock:
+            return self.rules.share or 1 / (1 + len(self.node.peers(training=True)))
+
+    def _must_wait(self, since: float) -> bool:
+        node, member, most = self.node, self.member, self.rules.max_staleness
+        if member.has_missed_a_meeting() or node.roster.absent_since is not None:
+            return True
+        if member.is_in_touch():
+            self._out_of_touch = 0
+        elif self._out_of_touch >= most:
+            return True
+        is_behind = any(each.step > member.step + _MOST_LAG for each in self._peers().values())
+        is_held_up = self._steps >= self.schedule.interval + most and self._backlog() > 1
+        if (is_behind or is_held_up) and node.network.now() - since > member.surroundings.timeout:
+            raise PeerError(
+                f"Rank {member.rank} hears the others, but packets have not got through for "
+                f"{member.surroundings.timeout:g} s. Its link is too slow for this run, or loses "
+                "large messages."
+            )
+        return is_behind or is_held_up
+
+    def _is_due(self) -> bool:
+        if self._steps < self.schedule.interval or self._backlog() > _BUSY_SECONDS:
+            return False
+        # Until it knows the size of the others' updates, it could not tell if its own are faulty.
+        is_first = not self.exchanges and self._steps < self.rules.max_staleness
+        return not is_first or self.watch.knows_level()
+
+    def _send(self, group: int, is_closing: bool = False) -> None:
+        self._finish_taking()
+        paces, share = self._paces(), self._share()
+        pace_share, emphasis = paces[0] / paces.sum() if paces[0] else 1 / len(paces), 1.0
+        if self.rules.share is None:
+            pace_share, emphasis = share, float(equalizing_factors(paces)[0])
+        order = Order(
+            group=group,
+            usual=(self.schedule.group, self.schedule.interval),
+            share=share,
+            emphasis=emphasis,
+            progress=self.unsent,
+            pace_share=float(pace_share),
+            level=self.watch.renew_level(),
+            nodes=len(paces),
+            total_share=share + sum(each.share for each in self._peers().values() if each.pace),
+            skew=self._skew,
+            closing_after=self.node.status.own_steps * is_closing,
+        )
+        with self.member.tensors:
+            taken = self.model.take(order)
+            self.member.count(self.unsent, 1)
+            with self.node.lock:
+                self.node.outgoing = lambda: (packet := taken(False)) and packet.pack()
+                self.node.publish_outgoing()
+        self._taken, self.unsent, self._steps, self.exchanges = taken, 0.0, 0, self.exchanges + 1
+
+    def _finish_taking(self) -> None:
+        """See that the last packet has left, and read its notes. A GPU is done with it by now."""
+        if self._taken is not None and (packet := self._taken(True)) is not None:
+            with self.node.lock:
+                self.node.publish_outgoing()
+            _, steps, size, self._skew = packet.notes(self.model.parameters)[:4].tolist()
+            if steps:
+                self.watch.note_packet(size)
+        self._taken = None
+
+    def _choose_schedule(self) -> None:
+        with self.node.lock:
+            if self.rules.schedule_for is not None:
+                self.schedule = self.rules.schedule_for(len(self.node.peers(training=True)))
+            else:
+                link = list(self._peers()), float(self._paces().sum()), self.link_speed()[1]
+                self.schedule = self.node.pacing.choose(self.model.nbytes, *link)
+
+    def _peers(self) -> dict[str, Status]:
+        """Those that train and take packets just now."""
+        with self.node.lock:
+            peers = self.node.peers(responsive=True, training=True)
+        return {token: each for token, each in peers.items() if not each.is_full}
+
+    def _paces(self) -> Floats:
+        """This node's and each peer's, with 0 for one that has missed several of its steps."""
+        node, share = self.node, self._share()
+        with node.lock:
+            now, peers = node.network.now(), node.peers(responsive=True, training=True)
+            idle = {token: now - node.roster.peers[token].stepped_at for token in peers}
+        paces = (s.pace * (idle[t] < 1 or idle[t] * s.pace < 16 * share) for t, s in peers.items())
+        return np.array([node.status.pace, *paces])
+
+    def _backlog(self) -> float:
+        """For the middle peer, so that one which is slow or has just failed holds nothing up."""
+        with self.node.lock:
+            delivery, now = self.node.delivery, self.node.network.now()
+            assert delivery is not None
+            backlogs = [delivery.backlog_seconds(each, now) for each in self._peers()]
+        return statistics.median_low(backlogs or [0.0])
+
+    def _is_unconfirmed(self) -> bool:
+        with self.node.lock:
+            delivery = self.node.delivery
+            assert delivery is not None
+            count = delivery.log.count(delivery.own)
+            return any(delivery.confirmed_by(each) < count for each in self._peers())
+
+    def _closing_seconds(self) -> float:
+        return max(_CLOSING_SECONDS, _CLOSING_SHARE * (self.node.network.now() - self._met_at))
+
+    def _is_expected(self, since: float, token: str) -> bool:
+        """A peer whose program stands still for the whole timeout is not waited for."""
+        peer, surroundings = self.node.roster.peers[token], self.member.surroundings
+        idle = self.node.network.now() - max(since, peer.stepped_at)
+        if peer.status.meeting == "waiting" or idle <= surroundings.timeout:
+            return True
+        if surroundings.is_fixed:
+            raise PeerError(
+                f"Rank {self.member.rank} has waited for the others, and had no answer from rank "
+                f"{peer.status.rank} within the timeout of {surroundings.timeout:g} s."
+            )
+        return False
+
+    def _make_copies_equal(self) -> Waiting:
+        """The order of the packets shows in the last bits. One bit an entry puts that right."""
+        model, members, own = self.model, self.meetings.members, self.node.status.stream
+        leader, state = min([own, *members]), (self.member.packets, sorted(members))
+        is_quick = model.nbytes(8) <= self.link_speed()[0] * self._closing_seconds() / 2
+        rounds_off = leader == own and is_quick and state[0] and state != self._rounded
+        fingerprint = model.fingerprint()
+        for part in itertools.count():
+            with self.member.tensors:
+                parities = model.round_off(part, state[0], None) if rounds_off else b""
+            heard = yield from self.meetings.gather(_FINGERPRINT.pack(*fingerprint) + parities)
+            if len(theirs := heard.get(leader, b"")) <= _FINGERPRINT.size:
+                break
+            if leader != own:
+                with self.member.tensors:
+                    model.round_off(part, state[0], theirs[_FINGERPRINT.size :])
+        self._rounded, sums = state, np.array([*map(_FINGERPRINT.unpack_from, heard.values())])
+        if np.ptp(sums, axis=0).max() > _TOLERANCE * sums[:, 1].max():
+            warnings.warn(
+                "The machines have added the same packets, but their shared models differ by more "
+                "than rounding. Check each machine's memory, and compare the models they save.",
+                stacklevel=2,
+            )

@@ -1,0 +1,184 @@
+"""The streams on real sockets and clocks: on an open network, or in a process group."""
+
+import os
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from typing import Any
+
+from decentorch.comm import Communicator
+from decentorch.comm.open.rendezvous import Rendezvous
+from decentorch.comm.open.store import own_host
+from decentorch.errors import PeerError
+from decentorch.sockets.addresses import Address
+from decentorch.sockets.connections import SILENCE_BEFORE_AN_END
+from decentorch.sockets.endpoint import Endpoint
+from decentorch.sockets.frames import Frame, Kind
+from decentorch.streams.joining import Waiting
+from decentorch.streams.node import KINDS, Node
+
+_POLL_SECONDS = 0.02
+# After a restart of `serve`, the other nodes have dialled it again within this time.
+_RETURN_SECONDS = 1.0
+
+
+class Link:
+    """A `Network` and the `Surroundings` for one node. It passes on every error of its threads.
+
+    Attributes:
+        bytes_sent: Of packets and other records; `chunk_bytes`, of the model, to joiners.
+        serve_joiners: A weak reference to what answers their requests. A thread of its own calls
+            that, so that a joiner does not have to wait for this node's next step.
+    """
+
+    def __init__(
+        self, rendezvous: Rendezvous, setup: dict[str, str], peer_timeout: float, timeout: float
+    ) -> None:
+        self._rendezvous, self._endpoint, self.timeout = rendezvous, rendezvous.enter(), timeout
+        self.token, self.is_invited = self._endpoint.token, rendezvous.client is not None
+        self.is_fixed = isinstance(rendezvous, AmongRanks)
+        self.node, self._news = Node(self, rendezvous.rank, setup, peer_timeout), threading.Event()
+        self.bytes_sent = self.chunk_bytes = 0
+        self.serve_joiners: Callable[[], Callable[[], None] | None] = lambda: None
+        self._donor: threading.Thread | None = None
+        self._error: BaseException | None = None
+        # A sleeping machine's monotonic clock may stand still.
+        self._awake_at = time.time()
+        self._endpoint.attach(self, *KINDS)
+
+    def run(self, work: Waiting) -> tuple[Any, float]:
+        """Drive a coroutine to its end. Returns its result, and the seconds that it has waited."""
+        waited = 0.0
+        while True:
+            if (error := self._error or self._endpoint.failure) is not None:
+                raise PeerError(f"The network's thread has failed: {error!r}") from error
+            self._notice_sleep()
+            self._news.clear()
+            try:
+                next(work)
+            except StopIteration as end:
+                return end.value, waited
+            started = time.perf_counter()
+            self._news.wait(_POLL_SECONDS)
+            waited += time.perf_counter() - started
+
+    def leave(self) -> None:
+        """The garbage collector may call it on any thread."""
+        if not threading.current_thread().name.startswith("decentorch-"):
+            with suppress(PeerError):
+                self.run(self.node.leave())
+
+    def close(self) -> None:
+        self.serve_joiners = lambda: None
+        if self._donor is not None and self._donor is not threading.current_thread():
+            self._donor.join()
+
+    # The `Network`.
+
+    now = staticmethod(time.monotonic)
+
+    def send(self, kind: Kind, targets: dict[str, int], body: bytes) -> None:
+        before = self._endpoint.bytes_sent
+        self._endpoint.send(kind, targets, body)
+        self.bytes_sent += (self._endpoint.bytes_sent - before) * (kind == Kind.STREAM_PIECE)
+        self.chunk_bytes += (self._endpoint.bytes_sent - before) * (kind == Kind.CHUNK)
+
+    def wake(self) -> None:
+        self._endpoint.wake()
+
+    def reachable(self) -> Collection[str]:
+        return self._endpoint.reachable
+
+    def has_ended(self, token: str) -> bool:
+        return self._endpoint.has_ended(token)
+
+    # The `Surroundings`.
+
+    def may_start(self, ranks: set[int]) -> bool:
+        return self._rendezvous.may_start(ranks)
+
+    def has_server(self) -> bool:
+        return self._endpoint.has_had_server_for(_RETURN_SECONDS)
+
+    def is_cut_off(self, silent: list[str]) -> bool:
+        return self._rendezvous.is_cut_off([], len(silent) == len(self.node.roster.present()))
+
+    def advice(self) -> str:
+        return self._rendezvous.advice()
+
+    # On the endpoint's thread.
+
+    def handle(self, frame: Frame) -> None:
+        self._notice_sleep()
+        self.node.handle(frame)
+        self._news.set()
+
+    def send_due(self) -> None:
+        self._notice_sleep()
+        self._awake_at = time.time()
+        self.node.send_due()
+        if client := self._rendezvous.client:
+            status = self.node.status
+            activity = "training" if status.phase == "left" else status.phase
+            client.report("faulty" if status.is_faulty else activity, int(status.step + 1e-6))
+        if (
+            self.node.requests
+            and not (self._donor and self._donor.is_alive())
+            and self.serve_joiners()
+        ):
+            self._donor = threading.Thread(target=self._serve, name="decentorch-donor", daemon=True)
+            self._donor.start()
+
+    def _notice_sleep(self) -> None:
+        with self.node.lock:
+            longest = min(SILENCE_BEFORE_AN_END, max(self.node.roster.peer_timeout / 2, 0.5))
+            if time.time() - self._awake_at > longest:
+                self._awake_at = time.time()
+                self.node.roster.note_absence(self.now())
+
+    def _serve(self) -> None:
+        try:
+            while self.node.requests and (serve := self.serve_joiners()):
+                serve()
+                time.sleep(0.001)
+        except BaseException as error:
+            self._error = error
+
+
+class AmongRanks(Rendezvous):
+    """The ranks of a process group tell each other where they listen. Every rank constructs it."""
+
+    def __init__(self, network: Communicator) -> None:
+        self.rank, self.size, activity = network.rank, network.size, "opening the streams"
+        secret = network.gather_texts({"secret": secrets.token_hex()}, activity)[0]["secret"]
+        with network.agreement(activity):
+            host = own_host(Address(os.environ.get("MASTER_ADDR") or _host_of_this_machine(), 1))
+            self._endpoint = Endpoint(secret.encode(), host)
+        own = {"token": self._endpoint.token, "address": str(Address(host, self._endpoint.port))}
+        for each in network.gather_texts(own, activity):
+            self._endpoint.add_contact(each["token"], [Address.numeric(each["address"])])
+
+    def enter(self) -> Endpoint:
+        return self._endpoint
+
+    def may_start(self, ranks: set[int]) -> bool:
+        return False
+
+    def is_cut_off(self, silent: list[str], is_alone: bool) -> bool:
+        return True
+
+    def advice(self) -> str:
+        return "Let TCP pass between the hosts, or name their interface in GLOO_SOCKET_IFNAME."
+
+    def close(self) -> None:
+        self._endpoint.close()
+
+
+def _host_of_this_machine() -> str:
+    """As gloo finds it."""
+    with suppress(OSError):
+        return socket.gethostbyname(socket.gethostname())
+    return "127.0.0.1"

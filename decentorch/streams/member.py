@@ -1,0 +1,346 @@
+"""A node's membership in a run: starting or joining it, staying in touch, and leaving."""
+
+import logging
+import secrets
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Protocol
+
+from decentorch.comm.open.admission import turned_away
+from decentorch.errors import PeerError
+from decentorch.sockets import frames
+from decentorch.streams import joining
+from decentorch.streams.joining import DonorLostError, Download, Waiting
+from decentorch.streams.log import Accepts, Log, Position
+from decentorch.streams.model import MEETING, Model, Packet
+from decentorch.streams.node import Node
+from decentorch.streams.status import Status
+
+_log = logging.getLogger("decentorch")
+# How long a refusal must stand before it is an error. A matching run may still be heard.
+_MISMATCH_GRACE_SECONDS = 1.5
+_MOST_DOWNLOADS = 8
+# Before it starts a run, a node listens this long for those that it reaches and has not heard.
+_LISTENING_SECONDS = 1.0
+# If two runs hear each other, the one that is this many steps further wins, or else the first name.
+_CLEAR_LEAD = 16
+# The recent records that a node keeps take as many bytes as the model has entries, or this many.
+_LEAST_ROOM = 2**23
+
+
+class Surroundings(Protocol):
+    """What a node can find out about the others beyond their heartbeats.
+
+    Attributes:
+        is_fixed: Whether the nodes are those of a process group, of which none may go.
+        timeout: The seconds for which it waits without any sign of progress.
+    """
+
+    is_fixed: bool
+    is_invited: bool
+    timeout: float
+
+    def may_start(self, ranks: set[int]) -> bool: ...
+
+    def has_server(self) -> bool:
+        """Whether it hears `decentorch serve`, so that silent nodes are not training apart."""
+
+    def is_cut_off(self, silent: list[str]) -> bool:
+        """Whether the silence of these peers may be this node's own fault. It may take seconds."""
+
+    def advice(self) -> str: ...
+
+
+class Member:
+    """Its coroutines yield whenever they have to wait for the network.
+
+    Attributes:
+        tensors: Held while the model changes or is read for a joiner. Take it before `node.lock`.
+        step: The run's step, by the packets that the shared model holds.
+        packets: How many those are.
+        joined_at: The step at which it has last taken a peer's model, or 0.
+        serves_in_steps: Whether only the thread that trains may call `serve_joiners`.
+        on_record: Gets the records of meetings.
+    """
+
+    def __init__(self, node: Node, model: Model, surroundings: Surroundings) -> None:
+        self.node, self.model, self.surroundings = node, model, surroundings
+        self.tensors, self.step, self.packets = threading.RLock(), 0.0, 0
+        self.on_record: Callable[[str, bytes], None] = lambda *_: None
+        self.joined_at, self.serves_in_steps = 0.0, False
+        self._listed: dict[str, int] = {}
+        self._cut_off_since: float | None = None
+        node.status.is_sharded = model.is_sharded
+
+    @property
+    def rank(self) -> int:
+        return self.node.status.rank
+
+    def enter(self, step: float, has_loaded: bool = False) -> Waiting:
+        """Start a run from this step with the others, or join theirs.
+
+        If it `has_loaded` a state in mid-run, the others get some time to do the same.
+        """
+        node, started, downloads = self.node, self.node.network.now(), 0
+        patience, left = node.roster.peer_timeout * has_loaded, node.status.run
+        while True:
+            with node.lock:
+                if (node.status.phase, node.status.step) != ("waiting", step):
+                    node.delivery = node.outgoing = None
+                    node.announce(phase="waiting", run="", step=step, meetings=0, meeting="")
+                now, peers = node.network.now(), node.roster.responsive(node.network.now())
+                is_whole = len(peers) == len(node.roster.present()) and (
+                    now - started > _LISTENING_SECONDS
+                    or len(peers) >= len(node.network.reachable())
+                )
+            training = {token: each for token, each in peers.items() if each.phase == "training"}
+            is_ahead = has_loaded and all(step > s.step + _CLEAR_LEAD for s in training.values())
+            is_new = any(each.run != left for each in training.values())
+            if training and not is_ahead and (is_new or now - started >= patience):
+                with suppress(DonorLostError):
+                    yield from self._join(training)
+                    return
+                started, patience, downloads = node.network.now(), 0, downloads + 1
+                if downloads >= _MOST_DOWNLOADS:
+                    raise PeerError(
+                        f"Rank {self.rank} has begun to fetch the run's model {downloads} times, "
+                        "and each time the sender left or the link could not keep up with the run."
+                    )
+            elif (training and is_ahead) or (
+                is_whole
+                and (has_loaded or not (downloads or left))
+                and self._leads(peers, step, has_loaded)
+            ):
+                self.found(secrets.token_hex(8), step)
+                return
+            self._check_admission(
+                now - started, peers, has_run=bool(downloads or left) and not has_loaded
+            )
+            yield
+
+    def found(self, run: str, step: float) -> None:
+        """Begin a run from this node's parameters."""
+        with self.tensors:
+            self.model.begin()
+            self._follow(run, {}, step, packets=0, meetings=0)
+            with self.node.lock:
+                self.node.announce(phase="training")
+
+    def wait_for_the_first_nodes(self, count: int) -> Waiting:
+        """Until a packet has been sent, those that are about to take part are worth the wait."""
+        started = self.node.network.now()
+        while not self.packets:
+            self.keep_up()
+            with self.node.lock:
+                present, peers = self.node.roster.present(), self.node.peers(training=True)
+            if len(peers) >= count - 1 and all(s.phase == "training" for s in present.values()):
+                return
+            if len(present) < count - 1 and self._has_timed_out(started):
+                raise PeerError(
+                    f"Rank {self.rank} cannot reach all other ranks. {self.surroundings.advice()}"
+                )
+            yield
+
+    def keep_up(self, until: Position | None = None, accepts: Accepts | None = None) -> float:
+        """Add the records that have come, and follow the peers. Returns the progress in them."""
+        node, model, packets = self.node, self.model, []
+        with self.tensors:
+            with node.lock:
+                assert node.delivery is not None
+                records = list(node.delivery.log.read(until, accepts))
+            for stream, record in records:
+                with suppress(*frames.MALFORMED):
+                    if record[:1] == MEETING:
+                        self.on_record(stream, record)
+                    else:
+                        packets.append(Packet.parse(record, model.parameters, model.nbytes))
+            del records
+            if packets:
+                model.add(packets)
+            progress = sum(each.progress for each in packets)
+            self.count(progress, len(packets))
+        if self.serves_in_steps:
+            self.serve_joiners()
+        self._follow_peers()
+        return progress
+
+    def count(self, progress: float, packets: int) -> None:
+        self.step, self.packets = self.step + progress, self.packets + packets
+        self.node.status.step = self.step
+
+    def serve_joiners(self) -> None:
+        """Answer the requests that have come."""
+        for _ in range(len(self.node.requests)):
+            with self.tensors, suppress(*frames.MALFORMED):
+                with self.node.lock:
+                    if not self.node.publish_outgoing():  # The position would not fit the model.
+                        return
+                joining.answer(self.node, self.model, self.node.requests.popleft(), self._facts)
+
+    def must_rejoin(self) -> bool:
+        """Whether it lacks packets that nobody keeps, or another run has the better claim."""
+        with self.node.lock:
+            node, own = self.node, self.node.status
+            assert node.delivery is not None
+            if node.delivery.has_fallen_behind(node.peers(responsive=True)):
+                return True
+            heard = node.roster.responsive(node.network.now()).values()
+            rivals = [each for each in heard if each.phase == "training" and each.run != own.run]
+        return not self.surroundings.is_fixed and any(
+            each.step > own.step + _CLEAR_LEAD
+            or (each.step >= own.step - _CLEAR_LEAD and each.run < own.run)
+            for each in rivals
+        )
+
+    def has_missed_a_meeting(self) -> bool:
+        """Whether the others have met without it, and may be about to end with that model."""
+        with self.node.lock:
+            own, peers = self.node.status, self.node.peers(training=True).values()
+            gone_on = (each.meetings for each in peers if each.meeting in ("", "waiting"))
+            own.meetings = max([own.meetings, *gone_on])
+            has_missed = self.node.roster.meetings.get(own.run, 0) > own.meetings
+        if has_missed and not peers:
+            raise self.went_on_without_it()
+        return has_missed
+
+    def is_in_touch(self) -> bool:
+        """Whether it hears all peers, or else the server, without which they do not train on."""
+        with self.node.lock:
+            roster = self.node.roster
+            if roster.absent_since is not None:
+                return False
+            is_whole = len(self.node.peers(responsive=True)) == len(self.node.peers())
+        return is_whole or self.surroundings.has_server()
+
+    def _leads(self, peers: dict[str, Status], step: float, has_run: bool) -> bool:
+        """Whether it falls to this node to begin a run. That is the one that has loaded most."""
+        if any(each.phase != "waiting" for each in peers.values()):
+            return False
+        own = step, -self.rank, self.node.network.token
+        if any((each.step, -each.rank, token) > own for token, each in peers.items()):
+            return False
+        return has_run or self.surroundings.may_start(
+            {self.rank, *(s.rank for s in peers.values())}
+        )
+
+    def _join(self, training: dict[str, Status]) -> Waiting:
+        node, model = self.node, self.model
+
+        def suitability(token: str) -> tuple[object, ...]:
+            """A donor that lags would leave the joiner with many packets to hold back."""
+            each, recent = training[token], max(s.step for s in training.values()) - _CLEAR_LEAD
+            is_best_run = each.run == min(s.run for s in training.values() if s.step >= recent)
+            is_fit = not (each.is_sharded or each.is_faulty)
+            return is_best_run, each.step >= recent, is_fit, each.pace, -each.rank
+
+        donor = max(training, key=suitability)
+        with node.lock:
+            node.announce(phase="joining")
+        download = Download(node, donor, training[donor].run, self.surroundings.timeout)
+        try:
+            position, facts = yield from download.description()
+            with self.tensors:
+                items = model.prepare(facts["model"])
+                step, packets = frames.as_number(facts["step"]), frames.as_count(facts["packets"])
+                meetings = frames.as_count(facts["meetings"])
+                self._follow(training[donor].run, position, step, packets, meetings)
+            yield from download.fetch(items, model, self.keep_up)
+        except frames.MALFORMED as error:
+            raise PeerError(
+                f"Rank {training[donor].rank} has sent a model that does not fit: {error}. Check "
+                "that all machines run the same script and the same release."
+            ) from error
+        with self.tensors:
+            model.adopt()
+            with node.lock:
+                node.announce(phase="training")
+        self.joined_at = self.step
+        if packets:
+            _log.warning("Rank %d has taken a peer's state at step %d.", self.rank, self.step)
+
+    def _follow(
+        self, run: str, position: Position, step: float, packets: int, meetings: int
+    ) -> None:
+        room, most = max(self.model.nbytes(1), _LEAST_ROOM), 2 * self.model.nbytes(1) + 2**24
+        self.step, self.packets = step, packets
+        with self.node.lock:
+            self.node.follow(run, secrets.token_hex(8), Log(position, room, most))
+            self.node.announce(step=step, meetings=meetings, meeting="")
+
+    def _facts(self) -> dict[str, Any]:
+        return {"step": self.step, "packets": self.packets, "meetings": self.node.status.meetings}
+
+    def _follow_peers(self) -> None:
+        """Drop the silent peers unless the fault may be this node's, and log who comes and goes."""
+        node, roster, surroundings = self.node, self.node.roster, self.surroundings
+        with node.lock:
+            silent = roster.silent(node.network.now())
+            is_absent, lost = roster.absent_since is not None, list(roster.lost.values())
+            is_alone = not roster.present()
+        if surroundings.is_fixed and lost:
+            raise PeerError(f"Rank {lost[0].rank} has ended without closing its optimizer.")
+        if is_absent and is_alone:
+            raise self.went_on_without_it()
+        is_cut_off = bool(silent) and (surroundings.is_fixed or surroundings.is_cut_off(silent))
+        with node.lock:
+            now = node.network.now()
+            if is_cut_off and not surroundings.is_fixed:
+                roster.absent_since = now
+            is_lost = bool(silent) and (is_cut_off or roster.absent_since is not None)
+            self._cut_off_since = (self._cut_off_since or now) if is_lost else None
+            for token in [] if is_lost or not silent else roster.silent(now):
+                roster.drop(token)
+        if self._cut_off_since is not None and (
+            surroundings.is_fixed or self._has_timed_out(self._cut_off_since)
+        ):
+            raise PeerError(
+                f"Rank {self.rank} was cut off from the others at step {self.step:.0f}, and has "
+                f"not found them again within the timeout of {surroundings.timeout:g} s. "
+                + surroundings.advice()
+            )
+        self._report_changes()
+
+    def _report_changes(self) -> None:
+        with self.node.lock:
+            before, lost = self._listed, self.node.roster.lost
+            self._listed = {t: each.rank for t, each in self.node.peers(training=True).items()}
+            gone = sorted(rank for token, rank in before.items() if token in lost)
+        came = sorted(rank for token, rank in self._listed.items() if token not in before)
+        live = sorted([self.rank, *self._listed.values()])
+        for news, ranks in ("has lost ranks", gone), ("is joined by", came):
+            if ranks and self.node.status.own_steps:
+                text = "Rank %d %s %s at step %d. Live: %s."
+                _log.warning(text, self.rank, news, ranks, self.step, live)
+
+    def went_on_without_it(self) -> PeerError:
+        return PeerError(
+            f"The run went on without rank {self.rank}, which was asleep, cut off or late at step "
+            f"{self.step:.0f}, and the other machines have ended since. Its own model is not the "
+            "run's. Take the model that one of them has saved."
+        )
+
+    def _check_admission(self, waited: float, peers: dict[str, Status], has_run: bool) -> None:
+        node, surroundings = self.node, self.surroundings
+        with node.lock:
+            refusals = list(node.refusals.values())
+            for token in node.roster.silent(node.network.now()):
+                node.roster.drop(token)
+        if has_run and not peers and not node.roster.present():
+            raise self.went_on_without_it()
+        if waited < min(_MISMATCH_GRACE_SECONDS, surroundings.timeout):
+            return
+        if not any(each.phase != "waiting" for each in peers.values()):
+            for setup, is_training in refusals:
+                if is_training or waited > min(3 * node.roster.peer_timeout, surroundings.timeout):
+                    raise turned_away(self.rank, node.setup, setup, surroundings.is_invited)
+        if waited > surroundings.timeout + node.roster.peer_timeout * bool(peers):
+            heard = sorted({self.rank, *(each.rank for each in peers.values())})
+            raise PeerError(
+                f"Rank {self.rank} found neither a run to join nor all initial ranks within "
+                f"{surroundings.timeout:g} s; it has heard of ranks {heard}. "
+                + surroundings.advice()
+            )
+
+    def _has_timed_out(self, since: float) -> bool:
+        return self.node.network.now() - since > self.surroundings.timeout

@@ -1,0 +1,187 @@
+"""A node's side of the network: heartbeats, pieces and requests, as bytes and without a clock."""
+
+import hashlib
+import json
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Collection, Generator
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
+
+from decentorch.sockets import frames
+from decentorch.sockets.frames import Frame, Kind
+from decentorch.streams.delivery import Delivery
+from decentorch.streams.log import Log
+from decentorch.streams.pacing import Pacing
+from decentorch.streams.roster import Roster
+from decentorch.streams.status import Status
+
+KINDS = (
+    *(Kind.STATUS, Kind.REFUSAL),
+    *(Kind.STREAM_PIECE, Kind.STREAM_RECEIPT, Kind.CHUNK_REQUEST, Kind.CHUNK),
+)
+_MAINTENANCE_SECONDS = 0.05
+# More requests and chunks than all joiners' windows hold are dropped, and come again.
+_MOST_REQUESTS, _MOST_CHUNKS = 4096, 128
+
+
+class Network(Protocol):
+    """What a node needs of its surroundings. `Link` has the real ones."""
+
+    token: str
+
+    def now(self) -> float: ...
+
+    def send(self, kind: Kind, targets: dict[str, int], body: bytes) -> None: ...
+
+    def wake(self) -> None:
+        """Have `Node.send_due` called soon."""
+
+    def reachable(self) -> Collection[str]: ...
+
+    def has_ended(self, token: str) -> bool: ...
+
+
+class Node:
+    """`handle` and `send_due` run on the network's thread. All other use needs the `lock`.
+
+    It hears only nodes with the same `setup`, and sends the others a refusal.
+
+    Attributes:
+        status: This node's own.
+        delivery: That of the run whose model it has or fetches.
+        outgoing: Gives this node's next record, once a GPU has finished it.
+        refusals: The setups that others have sent in reply, with whether they are training.
+        requests: Other nodes' wishes for a chunk of the model; `chunks`, the answers to its own.
+    """
+
+    def __init__(
+        self, network: Network, rank: int, setup: dict[str, str], peer_timeout: float
+    ) -> None:
+        self.network, self.lock = network, threading.RLock()
+        self.setup = {name: value[:300] for name, value in setup.items()}
+        self._digest = hashlib.sha256(json.dumps(setup, sort_keys=True).encode()).hexdigest()[:16]
+        self.status, self.roster, self.pacing = Status(rank), Roster(peer_timeout), Pacing()
+        self.delivery: Delivery | None = None
+        self.outgoing: Callable[[], bytes | None] | None = None
+        self.refusals: dict[str, tuple[dict[str, str], bool]] = {}
+        self.requests: deque[Frame] = deque(maxlen=_MOST_REQUESTS)
+        self.chunks: deque[Frame] = deque(maxlen=_MOST_CHUNKS)
+        self._outbox: deque[tuple[Kind, dict[str, int], bytes]] = deque()
+        self._serial, self._sent_at, self._maintained_at = 0, -math.inf, -math.inf
+
+    def peers(self, *, responsive: bool = False, training: bool = False) -> dict[str, Status]:
+        """The other nodes of this node's run."""
+        listed = self.roster.responsive(self.network.now()) if responsive else self.roster.present()
+        return {
+            token: each
+            for token, each in listed.items()
+            if each.run
+            and each.run == self.status.run
+            and (each.phase == "training" or not training)
+        }
+
+    def follow(self, run: str, stream: str, log: Log) -> None:
+        """Take part in this run's streams, with a new one of its own."""
+        self.delivery = Delivery(run, stream, log, self.network.send, self.pacing.note_delivery)
+        self.outgoing = None
+        self.announce(run=run, stream=stream)
+
+    def announce(self, **fields: object) -> None:
+        """Change the status, and tell the others at once."""
+        vars(self.status).update(fields)
+        self._sent_at = -math.inf
+        self.network.wake()
+
+    def publish(self, record: bytes) -> None:
+        assert self.delivery is not None
+        self.delivery.publish(record, self.network.now())
+        self.network.wake()
+
+    def publish_outgoing(self) -> bool:
+        """Returns whether no record is left waiting."""
+        if self.outgoing is not None and (record := self.outgoing()) is not None:
+            self.outgoing = None
+            self.publish(record)
+        return self.outgoing is None
+
+    def post(self, kind: Kind, token: str, number: int, body: bytes) -> None:
+        self._outbox.append((kind, {token: number}, body))
+        self.network.wake()
+
+    def leave(self) -> Generator[None, None, None]:
+        """Stay until the responsive peers have all of this node's stream, and say goodbye."""
+        moved_at, lacking = self.network.now(), -1
+        while (delivery := self.delivery) is not None:
+            with self.lock:
+                peers, count = (
+                    self.peers(responsive=True, training=True),
+                    delivery.log.count(delivery.own),
+                )
+                before, lacking = (
+                    lacking,
+                    sum(count - delivery.confirmed_by(each) for each in peers),
+                )
+            moved_at = moved_at if lacking == before else self.network.now()
+            if lacking <= 0 or self.network.now() - moved_at > self.roster.peer_timeout:
+                break
+            yield
+        with self.lock:
+            self.announce(phase="left")
+        while self._sent_at == -math.inf:
+            yield
+
+    def handle(self, frame: Frame) -> None:
+        with self.lock:
+            now, peer = self.network.now(), self.roster.peers.get(frame.source)
+            if frame.kind in (Kind.STATUS, Kind.REFUSAL):
+                self._take_heartbeat(frame, now)
+            elif peer is None:
+                return
+            elif frame.kind == Kind.CHUNK_REQUEST:
+                self.requests.append(frame)
+            elif frame.kind == Kind.CHUNK:
+                self.chunks.append(frame)
+            elif self.delivery is not None and frame.kind == Kind.STREAM_PIECE:
+                self.delivery.take_piece(frame, partial(peer.delay_of, now=now))
+            elif self.delivery is not None:
+                self.delivery.take_receipt(frame, now)
+
+    def send_due(self) -> None:
+        with self.lock:
+            now, peers = self.network.now(), self.peers(responsive=True)
+            self.publish_outgoing()
+            if now - self._maintained_at >= max(_MAINTENANCE_SECONDS, self.roster.interval / 4):
+                self._maintained_at = now
+                self.roster.forget_ended(self.network.has_ended, len(self.network.reachable()))
+                if self.delivery is not None:
+                    self.delivery.maintain(peers, now)
+            if now - self._sent_at >= self.roster.interval:
+                self._send_heartbeat(now)
+            if self.delivery is not None:
+                self.delivery.send_due(peers, now)
+            while self._outbox:
+                self.network.send(*self._outbox.popleft())
+
+    def _send_heartbeat(self, now: float) -> None:
+        self._serial, self._sent_at = self._serial + 1, now
+        status = replace(self.status, clock=now)
+        if self.delivery is not None:
+            status.extents, status.is_full = self.delivery.log.extents(), self.delivery.log.is_full
+        body = frames.to_json([self._digest, [*vars(status).values()]])
+        self.network.send(Kind.STATUS, dict.fromkeys(self.network.reachable(), self._serial), body)
+
+    def _take_heartbeat(self, frame: Frame, now: float) -> None:
+        content = frames.from_json(frame.body)
+        if frame.kind == Kind.REFUSAL:
+            setup, is_training = content
+            theirs = {str(name): str(value) for name, value in dict(setup).items()}
+            if len(self.refusals) < 4 * frames.MAX_NODES:
+                self.refusals[frame.source] = theirs, bool(is_training)
+        elif content[0] != self._digest:
+            refusal = frames.to_json([self.setup, self.status.phase == "training"])
+            self.network.send(Kind.REFUSAL, {frame.source: 0}, refusal)
+        elif self.roster.hear(frame.source, Status.parse(content[1]), frame.number, now):
+            self._sent_at = min(self._sent_at, now - self.roster.interval + 0.05)

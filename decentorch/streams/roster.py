@@ -1,0 +1,106 @@
+"""The other nodes, as their heartbeats show them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from decentorch.sockets.frames import MAX_NODES
+from decentorch.streams.status import Status
+
+# Clocks drift, so the least delay of a peer's heartbeats is measured afresh this often.
+_CLOCK_SECONDS = 20.0
+# After this node was suspended, what comes within this time may have waited in a buffer.
+_STALE_SECONDS = 1.0
+
+
+@dataclass
+class Peer:
+    """`stepped_at` is when its program was last seen to move."""
+
+    status: Status
+    serial: int
+    heard_at: float
+    stepped_at: float
+    # The least of this node's clock minus the peer's, in the last period and in the present one.
+    offsets: tuple[float, float]
+    offset_since: float
+
+    def delay_of(self, sent_at: float, now: float) -> float:
+        """How much longer than a heartbeat something took that it sent at this time of its own."""
+        return max(now - sent_at - min(self.offsets), 0.0)
+
+
+class Roster:
+    """A peer is listed from its first heartbeat until it has ended or has been dropped.
+
+    Attributes:
+        interval: The seconds between two heartbeats, which grow with the number of nodes.
+        absent_since: When this node was suspended or cut off, if it has heard nobody since.
+        lost: The peers that have ended without a goodbye.
+        meetings: For each run, the most meetings that any peer has completed.
+    """
+
+    def __init__(self, peer_timeout: float) -> None:
+        self.peer_timeout, self.interval = peer_timeout, min(0.1, peer_timeout / 10)
+        self.peers: dict[str, Peer] = {}
+        self.lost: dict[str, Status] = {}
+        self.absent_since: float | None = None
+        self.meetings: dict[str, int] = {}
+
+    def hear(self, token: str, status: Status, serial: int, now: float) -> bool:
+        """Returns whether the peer is new."""
+        offset, peer = now - status.clock, self.peers.get(token)
+        if peer is None:
+            if status.phase != "left" and len(self.peers) < 4 * MAX_NODES:
+                self.peers[token] = Peer(status, serial, now, now, (offset, offset), now)
+                self.lost.pop(token, None)
+        elif serial > peer.serial:
+            if (status.own_steps, status.phase) != (peer.status.own_steps, peer.status.phase):
+                peer.stepped_at = now
+            # A peer's clock stands still while its machine sleeps.
+            if now - peer.heard_at > _STALE_SECONDS + 3 * self.interval:
+                peer.offsets = offset, offset
+            if now - peer.offset_since > _CLOCK_SECONDS:
+                peer.offsets, peer.offset_since = (peer.offsets[1], offset), now
+            peer.offsets = peer.offsets[0], min(peer.offsets[1], offset)
+            peer.status, peer.serial, peer.heard_at = status, serial, now
+        if status.meetings and len(self.meetings) < MAX_NODES:
+            self.meetings[status.run] = max(self.meetings.get(status.run, 0), status.meetings)
+        is_fresh = self.absent_since is not None and now - self.absent_since > _STALE_SECONDS
+        if is_fresh and status.phase != "left":
+            self.absent_since = None
+        return peer is None
+
+    def note_absence(self, now: float) -> None:
+        """The silence was this node's own, so every peer gets its full time again."""
+        if self.present():
+            self.absent_since = now
+        for peer in self.peers.values():
+            peer.heard_at = max(peer.heard_at, now - self._quiet_seconds)
+
+    def forget_ended(self, has_ended: Callable[[str], bool], reached: int) -> None:
+        self.interval = min(self.peer_timeout / 10, max(0.1, 0.02 * reached))
+        for token in [*filter(has_ended, self.peers)]:
+            self.drop(token)
+
+    def drop(self, token: str) -> None:
+        """If it is heard again, it simply goes on."""
+        if (status := self.peers.pop(token).status).phase != "left":
+            self.lost[token] = status
+            if len(self.lost) > MAX_NODES:
+                del self.lost[next(iter(self.lost))]
+
+    def present(self) -> dict[str, Status]:
+        return {t: each.status for t, each in self.peers.items() if each.status.phase != "left"}
+
+    def responsive(self, now: float) -> dict[str, Status]:
+        """Those whose last few heartbeats have come."""
+        since = now - self._quiet_seconds
+        return {t: each for t, each in self.present().items() if self.peers[t].heard_at > since}
+
+    def silent(self, now: float) -> list[str]:
+        """Those that have not been heard for `peer_timeout`."""
+        return [t for t in self.present() if now - self.peers[t].heard_at > self.peer_timeout]
+
+    @property
+    def _quiet_seconds(self) -> float:
+        return 0.3 + 3 * self.interval

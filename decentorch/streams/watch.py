@@ -1,0 +1,80 @@
+"""Containing a faulty node, and naming it on all others.
+
+A node limits its own packets, by the size of the other nodes' updates. If its receivers did that,
+each by what it has heard, their copies of the shared model would part.
+"""
+
+import statistics
+import warnings
+
+from decentorch.errors import DivergenceError
+from decentorch.mixing.sparse.bound import ratio_for, too_large
+from decentorch.streams.member import Member
+from decentorch.streams.status import Status
+
+# So many packets over the limit in a row, or steps that are not finite, make a node faulty. A
+# GradScaler may skip a dozen steps to find its scale.
+_FAULTY_PACKETS, _FAULTY_STEPS, _HOPELESS_STEPS = 2, 24, 256
+# The share of the level that is left after one packet for which all sizes were smaller.
+_MEMORY = 0.99
+
+
+class Watch:
+    """It keeps `Status.size`, `excess` and `skipped` up to date."""
+
+    def __init__(self, member: Member) -> None:
+        self._member, self._node = member, member.node
+        self._level, self._limit, self._too_large, self._skipped = 0.0, 0.0, 0, 0
+        self._named: set[tuple[str, bool]] = set()
+
+    def knows_level(self) -> bool:
+        """Tell the others this node's size before its first packet, and look for theirs."""
+        if not self._node.status.size and self._peers():
+            size = min(self._member.model.size(), 1e30)
+            with self._node.lock:
+                self._node.announce(size=size)
+        return bool(self.renew_level()) or not any(not s.skipped for s in self._peers())
+
+    def renew_level(self) -> float:
+        """The size of the middle peer's updates lately, or 0 if there is none to go by."""
+        step, peers = self._member.step, self._peers()
+        # A slow peer's last update may be from earlier in a warm-up.
+        sizes = [s.size * max((step + 1) / (s.step + 1), 1) for s in peers if s.size > 0]
+        self._level = max(self._level * _MEMORY, statistics.median_low(sizes)) if sizes else 0.0
+        self._limit = self._level * ratio_for(len(peers) + 1)
+        return self._level
+
+    def note_packet(self, size: float) -> None:
+        self._too_large = (self._too_large + 1) * (size > self._limit > 0)
+        is_faulty = self._too_large >= _FAULTY_PACKETS
+        self._node.status.size = min(size, 1e30)
+        self._node.status.excess = min(size / self._level, 1e30) if is_faulty else 0.0
+
+    def note_step(self, is_finite: bool) -> None:
+        self._skipped = 0 if is_finite else self._skipped + 1
+        self._node.status.skipped = self._skipped * (self._skipped >= _FAULTY_STEPS)
+        self.name_faulty_nodes()
+        if self._skipped >= _HOPELESS_STEPS and all(each.skipped for each in self._peers()):
+            raise DivergenceError(
+                f"No machine has had a finite gradient for {self._skipped} steps, so the run "
+                "cannot go on. Lower lr, or check the data and the loss."
+            )
+
+    def name_faulty_nodes(self) -> None:
+        for each in filter(lambda each: each.is_faulty, [self._node.status, *self._peers()]):
+            if (fault := (each.stream, bool(each.skipped))) not in self._named:
+                self._named.add(fault)
+                warnings.warn(_description(each), stacklevel=2)
+
+    def _peers(self) -> list[Status]:
+        with self._node.lock:
+            return list(self._node.peers(training=True).values())
+
+
+def _description(faulty: Status) -> str:
+    if not faulty.skipped:
+        return f"{too_large(faulty.rank, faulty.excess)} Its steps do not count while that lasts."
+    return (
+        f"Node {faulty.rank} has skipped {faulty.skipped} steps in a row, because its gradient was "
+        "not finite. They do not count for the run. Check the node's data, loss and precision."
+    )
