@@ -77,13 +77,13 @@ class Report(NamedTuple):
         steps: 1, or 0 for a node that has skipped the step.
         decay: For each parameter, the logarithm of what weight decay would have left of it.
         lr: For each parameter, without rows.
-        size: The update's root mean square, as a sample shows it.
+        update: As `Local.sample` gives it.
     """
 
     steps: Floats
     decay: Floats
     lr: Floats
-    size: Tensor
+    update: Tensor
 
 
 class Local(ABC):

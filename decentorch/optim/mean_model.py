@@ -230,6 +230,7 @@ def _squares_from(
         else:
             continue
         for own, theirs in zip(part.split(_PIECE, 1), mean.split(_PIECE, 1), strict=True):
+            theirs = theirs if common is None else theirs.to(own.dtype)  # As `averaged` shows it.
             deviation = own - theirs.to(own.device, at_least_single(own.dtype))
             squares += deviation.abs().square_().sum(1, keepdim=True).cpu()
     if communicator.shards is not None:

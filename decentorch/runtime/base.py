@@ -84,7 +84,7 @@ class Layer(Algorithm[Any]):
     algorithm: Algorithm
 
     def __post_init__(self) -> None:
-        for name in "shares_a_model", "follows_saved_form":
+        for name in "takes_any_pace", "shares_a_model", "follows_saved_form":
             object.__setattr__(self, name, getattr(self.algorithm, name))
 
     def plan(self, topology: Topology) -> Plan:

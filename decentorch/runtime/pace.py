@@ -154,8 +154,6 @@ class Counted(Layer):
     pace: Pace = field(compare=False)
     lock: Any = field(compare=False)
 
-    takes_any_pace = True
-
     def init(self, x: Flat, net: Net) -> _State:
         with self.lock:
             self.pace.forget(net.size)

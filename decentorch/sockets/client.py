@@ -86,8 +86,8 @@ class Client:
         """Why the server may not have answered, and what to change."""
         return tcp_obstacle_at(self.address)[1] or NOT_ACCEPTED.format(self.address)
 
-    def report(self, activity: str, round: int) -> None:
-        if activity != self._activity:  # A newcomer must learn at once that a run has begun.
+    def report(self, activity: str, round: int, *, is_urgent: bool = False) -> None:
+        if is_urgent and activity != self._activity:
             self._reported_at = 0
         self._activity, self._round = activity, round
 

@@ -123,7 +123,9 @@ class Link:
         if client := self._rendezvous.client:
             status = self.node.status
             activity = "training" if status.phase == "left" else status.phase
-            client.report("faulty" if status.is_faulty else activity, int(status.step + 1e-6))
+            # A newcomer must learn at once that a run has begun, or it would begin another.
+            activity = "faulty" if status.is_faulty else activity
+            client.report(activity, int(status.step + 1e-6), is_urgent=True)
         if (
             self.node.requests
             and not (self._donor and self._donor.is_alive())

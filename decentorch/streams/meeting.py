@@ -16,7 +16,7 @@ from decentorch.streams.model import MEETING
 from decentorch.streams.node import Node
 from decentorch.streams.status import Status
 
-# The meeting's number, the exchange's within it, and whether that compares positions.
+# The meeting's number, the exchange's within it, and whether that compares digests.
 _HEADER = struct.Struct("!cQQ?")
 
 
@@ -31,7 +31,7 @@ class Meetings:
         keep_up: `Member.keep_up`.
 
     Attributes:
-        members: The other nodes of the present meeting, by their streams, once it is complete.
+        members: The other nodes of the present meeting, by their streams.
     """
 
     def __init__(self, node: Node, keep_up: Callable[..., object]) -> None:
@@ -42,83 +42,88 @@ class Meetings:
         self.members: list[str] = []
 
     def take(self, stream: str, record: bytes) -> None:
-        _, number, exchange, is_position = _HEADER.unpack_from(record)
+        _, number, exchange, is_digest = _HEADER.unpack_from(record)
         if (number, exchange) >= (self._number, self._exchange):
-            self._heard[number, exchange][stream] = is_position, record[_HEADER.size :]
+            self._heard[number, exchange][stream] = is_digest, record[_HEADER.size :]
 
     def meet(self, is_expected: Callable[[str], bool]) -> Waiting:
-        """Wait until all expected peers have the same position, and agree on who is there."""
+        """Exchange digests of who is there and of the position, until all members' are equal.
+
+        The model stands still during an exchange, so all that agree in one have the same model.
+        """
         node = self._node
         with node.lock:
             met = [each.meetings for each in node.peers(training=True).values()]
             self._number, self._exchange = max([node.status.meetings, *met]) + 1, 0
             node.announce(meetings=self._number - 1, meeting="waiting")
         self._arrived.clear()
-
-        def expected() -> dict[str, Status]:
-            peers = node.peers(training=True).items()
-            return {each.stream: each for token, each in peers if is_expected(token)}
-
         while True:
             self._keep_up(accepts=lambda name, start: self._accepts([name], name, start))
             with node.lock:
                 assert node.delivery is not None
-                members, position = expected(), node.delivery.log.position()
-                everyone = sorted([*members, node.status.stream])
-            # The members' own streams are whole by now, and have these very records in them.
+                peers, position = node.peers(training=True), node.delivery.log.position()
+                self.members = [each.stream for token, each in peers.items() if is_expected(token)]
+            everyone = sorted([*self.members, node.status.stream])
+            # A member's own stream needs no comparing: its packets come before its digest.
             others = {name: count for name, count in position.items() if name not in everyone}
-            own = hashlib.sha256(frames.to_json([everyone, sorted(others.items())])).digest()
-            heard = yield from self._gather(own, True, expected)
-            if sorted(heard) == everyone and set(heard.values()) == {own}:
+            digest = hashlib.sha256(frames.to_json([everyone, sorted(others.items())])).digest()
+            heard = yield from self.gather(digest, is_expected)
+            if list(heard) == everyone and set(heard.values()) == {digest}:
                 break
-            if self._exchange > 1:  # Someone still lacks a piece of a node that has gone.
-                yield
-        self.members = list(members)
+            yield
         with node.lock:
             node.announce(meetings=self._number, meeting="inside")
 
-    def gather(self, payload: bytes) -> Waiting:
-        """Returns every member's payload, by its stream. A member that has gone has none."""
+    def gather(self, payload: bytes, is_expected: Callable[[str], bool] | None = None) -> Waiting:
+        """Returns each member's payload, in the order of their streams. One that has gone has none.
 
-        def expected() -> dict[str, Status]:
-            peers = self._node.peers(training=True).values()
-            return {each.stream: each for each in peers if each.stream in self.members}
-
-        heard = yield from self._gather(payload, False, expected)
-        own = self._node.status.stream
-        self.members = [each for each in self.members if each in heard]
-        return {name: heard[name] for name in sorted([*self.members, own])}
+        `is_expected` is given for the digests, before the meeting is complete.
+        """
+        node, key, is_digest = self._node, (self._number, self._exchange), is_expected is not None
+        with node.lock:
+            node.publish(_HEADER.pack(MEETING, *key, is_digest) + payload)
+        while True:
+            with node.lock:  # Before reading, so that a status never outruns its records.
+                assert node.delivery is not None
+                log, listed = node.delivery.log, node.peers(training=True).items()
+                peers = {
+                    each.stream: each
+                    for token, each in listed
+                    if each.stream in self.members and (is_expected is None or is_expected(token))
+                }
+                over = {name for name, each in peers.items() if self._is_past(each, is_digest)}
+                over = {name for name in over if log.count(name) >= peers[name].count(name)}
+            self._keep_up(accepts=partial(self._accepts, peers if is_digest else {}))
+            heard = {name: each for name, each in self._heard[key].items() if name in self.members}
+            if is_digest and (over - heard.keys() or not all(flag for flag, _ in heard.values())):
+                raise LeftOutError
+            if peers.keys() <= heard.keys() | over:
+                self._exchange += 1
+                break
+            # A joiner has missed the digests that were sent before it came.
+            if is_digest and (later := self._latest_digests()) > self._exchange:
+                self._exchange = later
+                break
+            yield
+        del self._heard[key]
+        self.members = sorted(heard)
+        payloads = {name: data for name, (_, data) in heard.items()} | {node.status.stream: payload}
+        return dict(sorted(payloads.items()))
 
     def leave(self) -> None:
         with self._node.lock:
             self._node.announce(meeting="done")
-        self._heard = defaultdict(
-            dict, {k: v for k, v in self._heard.items() if k[0] > self._number}
-        )
+        for key in [key for key in self._heard if key[0] <= self._number]:
+            del self._heard[key]
 
-    def _gather(
-        self, payload: bytes, is_position: bool, expected: Callable[[], dict[str, Status]]
-    ) -> Waiting:
-        node, key = self._node, (self._number, self._exchange)
-        with node.lock:
-            node.publish(_HEADER.pack(MEETING, *key, is_position) + payload)
-        while True:
-            with node.lock:  # Before reading, so that a status never outruns its records.
-                assert node.delivery is not None
-                log, peers = node.delivery.log, expected()
-                over = {name for name, each in peers.items() if self._is_past(each, is_position)}
-                over = {name for name in over if log.count(name) >= peers[name].count(name)}
-            self._keep_up(accepts=partial(self._accepts, peers if is_position else {}))
-            heard = self._heard[key]
-            if is_position and (over - heard.keys() or not all(flag for flag, _ in heard.values())):
-                raise LeftOutError
-            if peers.keys() <= heard.keys() | over:
-                break
-            yield
-        self._exchange += 1
-        return {name: data for name, (_, data) in self._heard.pop(key).items()} | {
-            node.status.stream: payload
-        }
+    def _latest_digests(self) -> int:
+        """The furthest exchange of this meeting in which a member has sent a digest."""
+        return max(
+            exchange
+            for (number, exchange), heard in self._heard.items()
+            if (number, exchange) == (self._number, self._exchange)
+            or (number == self._number and any(heard.get(n, [False])[0] for n in self.members))
+        )
 
     def _accepts(self, awaited: Container[str], stream: str, start: bytes) -> bool:
         """Only the packets that a member has sent before it came may still change the model."""
@@ -128,8 +133,8 @@ class Meetings:
             self._arrived.add(stream)
         return True
 
-    def _is_past(self, peer: Status, is_position: bool) -> bool:
+    def _is_past(self, peer: Status, is_digest: bool) -> bool:
         """Whether the peer will send no more records of this kind in this meeting."""
         if peer.meetings != self._number:
             return peer.meetings > self._number
-        return is_position or peer.meeting != "inside"
+        return is_digest or peer.meeting != "inside"

@@ -191,7 +191,7 @@ def test_a_server_and_a_node_of_different_releases_say_so(server):
             while not listener.poll(10):
                 secure.authenticate() if secure.authenticator.poll(10) else None
             listener.send_multipart([listener.recv_multipart(zmq.DONTWAIT)[0], other])
-            with pytest.raises(dt.MismatchError, match=r"another release.*protocol 5 where"):
+            with pytest.raises(dt.MismatchError, match=r"another release.*protocol 6 where"):
                 client.wait_for_rank(SOON)
 
 

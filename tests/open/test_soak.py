@@ -6,21 +6,35 @@ import signal
 import statistics
 import sys
 import time
+from ast import literal_eval
+from collections import defaultdict
 from contextlib import ExitStack
 from itertools import pairwise
 
 import pytest
+import torch
 
+import decentorch as dt
 from decentorch.comm.open.store import serve
 from recipes.benchmarks import internet
+from tests.streams.test_models import (
+    BATCH,
+    INNER,
+    central,
+    held_out_loss,
+    loss_on,
+    model_at_the_start,
+)
 from tests.support import commands
-from tests.support.peers import Peers, Setup
+from tests.support.peers import Peers, Report, Setup
 
 HOSTS, FAULTS = 6, int(os.environ.get("SOAK_FAULTS", 100))
 # The peers' numbers have 8 bytes, so this model has 20 MB.
 LARGE = Setup("DSGD", options=(("overlap", True),), peer_timeout=3.0, width=2_500_000)
 ASYNCHRONOUS = LARGE._replace(options=(("asynchronous", True),))
 LONGEST_PAUSE = 2.0
+# For dt.auto: a classifier of 200,000 parameters, and the sleep that stands in for a GPU's work.
+WIDTH, STEP_SECONDS = 4096, 0.1
 
 
 class Rendezvous(ExitStack):
@@ -80,6 +94,73 @@ def test_random_faults_on_six_hosts(tmp_path, setup, is_served):
         f"{len(pauses)} kills: median {statistics.median(pauses):.2f} s, most {max(pauses):.2f} s"
     )
     assert max(pauses) < LONGEST_PAUSE
+
+
+def _under_adamw(network, board, ending):
+    """`ending` has the steps between which lr falls to 0. The report's `own` is its longest step."""
+    network.follows_examples = True  # As dt.auto does by itself, with a longer peer_timeout.
+    model, generator = model_at_the_start(WIDTH), torch.Generator().manual_seed(os.getpid())
+    opt = dt.auto(INNER["adamw"](model.parameters()), communicator=network)
+    own, mean = (Report._fields.index(each) for each in ("own", "mean"))
+    while not 0 < ending[1] <= opt.round:
+        opt.param_groups[0]["lr"] = opt.defaults["lr"] * _rate(opt.round, *ending)
+        opt.zero_grad()
+        loss_on(model, BATCH, generator).backward()
+        time.sleep((pause := board[-1]) or STEP_SECONDS)
+        board[-1], started = board[-1] * (not pause), time.monotonic()
+        opt.step()
+        board[own] = max(board[own], time.monotonic() - started)
+        board[0], board[3], board[7] = opt.round, len(network.live), len(network.live)
+    with opt.synchronized(), opt.averaged():
+        board[mean] = held_out_loss(model)
+    opt.close()
+
+
+def _rate(step, first, last):
+    return 0.3 * (min((last - step) / (last - first), 1) if last else 1)
+
+
+@pytest.mark.soak
+@pytest.mark.timeout(3600)
+@pytest.mark.skipif(not internet.is_available(), reason="needs root, iproute2 and nftables")
+def test_dt_auto_ends_near_central_training_after_random_faults_behind_nat(tmp_path):
+    chance, alive = random.Random(int(os.environ.get("SOAK_SEED", 0))), {0, 1, 2, 3}
+    setup, pauses = Setup(peer_timeout=3.0, program=_under_adamw), defaultdict(list)
+    with (
+        internet.Internet(["nat", "public", *["nat"] * 4, "one port"]) as hosts,
+        Peers(setup, 4, hosts.address(HOSTS), hosts.names.__getitem__, 300) as peers,
+        Rendezvous(hosts, peers, tmp_path, is_served=True) as rendezvous,
+    ):
+        rendezvous.start()
+        peers.start(*sorted(alive))
+        for number in range(1, FAULTS + 1):
+            # Every third fault strikes a calm run, and shows what it alone costs the others.
+            if is_alone := number % 3 == 1:
+                recover(peers, alive)
+                peers.wait_until(lambda _: not any(map(peers.is_hanging, alive)), alive)
+                time.sleep(1.5)
+                peers.forget_own_values(before := set(alive))
+            fault = inflict(chance, peers, hosts, rendezvous, alive, [])
+            print(number, fault, sorted(alive), f"load {os.getloadavg()[0]:.1f}", flush=True)
+            if is_alone and (kind := fault.split()[0]) in ("kill", "join", "stall"):
+                recover(peers, alive)
+                others = before - {*literal_eval(fault[fault.index("[") : fault.index("]") + 1])}
+                pauses[kind].append(max(peers.report(each).own for each in others))
+            time.sleep(chance.random() / 2)
+        recover(peers, alive)
+        first = peers.furthest(alive) + 20
+        peers.freeze(first, last := first + 400)
+        peers.wait_until(lambda reports: all(each.mean for each in reports), alive)
+        losses = {peers.report(each).mean for each in alive}
+    expected = central("adamw", 4, int(last), lambda done: _rate(done * last, first, last), WIDTH)
+    print(f"{last:.0f} steps; the loss is {losses}, and central training's {expected:.4f}")
+    for kind, seconds in pauses.items():
+        print(
+            f"{kind}: the others' longest step() took {max(seconds):.3f} s in {len(seconds)} cases"
+        )
+    assert len(losses) == 1
+    assert losses.pop() < 1.05 * expected
+    assert max(map(max, pauses.values())) < STEP_SECONDS
 
 
 @pytest.mark.soak

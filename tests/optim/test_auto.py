@@ -12,7 +12,8 @@ import decentorch as dt
 from decentorch.algorithms.auto import rule
 from decentorch.algorithms.auto.meter import Meter
 from decentorch.algorithms.auto.rule import Measurements
-from decentorch.algorithms.sparse_relay.updates import Updates
+from decentorch.algorithms.sparse_relay import drift
+from decentorch.mixing.drift.shared_model import SharedModel
 from decentorch.optim.model.layout import differing
 from tests.support import events, machines
 from tests.support.machines import Job
@@ -26,8 +27,7 @@ def link(mbit, latency=0.001, step=STEP):
 
 
 def tuning_of(opt):
-    state = opt._runtime._rounds.state.own if opt.is_asynchronous else opt._runtime.state
-    return state
+    return opt._runtime.state
 
 
 @pytest.fixture(scope="module")
@@ -80,9 +80,9 @@ def test_it_follows_a_link_that_drops_and_comes_back(settings):
 
 def test_a_large_model_begins_with_few_packets_and_is_timed_by_the_first_review(settings):
     untimed = link(100)._replace(step=0, update=0, work=0.3)
-    setting = rule.first_choice(settings, untimed, 3, at_own_pace=False)
+    setting = rule.first_choice(settings, untimed, 3)
     assert (setting.local_steps, setting.overlap) == (rule.FIRST_REVIEW, False)
-    assert rule.first_choice(settings, untimed._replace(per_byte=1e-9), 3, False).budget is None
+    assert rule.first_choice(settings, untimed._replace(per_byte=1e-9), 3).budget is None
 
 
 def _probed_while_busy(world):
@@ -104,26 +104,27 @@ def test_a_disturbed_probe_does_not_outweigh_the_all_reduce_that_has_just_run(ra
 def test_the_printed_settings_give_the_same_packets():
     x = torch.zeros(3, 20_000)
     tuning = tuning_of(dt.auto(torch.optim.AdamW([x]), communicator=dt.Simulator(3)))
-    for setting, design in list(tuning._designs.items())[::7]:
-        call = rule.describe(setting, link(10), at_own_pace=False).rpartition("as by ")[2]
+    for setting, design in list(tuning._schedules.items())[::7]:
+        call = rule.describe(setting, link(10)).rpartition("as by ")[2]
         names = {"dt": dt, "opt": torch.optim.AdamW([x]), "simulator": dt.Simulator(3)}
         exchange = eval(f"{call[:-2]}, communicator=simulator)", names)._runtime.state
-        assert (exchange.design, exchange.overlap) == (design, setting.overlap)
+        assert (exchange.schedule, exchange.overlap) == (design, setting.overlap)
 
 
 @pytest.mark.parametrize("overlap", [False, True])
 @pytest.mark.parametrize("steps", [1, 2, 4, 8, 16])
-def test_the_estimate_of_the_work_counts_the_steps_that_pass_over_the_model(steps, overlap):
+def test_a_step_without_a_packet_does_not_touch_the_shared_model(steps, overlap):
     x = torch.zeros(2, 3000)
     options = {"send": "updates", "local_steps": steps, "overlap": overlap}
     opt = dt.SparseRelay(torch.optim.SGD([x], 1), communicator=dt.Simulator(2), **options)
-    with mock.patch.object(Updates, "_fold", autospec=True, side_effect=Updates._fold) as fold:
-        for step in range(2 * steps):
-            if step == steps:
-                fold.reset_mock()
+    with (
+        mock.patch.object(SharedModel, "take", autospec=True, side_effect=SharedModel.take) as take,
+        mock.patch.object(SharedModel, "add", autospec=True, side_effect=SharedModel.add) as add,
+    ):
+        for _ in range(3 * steps):
             x.grad = torch.ones_like(x)
             opt.step()
-    assert fold.call_count == Updates.busy_steps(steps, overlap)
+    assert (take.call_count, add.call_count) == (3, 3 - overlap)
 
 
 def test_a_switch_loses_nothing_from_the_error_buffers():
@@ -131,10 +132,10 @@ def test_a_switch_loses_nothing_from_the_error_buffers():
     x = torch.zeros(3, 3000, dtype=torch.float64)
     opt = dt.auto(torch.optim.SGD([x], 1), communicator=dt.Simulator(3))
     tuning = tuning_of(opt)
-    sparse = [each for each in tuning._designs if each.local_steps == 1]
+    sparse = [each for each in tuning._schedules if each.local_steps == 1]
     order = [sparse[1], sparse[6], sparse[3], sparse[9], tuning._settings[-1]]
     assert {each.overlap for each in order[:4]} == {False, True}
-    with mock.patch("decentorch.mixing.sparse.sparse_mean._FADING", 0):
+    with mock.patch.dict(drift._FADING, {False: 0}):
         for step, setting in enumerate(order):
             tuning.switch(setting, opt._replica.read(), opt._replica, step)
             opt._layout.flat.note()
@@ -145,21 +146,13 @@ def test_a_switch_loses_nothing_from_the_error_buffers():
     torch.testing.assert_close(x, -gradients.mean(1).sum(0).expand(3, -1))
 
 
-def _addresses_through_switches(world):
-    x = torch.zeros(50_001)
-    opt, addresses = dt.auto(torch.optim.SGD([x], 1)), set()
-    tuning = tuning_of(opt)
-    tuning.exchange.packets.unsent.parts[0].fill_(1)
-    for design in set(tuning._designs.values()):
-        tuning.exchange.retune(opt._replica.read(), tuning._net, design, False)
-        (unsent,), (bias,) = tuning.exchange.packets.unsent, tuning.exchange.packets.bias
-        addresses.add((unsent.data_ptr(), bias.data_ptr(), unsent.sum().item()))
-    opt.close()
-    return len(addresses), {design.has_owners for design in tuning._designs.values()}
-
-
-def test_a_switch_takes_no_new_copies_of_the_model(ranks):
-    assert ranks.run(_addresses_through_switches, 5) == [(1, {False, True})] * 5
+def test_a_switch_takes_no_new_copy_of_the_model():
+    opt = dt.auto(torch.optim.SGD([torch.zeros(5, 50_001)], 1), communicator=dt.Simulator(5))
+    tuning, addresses = tuning_of(opt), set()
+    for setting in tuning._settings[::5]:
+        tuning.switch(setting, opt._replica.read(), opt._replica, 0)
+        addresses.add(opt._runtime.common_model().parts[0].data_ptr() if setting.budget else None)
+    assert len(addresses - {None}) == 1
 
 
 def _on_a_changing_link(world, folder):

@@ -11,6 +11,7 @@ import decentorch as dt
 from decentorch.algorithms.auto import rule
 from decentorch.algorithms.auto.settings import dense_setting, sparse_settings
 from decentorch.mixing.flat import Flat
+from decentorch.mixing.slots import Slot
 
 TRACES = json.loads(Path(__file__).with_name("auto_traces.json").read_text("utf-8"))
 ENTRIES = {"blocks": 42_527_232, "resnet": 11_181_642, "lora": 1_179_648, "small": 119_000}
@@ -20,7 +21,8 @@ def replayed(name):
     """The setting after each review, with the share of a step that it then waits for the link."""
     opt = dt.auto(torch.optim.AdamW([torch.zeros(2, 10)]), communicator=dt.Simulator(2))
     x = Flat([torch.empty(2, ENTRIES[name.split()[0]], device="meta")])
-    settings = [*sparse_settings(x, opt._runtime.state._net), dense_setting(x, 2)]
+    (net := opt._runtime.state._net).slots = [Slot(0, 0, 1, x.parts[0].shape[1])]
+    settings = [*sparse_settings(x, net), dense_setting(x, 2)]
     chosen, shares = [None], []
     for measured in map(rule.Measurements._make, TRACES[name]):
         chosen.append(rule.choose(settings, measured, 2, present=chosen[-1]))

@@ -106,9 +106,9 @@ def _copies(wrap, dtype, device, **options):
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
-@pytest.mark.parametrize("name", ["gradients", "updates"])
-def test_sparse_relay_holds_at_most_four_and_a_half_models(name, dtype):
-    assert 4 <= _copies(RELAYS[name], dtype, "cpu")[0] <= 4.5
+def test_sparse_relay_holds_four_models_for_gradients_and_one_in_float32_for_updates(dtype):
+    assert 4 <= _copies(RELAYS["gradients"], dtype, "cpu")[0] <= 4.5
+    assert 1 <= _copies(RELAYS["updates"], dtype, "cpu")[0] * dtype.itemsize / 4 <= 1.2
 
 
 @pytest.mark.parametrize("wrap", [dt.SparseRelay, dt.FROST, partial(dt.DTGO, overlap=True)])

@@ -68,8 +68,8 @@ def _with_uneven_steps(communicator, name):
         run.steps(_uneven_steps(name)[communicator.rank])
     assert run.opt.round == 6
     joined, later = run.x.detach().clone(), run.steps(1).detach()
-    if "pending" in (exchange := run.opt.state_dict()["decentorch"]["exchange"]):
-        later = exchange["anchor"]["parts"][0]  # SparseRelay's updates go to a shared model.
+    if "updates" in (exchange := run.opt.state_dict()["decentorch"]["exchange"]):
+        later = exchange["updates"]["drift"]["shared"]["values"]["parts"][0].to(later.dtype)
     with run.opt.averaged():
         return joined, later, run.x.detach().clone(), run.opt.topology.present(run.opt.round)
 

@@ -112,16 +112,14 @@ def _with_owners(communicator, graph, width, options):
 
 
 @pytest.mark.slow
-@FORMS
-def test_owners_reach_the_optimum(send):
-    options = {"budget": 0.2, "send": send, "overlap": True, "steps": 500}
+def test_owners_reach_the_optimum():
+    options = {"budget": 0.2, "overlap": True, "steps": 500}
     assert _with_owners(dt.Simulator(N), "unbalanced", 333, options)[1].abs().max() < 1e-6
 
 
-@FORMS
 @pytest.mark.parametrize("graph", ["unbalanced", "delayed-drops"])
-def test_with_owners_ranks_equal_the_simulator(ranks, graph, send):
-    options = {"budget": 0.2, "send": send, "overlap": graph == "unbalanced"}
+def test_with_owners_ranks_equal_the_simulator(ranks, graph):
+    options = {"budget": 0.2, "overlap": graph == "unbalanced"}
     simulated, _, sent = _with_owners(dt.Simulator(N), graph, 333, options | {"steps": 8})
     real, _, counts = zip(
         *ranks.run_shared(_with_owners, N, graph, 333, options | {"steps": 8}), strict=True
@@ -196,7 +194,7 @@ def test_around_adam_it_follows_the_reference(network, overlap, send, interval):
     actual = torch.cat(network(_around_adam, N, options), 1)
     problem = graphs.dense("ring"), START, gradient, reference.Adam(0.01), 20, 3, overlap
     if send == "updates":
-        expected = relay_reference.relayed_updates(*problem, interval, lr=0.01)
+        expected = relay_reference.relayed_updates(*problem, interval, adam=True)
     else:
         expected = relay_reference.relayed_gradients(*problem, adam=True)
     np.testing.assert_allclose(actual, list(expected), rtol=0, atol=1e-9)
@@ -215,6 +213,25 @@ def test_local_steps_around_sgd_follow_the_reference(overlap):
     problem = graphs.dense("ring"), START, gradient, reference.Momentum(0.01, 0.9), 20, 3
     expected = relay_reference.relayed_updates(*problem, overlap, 3)
     np.testing.assert_allclose(torch.stack(history), list(expected), rtol=0, atol=1e-9)
+
+
+def test_offsets_follow_the_reference():
+    """They begin once a look at the notes has shown that the data are skewed."""
+    x, history, steps = torch.tensor(START), [], 90
+    options = {"budget": relay_budget("ring", "updates"), "send": "updates"}
+    options |= {"communicator": (simulator := dt.Simulator(N)), "broadcast_init": False}
+    opt = dt.SparseRelay(torch.optim.SGD([x], 0.02), graphs.topology("ring"), **options)
+    for _ in range(steps):
+        x.grad = PROBLEM.local(simulator).gradients(x)
+        opt.step()
+        history.append(x.clone())
+    problem = graphs.dense("ring"), START, gradient, reference.Momentum(0.02), steps, 3, False, 1
+    without, expected = (
+        np.array([*relay_reference.relayed_updates(*problem, offsets_from=first)])
+        for first in (None, 57)
+    )
+    np.testing.assert_allclose(torch.stack(history), expected, rtol=0, atol=1e-6)
+    assert np.abs(expected - without).max() > 0.01
 
 
 def test_gossiped_momentum_around_adam_follows_the_reference(network):
@@ -272,7 +289,7 @@ def _tensor_bytes():
 
 @FORMS
 @pytest.mark.parametrize("nodes", [3, 17])
-def test_it_keeps_four_models_and_one_step_of_packets(nodes, send):
+def test_it_keeps_at_most_four_models_and_one_step_of_packets(nodes, send):
     x = torch.zeros(nodes, 100_000)
     x.grad, before = torch.randn_like(x), _tensor_bytes()
     opt = dt.SparseRelay(torch.optim.SGD([x]), send=send, communicator=dt.Simulator(nodes))

@@ -167,7 +167,7 @@ def _cdgd(kind, stragglers, graphs):
 
 def relay_budget(graph, send, interval=1):
     """The budget under which a model of 7 entries gets groups of 3, and so packets of 5 bytes."""
-    notes = 3 if send == "gradients" else 6
+    notes = 3 if send == "gradients" else 11
     return (5 + notes + 1.1) * busiest_load(graphs.topology(graph)) / (28 * interval)
 
 

@@ -6,6 +6,7 @@ import resource
 import signal
 import time
 import traceback
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ DEADLINE = 40
 LR, MOMENTUM = 0.08, 0.2
 # Each rank pulls the model towards its own target, so the mean tells who counts.
 TARGETS = np.array([0.0, 1, 4, 9, 16, 25, 36, 49])
-EXACT = "CDGD", "FROST", "DiCSSVRG", "AB", "PushDIGing", "GradientTracking"
+EXACT = "CDGD", "FROST", "DiCSSVRG", "AB", "PushDIGing", "GradientTracking", "SparseRelay"
 
 
 class Report(NamedTuple):
@@ -49,6 +50,8 @@ class Setup(NamedTuple):
     # Whether there is a second parameter, which `Peers.freeze` stops and starts.
     has_second: bool = False
     timeout: float | None = None
+    # In place of the usual loop. It gets the network, the report's memory and `freeze`'s numbers.
+    program: Callable | None = None
 
 
 class Peers:
@@ -97,6 +100,10 @@ class Peers:
     def hang(self, rank, seconds):
         """Its program sleeps, while its heartbeat goes on."""
         self._boards[rank][-1] = seconds
+
+    def forget_own_values(self, ranks):
+        for rank in ranks:
+            self._boards[rank][Report._fields.index("own")] = 0
 
     def is_hanging(self, rank):
         return self._boards[rank][-1] > 0
@@ -191,6 +198,9 @@ def _train(setup, rank, board, frozen):
     network = dt.OpenNetwork(peer_timeout=setup.peer_timeout, timeout=setup.timeout, run=setup.run)
     board[Report._fields.index("size")] = network.size
     assert network.rank == rank
+    if setup.program:
+        setup.program(network, board, frozen)
+        return
     x = torch.zeros(setup.width, dtype=torch.float64, requires_grad=True)
     target, options = TARGETS[network.rank], dict(setup.options)
     if setup.algorithm == "CDGD":

@@ -82,15 +82,15 @@ class Momentum:
 
 
 class Adam:
-    def __init__(self, lr):
-        self.lr, self.first, self.second, self.steps = lr, 0, 0, 0
+    def __init__(self, lr, momentum=0.9):
+        self.lr, self.momentum, self.first, self.second, self.steps = lr, momentum, 0, 0, 0
 
     def __call__(self, gradient):
         self.steps += 1
-        self.first = 0.9 * self.first + 0.1 * gradient
+        self.first = self.momentum * self.first + (1 - self.momentum) * gradient
         self.second = 0.999 * self.second + 0.001 * gradient**2
         scale = np.sqrt(self.second / (1 - 0.999**self.steps)) + 1e-8
-        return -self.lr * self.first / (1 - 0.9**self.steps) / scale
+        return -self.lr * self.first / (1 - self.momentum**self.steps) / scale
 
 
 def dtgo(net, start, gradient, update, overlap, pi):

@@ -3,7 +3,11 @@
 Packets reach all nodes at once here, so agreeing with this shows that the relaying loses none.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
+
+from tests.support import drift_reference
 
 
 def _to_bits(values, bits, rounding):
@@ -87,50 +91,45 @@ def relayed_gradients(net, start, gradient, update, steps, group, overlap, adam=
         yield x
 
 
-def relayed_updates(net, start, gradient, update, steps, group, overlap, interval, lr=None):
-    """With intervals of 1 and 2, for waits of up to 20. `lr` is given for Adam alone."""
-    wait = group * interval
-    exchange, own = _Exchange(start, group, wait), (1.2 if overlap else 0.56) / net.n
-    lead = _lead(wait, overlap, 0.9 if lr else update.momentum)
-    if interval < 3:
-        gain, lead = (0.63 * net.n**0.5, 0.7 * lead) if lr else (1, lead)
-    elif lr:
-        gain = (0.9 if wait > 20 else 0.63) * (net.n + wait / 100) ** 0.5
-        own, lead = 0.7 / gain, 0.3 * lead if interval < 5 else 0
-    else:
-        gain, own, lead = 1, 0.5, 0.3 * lead
-    x, z, late, rate, alone = start, start.mean(0), None, 0, []
+def _largest_of(drift, group):
+    """What a packet of this drift says, as a dense vector."""
+    spans, (said, ignored) = [SimpleNamespace(start=0, count=len(drift))], np.zeros((2, len(drift)))
+    sent = drift_reference.take(spans, group, drift.copy(), 0 * drift, float, 1.0, [1.0])
+    weights = np.array([[1.0], [0], [0]])
+    drift_reference.add(spans, group, ignored, said, ignored, float, sent, weights)
+    return said
 
-    def receive(packets, sizes):
-        nonlocal z, u, rate
-        mean, factor = exchange.hear(packets)
-        z, u = z + mean, u * factor
-        if lr:
-            exchange.bias = exchange.bias * (1 - exchange.fading / 2)
-            rates = _bfloat16(sizes * (group * interval) ** 0.5 / lr / gain)
-            middle = np.sort(rates)[(net.n - 1) // 2]
-            rate = rate + 0.1 * (middle - rate) if middle else 0
+
+def relayed_updates(
+    net, start, gradient, update, steps, group, overlap, interval, adam=False, offsets_from=None
+):
+    """From the packet of step `offsets_from` on, offsets move, as on plainly skewed data."""
+    n, wait, beta = net.n, group * interval, update.momentum
+    bunching = min((interval - 1) * n / (4 * group), 1)
+    own = np.interp(bunching, [0, 1], [0.35 if adam else 0.6, 1])
+    gain = np.interp(bunching, [0, 1], [1.1 / n**0.5, min(1.1 / n**0.5, 2 / n)]) if adam else 1 / n
+    keep = (1 - (0.14 if adam else 0.07) * (1 - 1 / wait) / wait**0.5) ** interval
+    weight, less = gain / own / keep, min(beta, 0.25)
+    rate = _bfloat16((1 - beta) / (wait + 16) / update.lr / own)
+    update = type(update)(own * update.lr * (1 if adam else (1 - less) / (1 - beta)), less)
+    z, offsets, late = start.mean(0), np.zeros_like(start), None
+    x, first = np.tile(z, (n, 1)), gradient(start)
+
+    def add(packets, has_offsets):
+        nonlocal x, z, offsets
+        x, z = x + weight * packets.sum(0) - packets, z + weight * packets.sum(0)
+        offsets = offsets + has_offsets * rate * (packets.mean(0) - packets)
 
     for k in range(steps):
-        g, b = gradient(x), exchange.bias
-        cosine = -(g * b).sum(1) / (np.linalg.norm(g, axis=1) * np.linalg.norm(b, axis=1) + 1e-300)
-        sizes = (g**2).mean(1) ** 0.5 * np.clip((cosine - 0.05) / 0.1, 0, 1)
-        alone.append(update(g + rate * exchange.unit * exchange.bias))
-        if interval > 2 and k and (k + 1) % interval and late is None:
-            yield (x := x + alone[-1])
-            continue
-        u, count, alone = gain * np.mean(alone, 0) / exchange.unit, len(alone), []
-        unsent = (1 - exchange.fading) ** count * exchange.unsent + (count + lead) * u
-        exchange.unsent = unsent if lr else unsent - count * exchange.bias
+        x = x + update((gradient(x) if k else first) - offsets)
         if late is not None:
-            late = receive(*late)
-        x = z + own * exchange.unit * exchange.unsent
+            late = add(*late)
         if (k + 1) % interval == 0:
-            late = exchange.take(), sizes
+            x = z + float(np.float32(keep)) * (x - z)
+            packets = np.array([_largest_of(row, group) for row in x - z])
+            late = packets, offsets_from is not None and k + 1 >= offsets_from
             if not overlap:
-                late = receive(*late)
-                x = z + own * exchange.unit * exchange.unsent
-        exchange.unsent = exchange.unsent - lead * u
+                late = add(*late)
         yield x
 
 

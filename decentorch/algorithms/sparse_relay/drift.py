@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from decentorch._state import Stateful, keys
-from decentorch.algorithms.base import Local, LocalStep
+from decentorch.algorithms.base import SAMPLED_ENTRIES, Local, LocalStep
 from decentorch.algorithms.sparse_relay.skew import Skew
 from decentorch.mixing.drift.shared_model import SharedModel
 from decentorch.mixing.flat import Flat, beside
@@ -26,6 +26,8 @@ _ADAPTIVE_GAIN = 1.1
 # gradient nearer to the shared model's, which skewed data need most.
 # If all nodes reach the same point under SGD, z moves 1 / own times as far, so it must exceed 1/2.
 _OWN, _OWN_WITH_OFFSETS = {True: 0.35, False: 0.6}, 0.05
+# SGD diverges if more of the run's steps than this are taken from the same model at once.
+_MOST_STEPS_AT_ONCE = 3.3
 # Packets delay an update as momentum does, so the inner optimizer keeps at most this much.
 _MOST_MOMENTUM = 0.25
 # The share of a packet's gradient that becomes offset, times the steps until that shows.
@@ -47,6 +49,18 @@ class Schedule:
     def bunching(self, share: float) -> float:
         """From 0 to 1, how far the nodes send the same entries after many steps apart."""
         return min((self.interval - 1) / (4 * self.group * share), 1.0)
+
+
+class Interval(NamedTuple):
+    """The `steps` from one packet to the next, each of which is `share` of one of the run's.
+
+    `emphasis` is a column with a further factor on each local node's updates.
+    """
+
+    schedule: Schedule
+    share: float
+    emphasis: Floats
+    steps: float
 
 
 class Notes(NamedTuple):
@@ -98,6 +112,7 @@ class Drift(Stateful):
     by the noise of a smaller batch. Weight decay travels as a number, and multiplies z.
 
     Attributes:
+        total_share: The sum of all nodes' shares. It exceeds 1 once further machines have joined.
         own: The factor on the steps that make up the present drift.
         steps: Each local node's steps since its last packet, in a column.
         size: `Notes.size` so far; `decay`, the logarithm of the weight decay in those steps.
@@ -106,7 +121,10 @@ class Drift(Stateful):
     saved = keys(
         **{name: name for name in ("shared", "skew", "own", "steps", "size", "decay")},
         peak_lr="_peak_lr",
+        updates="_updates",
     )
+
+    total_share = 1.0
 
     def __init__(self, x: Flat, shared: SharedModel, is_adaptive: bool) -> None:
         self.shared, self._is_adaptive = shared, is_adaptive
@@ -117,6 +135,8 @@ class Drift(Stateful):
         self.own, self.skew = 0.0, Skew(rows, parameters, self.size.device)
         self.steps, self.decay = np.zeros((rows, 1)), np.zeros((rows, parameters))
         self._peak_lr = np.zeros(parameters)
+        # A sample of what the steps since the last packet have added to the drift.
+        self._updates = self.size.new_zeros(rows, parameters, SAMPLED_ENTRIES)
 
     def descend(self, local: Local, schedule: Schedule, share: float, discount: float) -> None:
         """Take a local step. A `discount` below 1 makes a late gradient count for less."""
@@ -129,35 +149,43 @@ class Drift(Stateful):
         self.steps += report.steps
         self.decay += report.decay
         self._peak_lr = np.maximum(0.999 * self._peak_lr, report.lr)
-        torch.maximum(self.size, report.size.to(self.size.device) / step.factor, out=self.size)
+        self._updates += (update := report.update.to(self.size.device))
+        size = _root_mean_square(update).nan_to_num_(torch.inf) / step.factor
+        torch.maximum(self.size, size, out=self.size)
 
     def close_interval(
-        self, local: Local, schedule: Schedule, share: float, emphasis: Floats, bound: Bound
+        self, x: Flat, local: Local, interval: Interval, bound: Bound
     ) -> tuple[Tensor, Tensor]:
         """Return the factor `keep` for the packet that is due, and its notes as rows of numbers.
 
-        `emphasis` is a column with a further factor on each node's updates. A drift that has
-        come from too large updates is scaled down, as `bound` says.
+        Updates that are too large are scaled down with their weight decay, as `bound` says.
         """
-        own = self._own_factor(local, schedule.bunching(share))
-        wait, has_offsets = schedule.wait, self.shared.offsets is not None
-        fading = _FADING[self._is_adaptive] * (1 - 1 / wait) / math.sqrt(wait)
-        fade = (1 - fading) ** self.steps.clip(max=schedule.interval)
+        schedule, share, emphasis, _ = interval
+        before, self.own = self.own, self._own_factor(local, schedule.bunching(share))
+        has_offsets, limit = self.shared.offsets is not None, bound.factors(self.size)
+        rate = has_offsets * _OFFSET_RATE[self._is_adaptive] / (schedule.wait + _OFFSET_LAG)
         per_lr = np.divide(1, self._peak_lr, where=self._peak_lr > 0, out=0 * self._peak_lr)
-        rate = has_offsets * _OFFSET_RATE[self._is_adaptive] / (wait + _OFFSET_LAG) * per_lr / own
-        numbers = self.gain(schedule, share) * emphasis / (own * fade), self.steps, rate[None], fade
-        weight, steps, rates, keep = map(self._beside, numbers)
-        decay = self._beside(self.decay * share * emphasis)
+        numbers = self.weight(interval), self.steps, self.decay * share * emphasis
+        weight, steps, decay, rates = map(self._beside, (*numbers, rate / self.own * per_lr[None]))
+        weight = weight.expand_as(steps)
         # An update of lr stands for a gradient of its usual size under Adam, and else of 1 - β.
         usual = self.skew.gradient_size if self._is_adaptive else 1 - local.momentum
         strength = self.skew.strength(has_offsets)
-        notes = torch.cat([weight, steps, self.size, strength, decay, rates * usual * strength], 1)
-        keep = keep * bound.factors(self.size) * (own / (self.own or own))
-        self.own = own
+        notes = weight, steps, self.size, strength, decay * limit, rates * usual * strength
+        keep = self._limited(x, local, limit) * (
+            self._fade(interval) * self.own / (before or self.own)
+        )
+        notes_in_rows = torch.cat(notes, 1)
         for each in self.steps, self.decay:
             each.fill(0)
         self.size.zero_()
-        return keep, notes
+        self._updates.zero_()
+        return keep, notes_in_rows
+
+    def weight(self, interval: Interval) -> Floats:
+        """w for the last packet of each local node, as a column."""
+        gain = self.gain(interval.schedule, interval.share) * interval.emphasis
+        return gain / (self.own * self._fade(interval))
 
     def add(
         self,
@@ -183,17 +211,38 @@ class Drift(Stateful):
     def gain(self, schedule: Schedule, share: float) -> float:
         """The factor on the inner optimizer's updates in the shared model."""
         if not self._is_adaptive:
-            return share
+            return share * min(_MOST_STEPS_AT_ONCE / self.total_share, 1.0)
         # Nodes that have all reached one point must not take z more than twice as far.
         gain = _ADAPTIVE_GAIN * math.sqrt(share)
         return gain - schedule.bunching(share) * max(gain - 2 * share, 0)
+
+    def _fade(self, interval: Interval) -> float:
+        wait = interval.schedule.wait
+        return (1 - _FADING[self._is_adaptive] * (1 - 1 / wait) / math.sqrt(wait)) ** interval.steps
+
+    def _limited(self, x: Flat, local: Local, limit: Tensor) -> Tensor:
+        """The factor that makes the drift as large as if its latest updates had had this `limit`.
+
+        On the older part the limit would compound, and a node whose data rightly pull much harder
+        than the others' could never move the model.
+        """
+        drift = (local.sample(x).to(limit.device) - local.sample(self.shared.values)).nan_to_num_(0)
+        wanted = drift - self._updates * (1 - limit[..., None])
+        factor = (_root_mean_square(wanted) / _root_mean_square(drift)).nan_to_num_(0, 0)
+        return torch.where(limit < 1, factor.clamp_(max=1), 1)
 
     def _own_factor(self, local: Local, bunching: float) -> float:
         if not (self._is_precise and local.has_lr):
             return 1.0
         is_skewed = self._is_adaptive and self.shared.offsets is not None
         least = _OWN_WITH_OFFSETS if is_skewed else _OWN[self._is_adaptive]
+        if not self._is_adaptive:
+            least = min(least * max(self.total_share, 1.0), 1.0)
         return least + bunching * (1 - least)
 
     def _beside(self, numbers: Floats) -> Tensor:
         return beside(self.size, torch.from_numpy(numbers.astype(np.float32)))
+
+
+def _root_mean_square(sample: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(sample, dim=(1, 2))[:, None] / sample[0].numel() ** 0.5

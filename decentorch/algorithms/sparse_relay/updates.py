@@ -8,7 +8,7 @@ import torch
 
 from decentorch._state import Stateful, export, keys
 from decentorch.algorithms.base import Local, equalizing_factors
-from decentorch.algorithms.sparse_relay.drift import Drift, Notes, Schedule
+from decentorch.algorithms.sparse_relay.drift import Drift, Interval, Notes, Schedule
 from decentorch.mixing.drift.shared_model import SharedModel, Spans, packet_bytes, spans_of
 from decentorch.mixing.flat import Flat, beside
 from decentorch.mixing.net import Net
@@ -17,15 +17,18 @@ from decentorch.mixing.sparse.bound import Bound, warn_of_excess
 from decentorch.mixing.sparse.packets import MAX_GROUP, from_bytes, to_bytes
 from decentorch.mixing.sparse.realignment import Realignment
 
-# The packets between two looks at the notes, for each of which the host waits for a GPU.
-_PACKETS_BETWEEN_LOOKS = 16
+# The steps between two looks at the notes, for each of which the host waits for a GPU.
+_STEPS_BETWEEN_LOOKS = 16
 # The share of the offsets that is lost in a step while nothing supports them.
 _LEAK = 0.01
+# `Realignment` sends 8 bytes now and then, which the first four packets' budget pays for.
+_CHECKSUM_BYTES = 2
 
 
 def sent_bytes(spans: Spans, group: int) -> int:
-    """Of one packet with its notes. One more byte is for `Realignment`."""
-    return packet_bytes(spans, group) + 2 * Notes.length(sum(map(len, spans))) + 1
+    """Of one packet with its notes, and with its part in the checksums."""
+    notes = Notes.length(sum(map(len, spans))) - 1  # All nodes know the weight.
+    return packet_bytes(spans, group) + 2 * notes + _CHECKSUM_BYTES
 
 
 def schedule_within(spans: Spans, allowance: float, interval: int) -> Schedule:
@@ -67,7 +70,7 @@ class Updates(Stateful):
         is_own = torch.eye(everyone, device="cpu", dtype=torch.float32)[network.nodes, :, None]
         self._is_own = beside(self._skew, is_own)
         self._paces = network.paces if net.options.asynchronous else None
-        self._emphasis = np.ones((rows, 1))
+        self._emphasis = np.ones((1, 1))
         if self._paces is not None:
             self._emphasis = equalizing_factors(self._paces)[:, None]
         # After a load, the own packet that is in flight is no longer part of the drift.
@@ -100,9 +103,10 @@ class Updates(Stateful):
 
     def retune(self, schedule: Schedule, overlap: bool) -> None:
         """With nothing in flight, go on with other packets and the same drift."""
-        nbytes = sent_bytes(self.drift.shared.spans, schedule.group) - 1
+        nbytes = sent_bytes(self.drift.shared.spans, schedule.group) - _CHECKSUM_BYTES
         self._all_gather = AllGather(self._context, nbytes, self._device)
         self.schedule, self.overlap = schedule, overlap
+        self._interval = Interval(schedule, 1 / self._size, self._emphasis, schedule.interval)
 
     def land(self, x: Flat, local: Local) -> None:
         """Apply the packets that are in flight, if any."""
@@ -111,25 +115,28 @@ class Updates(Stateful):
         self._all_gather.finish()
         shared, group = self.drift.shared, self.schedule.group
         packets, numbers = self._all_gather.packets.tensor_split([shared.nbytes(group)], 2)
-        notes = Notes.split(from_bytes(numbers).float())
+        dtype = self.anchor.parts[0].dtype
+        weight = beside(numbers, torch.from_numpy(self.drift.weight(self._interval)).to(dtype))
+        heard = from_bytes(numbers).to(dtype)
+        notes = Notes.split(torch.cat([weight.expand(*heard.shape[:2], 1), heard], 2))
         # Offsets add up to zero over all nodes, so they are only right while all of them step.
         are_all_stepping = (notes.steps > 0).sum(1) >= self._size * (self._paces is None)
         notes = notes._replace(offset_rate=notes.offset_rate * are_all_stepping[:, None])
         weights = notes.weights(self._is_own, 1 / self._size)
         weights[:, :, 1] *= not self._is_own_void
-        self.drift.add(x, local, group, packets, weights, (notes.weight * self._is_own).sum(1))
+        self.drift.add(x, local, group, packets, weights, weight.float())
         self._is_own_void = False
 
         # Under DDP a parameter decays if any node has a gradient for it.
         decaying = self._size if self._paces is not None else (notes.decay != 0).sum(1).clamp(min=1)
         self._decay += notes.decay.clamp(-1, 0).sum(1) * (self._size / decaying)
-        self._bound.learn(notes.size[..., 0])
+        self._bound.learn(notes.size[..., 0].float())
         self._skew.copy_(notes.skew.amax(1).clamp(0, 1))
         if shared.offsets is not None:
             leak = _LEAK * self.schedule.interval * (1 - self._skew * are_all_stepping)
             shared.offsets.mul_((1 - leak).clamp(min=0))
-        self._count += 1
-        if self._count % _PACKETS_BETWEEN_LOOKS == _PACKETS_BETWEEN_LOOKS // 2:
+        self._count, gap = self._count + 1, max(_STEPS_BETWEEN_LOOKS // self.schedule.interval, 1)
+        if self._count % gap == gap // 2:
             self._look_at_notes()
 
     def empty(self, x: Flat, net: Net) -> None:
@@ -151,11 +158,10 @@ class Updates(Stateful):
             self.carried.load_state_dict(state["carried"])
 
     def _send(self, x: Flat, local: Local) -> None:
-        arguments = self.schedule, 1 / self._size, self._emphasis, self._bound
-        keep, notes = self.drift.close_interval(local, *arguments)
+        keep, notes = self.drift.close_interval(x, local, self._interval, self._bound)
         packets = self.drift.shared.take(x, self.schedule.group, keep, self._decay.exp())
         self._decay.zero_()
-        self._all_gather.start(torch.cat([packets, to_bytes(notes)], 1))
+        self._all_gather.start(torch.cat([packets, to_bytes(notes[:, 1:])], 1))
 
     def _look_at_notes(self) -> None:
         *excess, skew = torch.cat([self._bound.excess, self._skew.amax(0)]).tolist()

@@ -194,10 +194,9 @@ class TorchReplica(Replica):
                 self._keeping_rows_of(skipping, kept),
             ):
                 self._step_inner(is_substituted=False)
-        update = (self.sample(flat.read()) - before).flatten(1)
-        size = torch.linalg.vector_norm(update, dim=1, keepdim=True) / update.shape[1] ** 0.5
+        update = self.sample(flat.read()) - before
         self.update_seconds = time.perf_counter() - started
-        return Report(steps, decay * steps, lr, size.nan_to_num_(torch.inf))
+        return Report(steps, decay * steps, lr, update)
 
     # For the runtime.
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from decentorch.algorithms.sparse_relay.drift import Drift, Notes, Schedule
+from decentorch.algorithms.sparse_relay.drift import Drift, Interval, Notes, Schedule
 from decentorch.comm import Communicator
 from decentorch.errors import UsageError
 from decentorch.mixing.drift.shared_model import SharedModel
@@ -16,12 +16,11 @@ from decentorch.mixing.sparse.bound import Bound
 from decentorch.optim.step.replica import TorchReplica
 from decentorch.optim.streaming.items import span_of, to_bytes
 from decentorch.streams.model import Order, Packet
+from decentorch.topology.links import Floats
 
 # The share of the offsets that is lost in each step, and while the data do not look skewed. Their
 # sum over the nodes leaves 0 whenever one comes, goes or changes its pace.
 _LEAK, _LEAK_WITHOUT_SKEW = 0.001, 0.01
-# SGD diverges if more of the run's steps than this are taken from the same model at once.
-_MOST_STEPS_AT_ONCE = 2.0
 # For about this many steps from its start, a node's drift grows as freely as its updates add up.
 _FRESH_STEPS = 20
 # The packets of one call lie together in memory once more.
@@ -34,7 +33,6 @@ class Packets:
     Attributes:
         x: The parameters that it changes along with z.
         decayed: For each parameter, the logarithm of the weight decay that z has had.
-        due: The same with the decay of all packets that have been added, which z gets next.
     """
 
     def __init__(self, replica: TorchReplica, machine: Communicator | None, on_host: bool) -> None:
@@ -49,8 +47,20 @@ class Packets:
         self.x = replica.read()
         self.shared = SharedModel(self.x, spans, machine and self._largest_on_any_rank, on_host)
         self.drift = Drift(self.x, self.shared, replica.is_adaptive)
-        self.decayed, self.due = np.zeros((2, len(placed)))
+        self.decayed, self._due = np.zeros((2, len(placed)))
+        self._last_taken: Callable[[bool], bytes | None] | None = None
         replica.begin_exchange(self.shared.values)
+
+    @property
+    def due(self) -> Floats:
+        """As `decayed`, with the decay of all packets that have been added. z gets that next."""
+        if self._last_taken is not None and (body := self._last_taken(True)):
+            length = Notes.length(len(self._due))
+            self._count_decay(
+                torch.frombuffer(bytearray(body[-4 * length :]), dtype=torch.float32)[None]
+            )
+        self._last_taken = None
+        return self._due
 
     def descend(self, schedule: Schedule, share: float, discount: float) -> bool:
         before = self.drift.steps.item()
@@ -59,6 +69,7 @@ class Packets:
 
     def take(self, order: Order) -> Callable[[bool], Packet | None]:
         drift, usual = self.drift, Schedule(*order.usual)
+        drift.total_share = order.total_share
         if order.skew > 0.5:
             self.shared.keep_offsets()
         if self.shared.offsets is not None:
@@ -67,19 +78,20 @@ class Packets:
         bound = Bound(1, 0, order.nodes, drift.size.device)
         bound.level.fill_(order.level)
         self._largest_on_any_rank(drift.size)
-        own_decay = (drift.decay[0] * order.share * order.emphasis).astype(np.float32)
-        emphasis = np.full((1, 1), order.emphasis)
-        keep, notes = drift.close_interval(self._replica, usual, order.share, emphasis, bound)
-        notes[:, 0] *= self._restraint(order, usual)
+        steps = min(drift.steps.item(), usual.interval)
+        interval = Interval(usual, order.share, np.full((1, 1), order.emphasis), steps)
+        keep, notes = drift.close_interval(self.x, self._replica, interval, bound)
+        if order.closing_after:
+            notes[:, 0] *= self._closing_factor(order, usual)
         self._largest_on_any_rank(notes.nan_to_num_(0, 1e30, 0))
+        self._largest_on_any_rank(keep)
 
         decay = self._pay_decay()
         decayed = self.decayed.astype(np.float32).astype(np.float64)
         pace_share = float(np.float32(order.pace_share))
         weights = self._weights(notes, decayed[None], 1.0, pace_share)
         packet = self.shared.take(self.x, order.group, keep, decay, weights)
-        self.due += own_decay
-        body = _to_host(torch.cat([packet[0], notes[0].view(torch.uint8)]))
+        self._last_taken = body = _to_host(torch.cat([packet[0], notes[0].view(torch.uint8)]))
         header = order.group, order.progress, pace_share, decayed
         return lambda wait: ((data := body(wait)) and Packet(*header, data)) or None
 
@@ -95,24 +107,21 @@ class Packets:
         if np.abs(self.due - self.decayed).max() > 2**-24:
             self.shared.take(self.x, 127, torch.ones(1, 1, device="cpu"), self._pay_decay())
 
-    def _restraint(self, order: Order, usual: Schedule) -> float:
-        """A factor on the packet's weight, where the nodes together would otherwise overshoot."""
-        factor = 1.0
-        if not self._replica.is_adaptive:
-            factor = min(_MOST_STEPS_AT_ONCE / order.total_share, 1.0)
-        if order.closing_after:
-            # Early on, the drift is work that has not been sent. Later it is mostly a correction
-            # that all nodes make, and which should count once, as in the mean of their models.
-            unsent = min(_FRESH_STEPS / order.closing_after, 1.0) ** 2
-            mean = self.drift.own / (self.drift.gain(usual, order.share) * order.nodes)
-            factor = min(factor, unsent + (1 - unsent) * mean)
-        return factor
+    def _closing_factor(self, order: Order, usual: Schedule) -> float:
+        """The factor on the weight of the packets that send the rest of the drift.
+
+        Early in a run, the drift is work that has not been sent. Later it is mostly a correction
+        that all nodes make, and which should count once, as in the mean of their models.
+        """
+        unsent = min(_FRESH_STEPS / order.closing_after, 1.0) ** 2
+        mean = self.drift.own / (self.drift.gain(usual, order.share) * order.nodes)
+        return min(unsent + (1 - unsent) * mean, 1.0)
 
     def _add_alike(self, group: int, packets: Sequence[Packet]) -> None:
-        numbers = torch.from_numpy(np.stack([each.notes(len(self.due)) for each in packets]))
-        if (notes := Notes.split(numbers)).offset_rate.any():
+        numbers = torch.from_numpy(np.stack([each.notes(len(self._due)) for each in packets]))
+        if Notes.split(numbers).offset_rate.any():
             self.shared.keep_offsets()
-        self.due += notes.decay.numpy().astype(np.float64).clip(-1, 0).sum(0)
+        self._count_decay(numbers)
         shares = torch.tensor(
             [[each.pace_share] for each in packets], dtype=numbers.dtype, device="cpu"
         )
@@ -129,6 +138,9 @@ class Packets:
         notes = Notes.split(numbers)
         notes = notes._replace(weight=notes.weight * beside(numbers, torch.from_numpy(shrinking)))
         return notes.weights(torch.full_like(notes.size, is_own), pace_share)
+
+    def _count_decay(self, numbers: Tensor) -> None:
+        self._due += Notes.split(numbers).decay.numpy().astype(np.float64).clip(-1, 0).sum(0)
 
     def _pay_decay(self) -> Tensor:
         """The factors for z. What their rounding leaves out stays due."""
