@@ -57,11 +57,11 @@ class Net(Stateful):
         full_size: The number of nodes with which the run was set up.
         recent: A copy of the model from before the local update, if the algorithm keeps one.
         slots: Where each parameter lies in the model.
-        saved: The exchange that is about to be loaded, if any.
+        loading: The saved exchange that is about to be loaded, if any.
     """
 
     slots: list[Slot]
-    saved: Mapping[str, Any] | None = None
+    loading: Mapping[str, Any] | None = None
 
     def __init__(
         self, context: Context, options: Options, first_round: int = 0, full_size: int = 0

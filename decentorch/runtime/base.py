@@ -266,9 +266,9 @@ class Runtime(ABC):
         self.net = self.state = None  # The old state's memory is not needed beside the new one's.
         self._replica, self._x, self.first_round = replica, replica.read(), self.round
         net = Net(context, self.options, self.round, self.topology.size)
-        net.slots, net.saved, self.saved = replica.slots(), self.saved, None
+        net.slots, net.loading, self.saved = replica.slots(), self.saved, None
         self.net, self.state = net, self.algorithm.init(self._x, net)
-        net.saved = None
+        net.loading = None
         replica.begin_exchange(net.model.recent if net.model else net.recent)
 
     def _advance(self) -> Net:

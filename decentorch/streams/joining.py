@@ -71,7 +71,7 @@ class Download:
         return position, json.loads(text)
 
     def fetch(
-        self, items: dict[int, Item], model: Model, add_packets: Callable[[Position | None], None]
+        self, items: dict[int, Item], model: Model, add_packets: Callable[[Position | None], object]
     ) -> Waiting:
         """`add_packets` adds all that has come to the model, or else that up to a position."""
         for item, (count, itemsize) in items.items():
@@ -95,7 +95,7 @@ class Download:
                     yield
                 add_packets(position)
                 to_align -= 1
-            model.write(*chunk[:3], data)
+            model.write(chunk[0], chunk[1], chunk[2], data)
             if not to_align:
                 add_packets(None)
 

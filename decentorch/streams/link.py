@@ -122,9 +122,9 @@ class Link:
         self.node.send_due()
         if client := self._rendezvous.client:
             status = self.node.status
-            activity = "training" if status.phase == "left" else status.phase
+            phase = "training" if status.phase == "left" else status.phase
+            activity = "faulty" if status.is_faulty else phase
             # A newcomer must learn at once that a run has begun, or it would begin another.
-            activity = "faulty" if status.is_faulty else activity
             client.report(activity, int(status.step + 1e-6), is_urgent=True)
         if (
             self.node.requests

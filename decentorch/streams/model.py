@@ -86,7 +86,7 @@ class Order(NamedTuple):
 class Item(NamedTuple):
     """One tensor of what a joiner fetches. A part of it takes `itemsize` bytes for each entry."""
 
-    count: int
+    entries: int
     itemsize: int
 
 
@@ -96,12 +96,14 @@ class Model(Protocol):
     The items that a joiner fetches are z for each parameter, and then the other tensors.
 
     Attributes:
-        parameters: How many there are in z.
         is_sharded: Whether reading an item takes all ranks, and so the thread that trains.
     """
 
-    parameters: int
     is_sharded: bool
+
+    @property
+    def parameters(self) -> int:
+        """How many there are in z."""
 
     def nbytes(self, group: int) -> int:
         """The size of a packet without its notes."""

@@ -97,7 +97,7 @@ def test_random_faults_on_six_hosts(tmp_path, setup, is_served):
 
 
 def _under_adamw(network, board, ending):
-    """`ending` has the steps between which lr falls to 0. The report's `own` is its longest step."""
+    """lr falls to 0 between the steps in `ending`. The report's `own` is the longest step."""
     network.follows_examples = True  # As dt.auto does by itself, with a longer peer_timeout.
     model, generator = model_at_the_start(WIDTH), torch.Generator().manual_seed(os.getpid())
     opt = dt.auto(INNER["adamw"](model.parameters()), communicator=network)
@@ -114,6 +114,7 @@ def _under_adamw(network, board, ending):
     with opt.synchronized(), opt.averaged():
         board[mean] = held_out_loss(model)
     opt.close()
+    signal.pause()  # An exit would look like a failure while the others still evaluate.
 
 
 def _rate(step, first, last):

@@ -1,4 +1,4 @@
-"""Streams without sockets or clocks: machines take turns in one thread, in a seeded virtual time."""
+"""Streams without sockets or clocks: machines take turns in one thread, in seeded virtual time."""
 
 import heapq
 import itertools

@@ -94,16 +94,16 @@ class SparseRelay(Algorithm[State]):
 
     def _design_for_gradients(self, x: Flat, net: Net) -> Design | None:
         """None if the packets should hold updates. A run that resumes keeps its form."""
-        if self.send == "updates" or {"updates", "pending"} & {*(net.saved or ())}:
+        if self.send == "updates" or {"updates", "pending"} & {*(net.loading or ())}:
             return None
-        if net.saved and "packets" in net.saved and "ahead" not in net.saved:
+        if net.loading and "packets" in net.loading and "ahead" not in net.loading:
             return None
         possible = self._designs(x, net, Gradients.note_bytes(len(net.slots)))
         for design in possible:
             is_dense = design.wait <= _LONGEST_GRADIENT_WAIT or not self.adaptive
-            if design.interval == 1 and (is_dense or self.send == "gradients" or net.saved):
+            if design.interval == 1 and (is_dense or self.send == "gradients" or net.loading):
                 return design
-        if net.saved:
+        if net.loading:
             return possible[0]._replace(interval=1)
         # A run that is under way goes on, even if more nodes have joined than gradients allow. So
         # does a tiny model whose gradients fitted before packets had notes.

@@ -63,7 +63,8 @@ class MachineModel:
         self._replica, self._inner, self._machine, self._shards = replica, inner, machine, shards
         self._offload, self._takes_schedules = offload, takes_schedules
         self.is_sharded, self.has_changed = shards is not None, False
-        self._rates, self._stream = LearningRates(inner), None
+        self._rates = LearningRates(inner)
+        self._stream: torch.cuda.Stream | None = None
         # The optimizer's state as the latest descriptions list it, and as this rank is fetching it.
         self._offered: dict[int, list[Entries]] = {}
         self._offered_tensors: list[Tensor] = []

@@ -45,7 +45,8 @@ class Packets:
             for part in range(len(flat.values.parts))
         ]
         self.x = replica.read()
-        self.shared = SharedModel(self.x, spans, machine and self._largest_on_any_rank, on_host)
+        largest = None if machine is None else self._largest_on_any_rank
+        self.shared = SharedModel(self.x, spans, largest, on_host)
         self.drift = Drift(self.x, self.shared, replica.is_adaptive)
         self.decayed, self._due = np.zeros((2, len(placed)))
         self._last_taken: Callable[[bool], bytes | None] | None = None

@@ -44,7 +44,8 @@ def auto(
     is printed, with the fixed settings that would do the same.
 
     Under torchrun the ranks stay in step. With an invitation in DECENTORCH_INVITE, this machine
-    joins that run at its own pace. Alone, it is the plain optimizer.
+    joins that run at its own pace, and fits its packets to its own link. Alone, it is the plain
+    optimizer.
 
     The other arguments are as for `DecentralizedOptimizer`.
 
