@@ -98,16 +98,16 @@ def _hosts(count: int, delay: str) -> Iterator[list[str]]:
             for device in "lo", INTERFACE:
                 _run(f"ip -n {name} link set {device} up")
             if delay:
-                stack.enter_context(_delayed(switch, index, delay))
+                stack.enter_context(delayed(switch, index, delay, "bridge0"))
         yield names
 
 
 @contextmanager
-def _delayed(switch: str, index: int, delay: str) -> Iterator[None]:
+def delayed(switch: str, index: int, delay: str, main: str) -> Iterator[None]:
     """Lead a host's link through VDE's wirefilter, which also works in kernels without netem."""
     near, far, side = f"near{index}", f"far{index}", f"side{index}"
     _run(f"ip -n {switch} link add name {side} up type bridge")
-    for tap, bridge in (near, side), (far, "bridge0"):
+    for tap, bridge in (near, side), (far, main):
         _run(f"ip -n {switch} tuntap add mode tap name {tap}")
         _run(f"ip -n {switch} link set {tap} master {bridge} up")
     _run(f"ip -n {switch} link set port{index} master {side}")

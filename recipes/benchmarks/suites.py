@@ -113,3 +113,12 @@ TIMED = {
     "resnet": {"uncapped": ["ddp", "auto"], "far": ["auto steps=200", "ddp timed=2"]},
     "small": {"uncapped": ["ddp", "auto"], "far": ["auto steps=1300", "ddp timed=20"]},
 }
+
+# Each run of two machines is about as long as it needs to reach the loss of one alone.
+INVITED = {
+    "blocks": (
+        "alone steps=110",
+        *(f"{link} steps=55" for link in ("1gbit", "far", "dropping", "10mbit")),
+        "far steps=55 slower=3",
+    ),
+}

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import decentorch as dt
+from recipes.benchmarks import internet
 from tests.support import commands
 
 FOLDER = commands.ROOT / "recipes" / "benchmarks"
@@ -70,6 +71,29 @@ def test_the_timed_runs_work_on_loopback(text, tmp_path):
     assert calculated["loss"] is None
     assert all(f"| {run} |" in output for run in runs)
     assert (tmp_path / "out" / "small.png").stat().st_size
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not internet.is_available(), reason="needs root, iproute2 and nftables")
+def test_two_invited_machines_are_timed_against_one_alone(text, tmp_path):
+    runs = [f"{link} data={text} width=32 windows=2 steps=30" for link in ("alone", "10mbit")]
+    flags = ["--task", "small", "--repeats", "1", "--out", "out", "--runs", *runs]
+    output = commands.run([sys.executable, FOLDER / "by_invitation.py", *flags], tmp_path)
+    alone, two = map(json.loads, (tmp_path / "out" / "invited.jsonl").read_text().splitlines())
+    assert max(alone["loss"], two["loss"]) < 4
+    assert alone["megabytes"] < 0.01 < two["megabytes"]
+    assert all(f"| {run} |" in output for run in runs)
+    assert (tmp_path / "out" / "small.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_many_machines_learn_as_central_training_does(text, tmp_path):
+    flags = ["--nodes", "4", "--windows", "8", "--run", f"data={text} width=32 layers=1 steps=40"]
+    output = commands.run([sys.executable, FOLDER / "many_machines.py", *flags], tmp_path)
+    central = float(output.split("reaches ")[1].split(".\n")[0])
+    _, loss, kilobytes, _ = map(float, output.splitlines()[-1].strip("| ").split("|"))
+    assert loss < central + 0.1 * (4.85 - central)  # An untrained model has log(128).
+    assert kilobytes > 0
 
 
 def test_every_tuned_run_is_understood(load):

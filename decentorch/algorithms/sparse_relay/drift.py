@@ -19,7 +19,7 @@ from decentorch.topology.links import Floats
 # The constants were set on the small transformer and the MLP of docs/benchmarks.md. A table has
 # one for adaptive optimizers such as Adam, and one for the others.
 # The drift loses _FADING / √wait in a step. More forgets stale entries sooner, and less loses less.
-_FADING = {True: 0.14, False: 0.07}
+_FADING, _FADING_WITH_OFFSETS = {True: 0.14, False: 0.07}, 0.5
 # The factor on Adam's updates beyond √share, which makes up for what fades.
 _ADAPTIVE_GAIN = 1.1
 # The factor on a node's own steps. A larger one damps swings, and a smaller one keeps the node's
@@ -30,8 +30,8 @@ _OWN, _OWN_WITH_OFFSETS = {True: 0.35, False: 0.6}, 0.05
 _MOST_STEPS_AT_ONCE = 3.3
 # Packets delay an update as momentum does, so the inner optimizer keeps at most this much.
 _MOST_MOMENTUM = 0.25
-# The share of a packet's gradient that becomes offset, times the steps until that shows.
-_OFFSET_RATE, _OFFSET_LAG = {True: 4.0, False: 1.0}, 16
+# The share rate / (wait + lag) of a packet's gradient becomes offset. More would make it swing.
+_OFFSET_RATE, _OFFSET_LAG = {True: 10.0, False: 1.0}, {True: 64, False: 16}
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,8 @@ class Drift(Stateful):
         schedule, share, emphasis, _ = interval
         before, self.own = self.own, self._own_factor(local, schedule.bunching(share))
         has_offsets, limit = self.shared.offsets is not None, bound.factors(self.size)
-        rate = has_offsets * _OFFSET_RATE[self._is_adaptive] / (schedule.wait + _OFFSET_LAG)
+        lag = schedule.wait + _OFFSET_LAG[self._is_adaptive]
+        rate = has_offsets * _OFFSET_RATE[self._is_adaptive] / lag
         per_lr = np.divide(1, self._peak_lr, where=self._peak_lr > 0, out=0 * self._peak_lr)
         numbers = self.weight(interval), self.steps, self.decay * share * emphasis
         weight, steps, decay, rates = map(self._beside, (*numbers, rate / self.own * per_lr[None]))
@@ -216,9 +217,14 @@ class Drift(Stateful):
         gain = _ADAPTIVE_GAIN * math.sqrt(share)
         return gain - schedule.bunching(share) * max(gain - 2 * share, 0)
 
+    @property
+    def _is_skewed_under_adam(self) -> bool:
+        return self._is_adaptive and self.shared.offsets is not None
+
     def _fade(self, interval: Interval) -> float:
         wait = interval.schedule.wait
-        return (1 - _FADING[self._is_adaptive] * (1 - 1 / wait) / math.sqrt(wait)) ** interval.steps
+        fading = _FADING_WITH_OFFSETS if self._is_skewed_under_adam else _FADING[self._is_adaptive]
+        return (1 - fading * (1 - 1 / wait) / math.sqrt(wait)) ** interval.steps
 
     def _limited(self, x: Flat, local: Local, limit: Tensor) -> Tensor:
         """The factor that makes the drift as large as if its latest updates had had this `limit`.
@@ -234,8 +240,7 @@ class Drift(Stateful):
     def _own_factor(self, local: Local, bunching: float) -> float:
         if not (self._is_precise and local.has_lr):
             return 1.0
-        is_skewed = self._is_adaptive and self.shared.offsets is not None
-        least = _OWN_WITH_OFFSETS if is_skewed else _OWN[self._is_adaptive]
+        least = _OWN_WITH_OFFSETS if self._is_skewed_under_adam else _OWN[self._is_adaptive]
         if not self._is_adaptive:
             least = min(least * max(self.total_share, 1.0), 1.0)
         return least + bunching * (1 - least)
