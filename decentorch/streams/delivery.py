@@ -131,8 +131,7 @@ class Delivery:
                 self._go_back_if_stalled(peer, feed, now)
         self._windows = {peer: each for peer, each in self._windows.items() if peer in peers}
         self._ask_for_stalled_streams(peers, now)
-        taking = [each for each in peers.values() if not each.is_full]
-        self.log.trim(lambda name: min((each.count(name) for each in taking), default=math.inf))
+        self.log.trim(lambda name: min((s.count(name) for s in peers.values()), default=math.inf))
 
     def has_fallen_behind(self, peers: Mapping[str, Status]) -> bool:
         """Whether some stream goes on with pieces that no peer keeps any more."""

@@ -109,17 +109,15 @@ class Log:
                 yield name, record
 
     def trim(self, needed_from: Callable[[str], float]) -> None:
-        """Drop the oldest used pieces. Those that a peer is waiting for get twice the room."""
+        """Drop the oldest used pieces. Those that a peer lacks go last, and get twice the room."""
         if self.nbytes <= self.room:
             return
         needed = {name: needed_from(name) for name in self.streams}
         while self.nbytes > self.room:
-            droppable = [
-                each
-                for name, each in self.streams.items()
-                if each.first < each.read
-                and (each.first < needed[name] or self.nbytes - self._unread_bytes > 2 * self.room)
-            ]
+            used = {name: each for name, each in self.streams.items() if each.first < each.read}
+            droppable = [each for name, each in used.items() if each.first < needed[name]]
+            if not droppable and self.nbytes - self._unread_bytes > 2 * self.room:
+                droppable = list(used.values())
             if not droppable:
                 return
             stream = min(droppable, key=lambda each: each.pieces[0].age)

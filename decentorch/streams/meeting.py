@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Container
 from functools import partial
 
+from decentorch.errors import PeerError
 from decentorch.sockets import frames
 from decentorch.streams.joining import Waiting
 from decentorch.streams.model import MEETING
@@ -18,10 +19,14 @@ from decentorch.streams.status import Status
 
 # The meeting's number, the exchange's within it, and whether that compares digests.
 _HEADER = struct.Struct("!cQQ?")
+_GAP = (
+    "Rank {} has lost messages of a meeting, and the other machines no longer have them. Start it "
+    "again, or take the model that one of them has saved."
+)
 
 
 class LeftOutError(Exception):
-    """The others have completed this meeting without this node."""
+    """The others have met without this node, or it lacks packets that none of them keeps."""
 
 
 class Meetings:
@@ -93,6 +98,9 @@ class Meetings:
                 }
                 over = {name for name, each in peers.items() if self._is_past(each, is_digest)}
                 over = {name for name in over if log.count(name) >= peers[name].count(name)}
+                has_a_gap = node.delivery.has_fallen_behind(node.peers(responsive=True))
+            if has_a_gap:
+                raise LeftOutError if is_digest else PeerError(_GAP.format(node.status.rank))
             self._keep_up(accepts=partial(self._accepts, peers if is_digest else {}))
             heard = {name: each for name, each in self._heard[key].items() if name in self.members}
             if is_digest and (over - heard.keys() or not all(flag for flag, _ in heard.values())):

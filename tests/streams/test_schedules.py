@@ -11,6 +11,7 @@ import torch
 from decentorch.streams import log, member
 from decentorch.streams.delivery import Delivery
 from decentorch.streams.model import PACKET, Packet
+from decentorch.streams.status import Status
 from tests.support.virtual_streams import Links, World, training
 
 SIZES, STEPS, PIECE, ROOM = (900, 131), 250, 200, 20_000
@@ -158,3 +159,33 @@ def test_a_sleeper_fetches_only_what_it_has_missed_unless_that_is_gone():
         return sleeper.node.status.stream != stream
 
     assert (rejoins(2**20), rejoins(2000)) == (False, True)
+
+
+def test_a_large_packet_does_not_push_out_a_record_that_a_full_peer_still_lacks():
+    """Both machines would wait for ever in their last meeting."""
+    own, other, room = "a" * 16, "b" * 16, 4 * log.PIECE_BYTES
+    delivery = Delivery("c" * 16, own, log.Log({}, room, 2 * room), mock.Mock(), mock.Mock())
+    delivery.publish(b"the digest of a meeting", 0)
+    for number in range(4):
+        delivery.log.add(other, number, bytes(log.PIECE_BYTES), is_last=number == 3)
+    assert len(list(delivery.log.read())) == 1
+    delivery.maintain({"peer": Status(1, is_full=True, extents={other: (0, 4)})}, 0)
+    assert delivery.log.extents() == {own: (0, 1), other: (1, 4)}
+
+
+def test_a_node_that_has_lost_packets_for_good_while_it_meets_is_told_and_holds_nobody_up():
+    run = Run(0, Links())
+    first, second, deaf = (run.add() for _ in range(3))
+    run.world.run_until(lambda: deaf.member.step > STEPS - 1.5)
+    first.sleep(1.5)
+    run.world.run_until(lambda: deaf.node.status.meeting == "waiting")
+    with mock.patch.object(deaf.node.delivery, "take_piece"):
+        run.world.run_until(lambda: first.node.status.meeting == "inside")
+        for each in first, second:
+            kept = each.node.delivery.log.streams[first.node.status.stream]
+            while kept.first < kept.read - 1:
+                kept.pieces.popleft()
+                kept.first += 1
+    run.world.finish()
+    assert torch.equal(first.result, second.result)
+    assert "went on without" in str(deaf.error)
