@@ -26,6 +26,9 @@ _ADAPTIVE_GAIN = 1.1
 # gradient nearer to the shared model's, which skewed data need most.
 # If all nodes reach the same point under SGD, z moves 1 / own times as far, so it must exceed 1/2.
 _OWN, _OWN_WITH_OFFSETS = {True: 0.35, False: 0.6}, 0.05
+# Early on, few entries have been sent even once, so under Adam a node's own steps count as fully as
+# they will in z. That ends between this many steps and twice as many. It was set on distilgpt2.
+_EARLY_STEPS = 64
 # SGD diverges if more of the run's steps than this are taken from the same model at once.
 _MOST_STEPS_AT_ONCE = 3.3
 # Packets delay an update as momentum does, so the inner optimizer keeps at most this much.
@@ -140,7 +143,7 @@ class Drift(Stateful):
 
     def descend(self, local: Local, schedule: Schedule, share: float, discount: float) -> None:
         """Take a local step. A `discount` below 1 makes a late gradient count for less."""
-        self.own = self.own or self._own_factor(local, schedule.bunching(share))
+        self.own = self.own or self._own_factor(local, schedule, share)
         sample = local.sample_gradient() if self.skew.count_step() else None
         step = LocalStep(self.own * discount, _MOST_MOMENTUM, self.shared.offsets)
         report = local.descend_apart(step)
@@ -161,7 +164,7 @@ class Drift(Stateful):
         Updates that are too large are scaled down with their weight decay, as `bound` says.
         """
         schedule, share, emphasis, _ = interval
-        before, self.own = self.own, self._own_factor(local, schedule.bunching(share))
+        before, self.own = self.own, self._own_factor(local, schedule, share)
         has_offsets, limit = self.shared.offsets is not None, bound.factors(self.size)
         lag = schedule.wait + _OFFSET_LAG[self._is_adaptive]
         rate = has_offsets * _OFFSET_RATE[self._is_adaptive] / lag
@@ -237,13 +240,16 @@ class Drift(Stateful):
         factor = (_root_mean_square(wanted) / _root_mean_square(drift)).nan_to_num_(0, 0)
         return torch.where(limit < 1, factor.clamp_(max=1), 1)
 
-    def _own_factor(self, local: Local, bunching: float) -> float:
+    def _own_factor(self, local: Local, schedule: Schedule, share: float) -> float:
         if not (self._is_precise and local.has_lr):
             return 1.0
         least = _OWN_WITH_OFFSETS if self._is_skewed_under_adam else _OWN[self._is_adaptive]
         if not self._is_adaptive:
             least = min(least * max(self.total_share, 1.0), 1.0)
-        return least + bunching * (1 - least)
+        elif self.shared.offsets is None:
+            earliness = min(max(2 - self.skew.steps / _EARLY_STEPS, 0), 1)
+            least += earliness * max(min(_ADAPTIVE_GAIN * math.sqrt(share), 1) - least, 0)
+        return least + schedule.bunching(share) * (1 - least)
 
     def _beside(self, numbers: Floats) -> Tensor:
         return beside(self.size, torch.from_numpy(numbers.astype(np.float32)))

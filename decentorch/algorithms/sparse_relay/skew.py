@@ -26,25 +26,27 @@ class Skew(Stateful):
     Attributes:
         gradient_size: The root mean square of each parameter's gradient. It is 0 for a gradient
             that is mostly zeros, which an offset would swamp.
+        steps: How many the node has taken.
     """
 
     saved = keys(
         gradient_size="gradient_size",
-        **{name: f"_{name}" for name in ("steps", "gradient", "others", "persistence")},
+        steps="steps",
+        **{name: f"_{name}" for name in ("gradient", "others", "persistence")},
     )
 
     def __init__(self, rows: int, parameters: int, device: torch.device) -> None:
         def zeros(*shape: int) -> Tensor:
             return torch.zeros(rows, *shape, dtype=torch.float32, device=device)
 
-        self.gradient_size, self._persistence, self._steps = zeros(parameters), zeros(1), 0
+        self.gradient_size, self._persistence, self.steps = zeros(parameters), zeros(1), 0
         # Slow means of this node's gradient, and of the other nodes' packets.
         self._gradient, self._others = (zeros(parameters, SAMPLED_ENTRIES) for _ in range(2))
 
     def count_step(self) -> bool:
         """Returns whether this step's gradient should be observed."""
-        self._steps += 1
-        return self._steps % _STEPS_BETWEEN_SAMPLES == 1
+        self.steps += 1
+        return self.steps % _STEPS_BETWEEN_SAMPLES == 1
 
     def observe_gradient(self, sample: Tensor, stepping: Tensor) -> None:
         """`stepping` is a column with 1 for each node whose gradient counts, and else 0."""
@@ -67,7 +69,7 @@ class Skew(Stateful):
         if has_offsets:
             return strength
         is_opposed = _cosine(self._others, self._gradient) > 0
-        return strength * is_opposed * (self._steps > _FIRST_STEPS)
+        return strength * is_opposed * (self.steps > _FIRST_STEPS)
 
 
 def _cosine(first: Tensor, second: Tensor) -> Tensor:
