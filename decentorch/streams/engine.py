@@ -58,11 +58,12 @@ class Engine:
     Attributes:
         schedule: That of its next packet.
         unsent: The run's steps that it has taken since its last packet.
+        last_step: The run's step at its own last one.
     """
 
     def __init__(self, member: Member, rules: Rules) -> None:
         self.member, self.node, self.model, self.rules = member, member.node, member.model, rules
-        self.watch, self.exchanges = Watch(member), 0
+        self.watch, self.exchanges, self.last_step = Watch(member), 0, 0.0
         self.schedule, self._work_seconds = Schedule(GROUPS[-1], 1), 0.0
         self.begin()
 
@@ -83,6 +84,11 @@ class Engine:
             return any(
                 each.meeting == "waiting" for each in self.node.peers(training=True).values()
             )
+
+    def leads(self) -> bool:
+        """Whether it has the lowest rank of the nodes that are stepping and are not faulty."""
+        own, stepping = self.node.status, (s for s in self._peers().values() if not s.meeting)
+        return not own.is_faulty and all(own.rank < s.rank or s.is_faulty for s in stepping)
 
     def link_speed(self) -> tuple[float, float]:
         """The bytes of packets a second and the round trip, to the slowest peer."""
@@ -124,12 +130,13 @@ class Engine:
             has_stepped = self.model.descend(self.schedule, share, discount)
         self._steps, self._out_of_touch = self._steps + has_stepped, self._out_of_touch + 1
         self.unsent += share * (has_stepped and not node.status.excess)
-        self._has_drift = True
+        self._has_drift, self.last_step = True, member.step + self.unsent
         with node.lock:
             if self._stepped_at is not None:
                 node.pacing.note_step(now() - self._stepped_at - waited)
             status, seconds = node.status, node.pacing.step_seconds
             status.own_steps, status.meeting, status.share = status.own_steps + 1, "", share
+            status.has_taken_model = False
             status.pace = share / seconds if seconds and has_stepped else 0.0
         self._stepped_at = now()
         self.watch.note_step(has_stepped)
@@ -149,14 +156,15 @@ class Engine:
         """Send the rest of the drift, and wait until all nodes have the same shared model."""
         node, member = self.node, self.member
         while True:
-            while member.has_missed_a_meeting() or node.roster.absent_since is not None:
-                yield
-                member.keep_up()
             if member.must_rejoin():
                 yield from self.rejoin()
                 continue
+            if member.has_missed_a_meeting() or node.roster.absent_since is not None:
+                yield
+                member.keep_up()
+                continue
             with node.lock:
-                node.announce(meeting="waiting", pace=0.0)
+                node.announce(meeting="waiting", pace=0.0, has_taken_model=False)
             self._has_drift &= sends_drift
             yield from self.send_the_rest()
             with suppress(LeftOutError):

@@ -50,6 +50,7 @@ class Proxy:
         with suppress(OSError):
             while data := source.recv(2**16):
                 target.sendall(data)
+        with suppress(OSError):  # Also if the source has ended with a reset.
             target.shutdown(socket.SHUT_WR)
 
 

@@ -180,7 +180,8 @@ def test_a_node_that_has_lost_packets_for_good_while_it_meets_is_told_and_holds_
     first.sleep(1.5)
     run.world.run_until(lambda: deaf.node.status.meeting == "waiting")
     with mock.patch.object(deaf.node.delivery, "take_piece"):
-        run.world.run_until(lambda: first.node.status.meeting == "inside")
+        run.world.run_until(lambda: second.node.status.meeting == "inside")
+        run.world.run_for(0.3)
         for each in first, second:
             kept = each.node.delivery.log.streams[first.node.status.stream]
             while kept.first < kept.read - 1:
