@@ -49,7 +49,7 @@ install: $(VENV)/installed
 
 $(VENV)/installed: $(BUILD_FILES)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --editable '.[dev,docs]'
+	$(BIN)/pip install --editable '.[dev,docs,compatibility]'
 	touch $@
 
 $(OLDEST)/installed: $(BUILD_FILES) .ci/oldest.txt

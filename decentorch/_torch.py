@@ -69,6 +69,23 @@ def local(tensor: Tensor) -> Tensor:
     return getattr(tensor, "_local_tensor", tensor)
 
 
+def is_composite(tensor: Tensor) -> bool:
+    """Whether it only stands for tensors inside it, as one that torchao has quantized does."""
+    return hasattr(type(tensor), "__tensor_flatten__") and local(tensor) is tensor
+
+
+def plain_parts(tensor: Any) -> list[Tensor]:
+    """The tensor itself, or else those that a composite one stands for."""
+    if not is_composite(tensor):
+        return [tensor]
+    inside = (getattr(tensor, name) for name in tensor.__tensor_flatten__()[0])
+    return [part for each in inside if isinstance(each, Tensor) for part in plain_parts(each)]
+
+
+def is_persistent(module: torch.nn.Module, buffer: str) -> bool:
+    return buffer not in getattr(module, "_non_persistent_buffers_set", ())
+
+
 def as_shard_of(like: Any, shard: Tensor) -> Tensor:
     """The inverse of `local`. `DTensor.from_local` would move an offloaded shard to the GPU."""
     if local(like) is like:

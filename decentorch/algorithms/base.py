@@ -1,7 +1,8 @@
 """What an algorithm is, and what it may ask of its node."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
@@ -95,7 +96,8 @@ class Local(ABC):
         was_written: Whether the user has written to the parameters since the last step.
         max_grad_norm: The norm to which `descend` clips the gradient, if any.
         has_lr: Whether the inner optimizer has a learning rate by which its steps can be scaled.
-        update_seconds: The host's time for the inner optimizer's last step.
+        sets_own_gradients: Whether the inner optimizer replaces the gradient that it is given.
+        timing_update: Gives a context that is entered for each step of the inner optimizer.
     """
 
     skipping: Tensor | None
@@ -103,7 +105,8 @@ class Local(ABC):
     was_written = False
     max_grad_norm: float | None = None
     has_lr = True
-    update_seconds = 0.0
+    sets_own_gradients = False
+    timing_update: Callable[[], AbstractContextManager[None]] = nullcontext
 
     @property
     @abstractmethod
@@ -167,7 +170,7 @@ class Local(ABC):
         raise NotImplementedError
 
     def average_state(self, communicator: Communicator) -> None:
-        """Replace the inner optimizer's state with the nodes' mean. Every rank calls it."""
+        """Give all nodes one state of the inner optimizer. Every rank calls it."""
         raise NotImplementedError
 
     @abstractmethod

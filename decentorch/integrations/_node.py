@@ -2,7 +2,7 @@
 
 import socket
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, TypeAlias
 
 import torch
@@ -15,14 +15,14 @@ from decentorch import _torch
 from decentorch.comm import ProcessGroup
 from decentorch.comm.process_group import framework_settings
 from decentorch.comm.startup import DEFAULT_TIMEOUT
-from decentorch.errors import PeerError, UsageError
+from decentorch.errors import DecentorchError, PeerError, UsageError
 from decentorch.integrations._run import Run, is_invited
 from decentorch.optim import DecentralizedOptimizer
+from decentorch.optim.model.comparing import differing
 from decentorch.optim.model.inner import parameters_of
-from decentorch.optim.model.layout import differing
 from decentorch.optim.model.parameters import describe_layout
 from decentorch.optim.model.sharding import is_sharded
-from decentorch.optim.step.closures import is_writable
+from decentorch.optim.model.untrained import offered_model, start_from_node_0, usable
 
 Wrap: TypeAlias = Callable[[Optimizer], DecentralizedOptimizer]
 
@@ -70,7 +70,7 @@ class Node:
             )
         self.models.append(model)
         constant = [each for each in _tensors_of([model]).values() if not each.requires_grad]
-        self._copy_from_rank_0(constant)
+        start_from_node_0(constant, self.world)
 
     def add_optimizer(self, optimizer: Optimizer, wrap: Wrap) -> DecentralizedOptimizer:
         # The framework's collectives could deadlock with messages in transit on another NCCL group.
@@ -78,11 +78,13 @@ class Node:
         is_nccl = self.world.size > 1 and not self.run and "nccl" in dist.get_backend_config()
         backend = "gloo" if is_nccl and self._spans_machines() else None
         before = framework_settings.set((self.timeout, backend))
+        offered = offered_model.set(nn.ModuleList(self.models))
         try:
             with self.run.wrapping() if self.run else nullcontext():
                 wrapper = wrap(optimizer)
         finally:
             framework_settings.reset(before)
+            offered_model.reset(offered)
         if not isinstance(wrapper, DecentralizedOptimizer):
             raise UsageError(
                 f"wrap returned {type(wrapper).__name__}, so the ranks would never mix. It must "
@@ -105,14 +107,12 @@ class Node:
         # The wrapper has seen to its own. Another optimizer may come for the rest, or none.
         wrapped = self._wrapped_parameters()
         rest = (each for each in _tensors_of(self.models).values() if each not in wrapped)
-        self._copy_from_rank_0([each for each in rest if each.requires_grad])
+        start_from_node_0([each for each in rest if each.requires_grad], self.world)
         return wrapper
 
     def join_run(self, loaded_step: int | None = None) -> None:
         assert self.run is not None
-        wrapped = self._wrapped_parameters()
-        parameters = nn.ModuleList(self.models).parameters()
-        self.run.join((each for each in parameters if each not in wrapped), loaded_step)
+        self.run.join(loaded_step)
 
     def scalars(self) -> dict[str, float]:
         """What the wrappers have for the framework's logger. This is no collective."""
@@ -169,10 +169,16 @@ class Node:
             if self.run and self.wrappers and score is not None:
                 self.run.take_best(list(self._own_tensors().values()), score)
             if from_rank_0 and not self.run:
-                self._copy_from_rank_0(list(self._own_tensors().values()))
+                start_from_node_0(list(self._own_tensors().values()), self.world)
             else:
                 self.take_mean_model()
             while self.wrappers:
+                self.wrappers.pop().close()
+
+    def abandon(self) -> None:
+        """While an error passes, leave the run of an invitation. This is no collective."""
+        while self.run and self.wrappers:
+            with suppress(DecentorchError):
                 self.wrappers.pop().close()
 
     def _with_all_machines(self) -> AbstractContextManager[None]:
@@ -225,12 +231,6 @@ class Node:
             setup["model"] = describe_layout(tensors)
         return differing(tensors, self.world)
 
-    def _copy_from_rank_0(self, tensors: list[Tensor]) -> None:
-        for tensor in self._differing(tensors):
-            row = tensor.detach().reshape(1, -1).clone()
-            self.world.broadcast(row.view(torch.uint8))
-            tensor.detach().copy_(row.view(tensor.shape))
-
 
 def timeout_of_the_world() -> float:
     """Under a framework torch's defaults count too, since they are the framework's own."""
@@ -256,7 +256,12 @@ def _tensors_of(models: list[nn.Module]) -> dict[str, Tensor]:
     """Each parameter and buffer once, under its model's number and its name there."""
     together = nn.ModuleList(models)
     named = [*together.named_parameters(), *together.named_buffers()]
-    return {name: each for name, each in named if is_writable(each) and each.numel()}
+    return {
+        name if part is each else f"{name}.{index}": part
+        for name, each in named
+        for index, part in enumerate(usable([each]))
+        if part.numel()
+    }
 
 
 def _cpu_copy(tensor: Tensor) -> Tensor:

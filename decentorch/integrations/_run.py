@@ -3,9 +3,9 @@
 import math
 import os
 import warnings
-import zlib
-from collections.abc import Callable, Iterable, Iterator, Sized
-from contextlib import contextmanager, suppress
+from collections import deque
+from collections.abc import Callable, Iterator, Sized
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cached_property
 from itertools import chain, zip_longest
 from typing import Any
@@ -103,15 +103,13 @@ class Run:
         self.epoch_steps = max(math.ceil(steps - 1e-9), 1)
         return self.epoch_steps
 
-    def join(self, untrained: Iterable[Tensor], loaded_step: int | None = None) -> None:
+    def join(self, loaded_step: int | None = None) -> None:
         """Meet the others, and take the run's model unless this machine's is the furthest."""
         assert self.wrapper is not None
         if loaded_step is not None:
             self.wrapper.restart(loaded_step)
         self.step = self.wrapper.round
-        with self.network.agreement("joining the run") as setup:
-            setup["frozen parameters' checksum"] = _checksum(untrained)
-        self.wrapper._runtime.enter()  # noqa: SLF001
+        self.wrapper._enter()  # noqa: SLF001
 
     def new_steps(self, last: float = math.inf) -> range:
         """The run's steps that have ended since the framework was last told, up to `last`."""
@@ -124,8 +122,13 @@ class Run:
         assert self.wrapper is not None
         return self.wrapper.round >= (epoch + 1) * (self.epoch_steps or math.inf)
 
-    def share_data(self, loader: object, is_training: Callable[[], bool] = lambda: True) -> bool:
-        """Let the loader go through its batches in this machine's own order, if it can."""
+    def share_data(
+        self, loader: object, is_training: Callable[[], bool] = lambda: True, reseed: bool = False
+    ) -> bool:
+        """Let the loader go through its batches in this machine's own order, if it can.
+
+        All machines must shuffle alike for that. Pass `reseed` if the framework has no one seed.
+        """
         loader = getattr(loader, "base_dataloader", loader)
         if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):
             name = "sampler" if loader.batch_sampler is None else "batch_sampler"
@@ -133,7 +136,7 @@ class Run:
                 batches = batches.batches
             with suppress(TypeError):  # It may have no end.
                 len(batches)
-                vars(loader)[name] = _Share(batches, self, is_training)
+                vars(loader)[name] = _Share(batches, self, is_training, reseed)
                 return True
         return False
 
@@ -175,11 +178,28 @@ def own_order(count: int, rank: int, size: int, done: float) -> list[int]:
     return [*own[first:], *(each for each in ends if each is not None), *own[:first]]
 
 
+@contextmanager
+def _seeded(sampler: Any, seed: int) -> Iterator[None]:
+    """Inside, the random sampler below these batch samplers draws from this seed."""
+    with ExitStack() as stack:
+        while sampler is not None:
+            fields = getattr(sampler, "__dict__", {})
+            seeded = {"generator": torch.Generator().manual_seed(seed), "initial_seed": 0}
+            for name, value in (seeded | {"epoch": seed}).items() if "generator" in fields else []:
+                if name in fields:
+                    stack.enter_context(replacing(sampler, name, value))
+            sampler = fields.get("batch_sampler", fields.get("sampler"))
+        yield
+
+
 class _Share:
     """Stands in for a loader's sampler, which gives all machines the same order."""
 
-    def __init__(self, batches: Any, run: Run, is_training: Callable[[], bool]) -> None:
+    def __init__(
+        self, batches: Any, run: Run, is_training: Callable[[], bool], reseed: bool
+    ) -> None:
         self.batches, self._run, self._is_training = batches, run, is_training
+        self._reseed = reseed
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("batches"), name)
@@ -188,22 +208,24 @@ class _Share:
         return len(self.batches)
 
     def __iter__(self) -> Iterator[Any]:
-        run, batches, steps = self._run, list(self.batches), self._run.own_steps
-        order: Iterable[int] = range(len(batches))
-        if self._is_training():
-            step = run.wrapper.round if run.wrapper and not steps else 0
-            done = step / run.epoch_steps % 1 if run.epoch_steps else 0
-            order = own_order(len(batches), run.network.rank, run.network.size, done)
-        for index in order:
-            if run.epoch_ended_at > steps:
-                return
-            yield batches[index]
+        run, steps, is_training = self._run, self._run.own_steps, self._is_training()
+        batches = deque(self._in_order(not steps) if is_training else self.batches)
+        is_guess = not run.epoch_steps
+        while batches and run.epoch_ended_at <= steps:
+            yield batches.popleft()
+            # Under Accelerate, a machine learns only at its first step how far the run has got.
+            if is_training and is_guess and run.epoch_steps and run.wrapper:
+                is_guess = False
+                if run.wrapper.round > run.own_steps + 1:
+                    batches = deque(self._in_order(is_first=True)[: len(batches)])
 
-
-def _checksum(tensors: Iterable[Tensor]) -> str:
-    """Of a few entries in bfloat16, since machines may hold a base model in different types."""
-    total = 0
-    for tensor in tensors:
-        sample = tensor.detach().flatten()[:64].real.cpu().bfloat16().float()
-        total = zlib.crc32(sample.numpy().tobytes(), total)
-    return f"{total:08x}"
+    def _in_order(self, is_first: bool) -> list[Any]:
+        """Only a machine's first epoch can begin in the middle of one of the run's."""
+        run = self._run
+        epochs = run.wrapper.round / run.epoch_steps if run.wrapper and run.epoch_steps else 0
+        epoch, done = divmod(epochs, 1) if is_first else (round(epochs), 0)
+        with _seeded(self.batches, int(epoch)) if self._reseed else nullcontext():
+            batches = list(self.batches)
+        return [
+            batches[i] for i in own_order(len(batches), run.network.rank, run.network.size, done)
+        ]

@@ -140,7 +140,7 @@ class _LoopFollower:
 
     def follow_loader(self, loader: Any) -> None:
         self._loader = loader if self._loader is None else self._loader
-        self._run.share_data(loader, partial(self._is_training, loader))
+        self._run.share_data(loader, partial(self._is_training, loader), reseed=True)
 
     def follow_wrapper(self, wrapper: torch.optim.Optimizer) -> None:
         wrapper.register_step_pre_hook(self._join)

@@ -235,6 +235,8 @@ class DecentralizedStrategy(PortableDDPStrategy):
         if self._validation is not None:
             self._validation.close()
             self._validation = None
+        if self._node is not None:  # In a notebook the process lives on, and others would wait.
+            self._node.abandon()
         super().on_exception(exception)
 
     def teardown(self) -> None:

@@ -22,6 +22,8 @@ from decentorch.optim import DTGO, DecentralizedOptimizer
 
 __all__ = ["Trainer"]
 
+# A machine that is left alone takes 1 / share steps for each of the run's. It may skip some, too.
+_MOST_OWN_STEPS = 2
 _REFUSED = {
     "auto_find_batch_size": "a rank that runs out of memory would start again alone",
     "enable_jit_checkpoint": "the ranks could save at different steps",
@@ -80,7 +82,11 @@ class Trainer(transformers.Trainer):
                     resume_from_checkpoint = _latest_checkpoint(str(self.args.output_dir))
             if resume_from_checkpoint:
                 resume_from_checkpoint = self._agreed_checkpoint(resume_from_checkpoint)
-            return super().train(resume_from_checkpoint, *args, **kwargs)
+            try:
+                return super().train(resume_from_checkpoint, *args, **kwargs)
+            except BaseException:  # In a notebook the process lives on, and others would wait.
+                self._adapter.node.abandon()
+                raise
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if "loss" in logs:
@@ -212,6 +218,10 @@ class _TrainerFollower:
                 epochs, samples = math.ceil(steps / epoch_steps), round(samples / share)
             else:
                 steps = math.ceil(args.num_train_epochs * epoch_steps)
+        else:  # After `max_steps` of its own, a fast machine would begin its stream again.
+            own_steps, batches = (
+                math.ceil(_MOST_OWN_STEPS / share) * n for n in (own_steps, batches)
+            )
         return epochs, own_steps, examples, samples, batch, batches, steps
 
     def _init_training_state(self, *args: Any, **kwargs: Any) -> tuple[int, int]:

@@ -20,8 +20,10 @@ from decentorch.mixing.net import Options
 from decentorch.optim import machine_models
 from decentorch.optim.mean_model import Means
 from decentorch.optim.model.inner import check_inner, check_not_in_ddp, parameters_of
+from decentorch.optim.model.order import agree_on_order
 from decentorch.optim.model.parameters import describe_layout
 from decentorch.optim.model.sharding import over_shards
+from decentorch.optim.model.untrained import Untrained, offered_model, wrappers
 from decentorch.optim.options import spelled_out
 from decentorch.optim.saving.state_dicts import StateDicts
 from decentorch.optim.stand_in import OptimizerWrapper
@@ -66,6 +68,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     """
 
     _full_closure: Closure | None = None
+    _model: nn.Module | None = None
     _holds_frozen = _offload = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -94,6 +97,11 @@ class DecentralizedOptimizer(OptimizerWrapper):
         communicator = offered_network.get() if communicator is None else communicator
         network = resolve_communicator(communicator, parameters[0].device)
         self.communicator = network = over_shards(network, parameters)
+        self._is_model_given = self._model is not None
+        self._model = self._model if self._is_model_given else offered_model.get()
+        self._untrained = Untrained(None if network.stacked else self._model, optimizer, network)
+        order = self._agree_on_order()
+        parameters = parameters_of(optimizer)
         asynchronous = asynchronous or network.follows_examples
         options = Options(
             overlap, wire, compressor, broadcast_init, asynchronous, max_staleness, self._offload
@@ -123,6 +131,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
             setup["algorithm"] = f"{name} around {type(optimizer).__name__}"
             setup["settings"] = ", ".join(f"{key}={value}" for key, value in settings.items())
             setup["model"] = describe_layout(parameters)
+            setup |= order
             if isinstance(network, OpenNetwork):
                 runtime = machine_models.runtime_on(network, runtime, optimizer, setup)
             setup["topology"] = runtime.topology_description
@@ -132,14 +141,39 @@ class DecentralizedOptimizer(OptimizerWrapper):
         self._settings = settings | {"algorithm": name}
         self._lay_out(max_grad_norm)
         self._join: Join | None = None
-        self.is_averaged = self._has_stepped = self._is_closed = False
+        self.is_averaged = self._has_stepped = self._has_compared = False
+        self._closed_by = ""
+        self._before_start()
+        if not network.follows_examples:
+            self._compare_base_models()
         runtime.start(self._replica)
+        wrappers.add(self)
+
+    def _before_start(self) -> None:
+        """For a subclass, once all ranks have agreed on their setups."""
+
+    def _agree_on_order(self) -> dict[str, str]:
+        """An algorithm that holds frozen parameters shows users a vector in the lists' order."""
+        model, may_sort = self._untrained.model, not self._holds_frozen
+        return agree_on_order(self.optimizer, model, self.communicator, may_sort)
+
+    def _compare_base_models(self) -> None:
+        """No machine is sent one, so an open network turns away those that have another."""
+        if self.communicator.is_open and not self._has_compared:
+            self._has_compared = True
+            with self.communicator.agreement("joining the run") as setup:
+                if self._untrained.parameters():
+                    setup["frozen parameters' checksum"] = self._untrained.checksum()
+
+    def _enter(self) -> None:
+        """Join the run of an invitation, once any checkpoint has been loaded."""
+        self._compare_base_models()
+        self._runtime.enter()
 
     def _lay_out(self, max_grad_norm: float | None) -> None:
         inner, network = self.optimizer, self.communicator
-        self._replica = TorchReplica(
-            inner, network, self.stats, max_grad_norm, self._full_closure, self._holds_frozen
-        )
+        options = max_grad_norm, self._full_closure, self._holds_frozen, self._untrained
+        self._replica = TorchReplica(inner, network, self.stats, *options)
         self._layout = self._replica.layout
         self._state_dicts = StateDicts(inner, self._runtime, self._layout, self._settings)
         self._means = Means(self._runtime, self._layout, self._state_dicts)
@@ -199,7 +233,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def _step(self, closure: Closure | None = None) -> Any:
         self._check_can("step")
         if not self._has_stepped:
-            self._runtime.enter()
+            self._enter()
             check_not_in_ddp(self.optimizer, self.communicator)
         with torch.set_grad_enabled(False):
             self._state_dicts.check_parameters()
@@ -245,7 +279,9 @@ class DecentralizedOptimizer(OptimizerWrapper):
         if change == "added":
             self._check_can_add_parameters()
         with self.synchronized():
+            order = self._agree_on_order() if change == "added" and self._join is None else {}
             with self._agreement("adding, freezing or unfreezing parameters") as setup:
+                setup |= order
                 check_inner(self.optimizer, self.communicator, self._runtime.plan.tracks_gradient)
                 setup["number of steps taken"] = str(self.mean_round)
                 setup["model"] = describe_layout(parameters_of(self.optimizer))
@@ -271,9 +307,10 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     def close(self) -> None:
         """Drain, and release this wrapper's connections. Every rank calls it at the end."""
-        if not self._is_closed:
+        if not self._closed_by:
             self._runtime.close()
-            self._is_closed = True
+            self._closed_by = "opt.close(). Wrap the optimizer again"
+            wrappers.discard(self)
 
     @contextmanager
     def join(self, *others: "DecentralizedOptimizer") -> Iterator[None]:
@@ -286,26 +323,26 @@ class DecentralizedOptimizer(OptimizerWrapper):
         if self.communicator.is_open or self._runtime.is_asynchronous:  # Nobody waits for a step.
             yield
             return
-        wrappers, network = [self, *others], self.communicator
-        join = Join(wrappers, network)
+        joined, network = [self, *others], self.communicator
+        join = Join(joined, network)
         with network.agreement("entering opt.join") as setup:
-            if not all(hasattr(each, "_runtime") for each in wrappers):
+            if not all(hasattr(each, "_runtime") for each in joined):
                 raise UsageError("opt.join takes only wrapped optimizers.")
-            if network.shares_gradients and any(each._runtime.plan.probes for each in wrappers):  # noqa: SLF001
+            if network.shares_gradients and any(each._runtime.plan.probes for each in joined):  # noqa: SLF001
                 raise UsageError(
                     "Under TwoLevel, a host's ranks must call this algorithm's closures together, "
                     "so it cannot be used in opt.join. Give all ranks equally many batches."
                 )
-            setup["number of steps taken"] = str([each.round for each in wrappers])
-        for each in wrappers:
+            setup["number of steps taken"] = str([each.round for each in joined])
+        for each in joined:
             each._follow_parameters()  # noqa: SLF001
         try:
-            for each in wrappers:
+            for each in joined:
                 each._join = join  # noqa: SLF001
-            with join.entered([each._step_without_data for each in wrappers]):  # noqa: SLF001
+            with join.entered([each._step_without_data for each in joined]):  # noqa: SLF001
                 yield
         finally:
-            for each in wrappers:
+            for each in joined:
                 each._join = None  # noqa: SLF001
 
     @contextmanager
@@ -319,6 +356,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
         """
         outer = self.is_averaged
         with self._means.showing(model, self._agreement, outer):
+            self._runtime.note_model_taken()
             self.is_averaged = True
             try:
                 yield
@@ -359,8 +397,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def _check_can(self, action: str) -> None:
         if self.is_averaged:
             raise UsageError(f"Cannot {action} inside opt.averaged(...), whose exit would undo it.")
-        if self._is_closed:
-            raise UsageError(f"Cannot {action} after opt.close(). Wrap the optimizer again.")
+        if self._closed_by:
+            raise UsageError(f"Cannot {action} after {self._closed_by}.")
 
     def _check_can_restart(self, action: str) -> None:
         self._check_can(action)

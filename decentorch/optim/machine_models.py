@@ -19,6 +19,7 @@ from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat, Scale
 from decentorch.optim import mean_model
 from decentorch.optim.model.inner import parameters_of, takes_two_passes
+from decentorch.optim.model.order import groups_of
 from decentorch.optim.model.parameters import describe_layout
 from decentorch.optim.model.sharding import is_sharded, shard_in
 from decentorch.optim.saving import snapshots
@@ -132,7 +133,7 @@ class Gathered(TorchReplica, MachineModel):
             self.write_back()
 
     def restore(self, snapshot: Snapshot) -> None:
-        snapshots.restore(self._inner, Snapshot(snapshot.header | {"state": []}, snapshot.tensors))
+        snapshots.restore(self.inner, Snapshot(snapshot.header | {"state": []}, snapshot.tensors))
         self._machine.order("_scatter", True, snapshot.header["groups"])
 
     def descend(
@@ -213,6 +214,7 @@ def whole_copy_of(inner: Optimizer, device: str) -> Optimizer:
         return nn.Parameter(values, parameter.requires_grad)
 
     mirror = copy.copy(inner)
-    mirror.param_groups = [g | {"params": [*map(whole, g["params"])]} for g in inner.param_groups]
+    pairs = zip(inner.param_groups, groups_of(inner), strict=True)
+    mirror.param_groups = [group | {"params": [*map(whole, own)]} for group, own in pairs]
     mirror.state = defaultdict(dict)
     return mirror

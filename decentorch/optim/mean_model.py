@@ -16,16 +16,19 @@ from decentorch.comm.open import OpenNetwork
 from decentorch.errors import UsageError
 from decentorch.mixing.flat import Flat, at_least_single
 from decentorch.mixing.sparse.realignment import checksums
-from decentorch.optim.model.layout import Layout, differing
+from decentorch.optim.model.comparing import differing
+from decentorch.optim.model.layout import Layout
 from decentorch.optim.model.parameters import FlatParameters, by_kind, describe_layout, reshard
 from decentorch.optim.model.sharding import is_sharded, is_split_over_node
+from decentorch.optim.model.untrained import is_statistic, usable
 from decentorch.optim.saving.state_dicts import Agreement, StateDicts
-from decentorch.optim.step.closures import is_writable
 from decentorch.runtime import Runtime
 from decentorch.topology.links import Mask
 
 _PIECE = 2**22
 _ROUNDING = 1e-6
+# The mean of two unrelated tensors is about 0.7 times their norm away from each.
+_FAR = 0.5
 
 
 class Means:
@@ -57,7 +60,8 @@ class Means:
                 stack.enter_context(_showing(common, self._layout.flat))
             else:
                 stack.enter_context(network_mean(trained, network, present, stats))
-            stack.enter_context(network_mean(others, network, present, stats, counts))
+            with _watching_buffers(None if network.stacked else model, others):
+                stack.enter_context(network_mean(others, network, present, stats, counts))
             stack.callback(finish_uploads, everything)
             yield
 
@@ -110,7 +114,7 @@ def _tensors_of(
         if hasattr(module, "unshard") and callable(drop := getattr(module, "reshard", None)):
             drop()
     parameters: list[Tensor] = [] if model is None else [*model.parameters()]
-    buffers = [] if model is None else model.buffers()
+    buffers: list[Tensor] = [] if model is None else [*model.buffers()]
     if parameters and own.isdisjoint(parameters):  # A copy, such as for EMA or SWA.
         if communicator.stacked and not {p.shape for p in own} & {p.shape for p in parameters}:
             raise UsageError(
@@ -131,10 +135,10 @@ def _tensors_of(
                 )
             return False  # Such as one frozen model that all nodes share.
         has_nodes = not communicator.stacked or tensor.shape[:1] == (communicator.size,)
-        return tensor not in travelling and is_writable(tensor) and has_nodes
+        return tensor not in travelling and has_nodes
 
-    parameters = list(filter(can_differ, parameters))
-    others = [*(each for each in parameters if each.requires_grad), *filter(can_differ, buffers)]
+    parameters, buffers = (list(filter(can_differ, usable(each))) for each in (parameters, buffers))
+    others = [*(each for each in parameters if each.requires_grad), *buffers]
     return trained, others, [each for each in parameters if not each.requires_grad]
 
 
@@ -149,6 +153,23 @@ def _frozen_that_differ(
             stacklevel=2,
         )
     return unequal
+
+
+@contextmanager
+def _watching_buffers(model: nn.Module | None, averaged: list[Tensor]) -> Iterator[None]:
+    """Warn if the mean that is taken inside is far from this node's own buffer."""
+    chosen = {t for t in averaged if t.is_floating_point() and t.dim() > 1 and not is_sharded(t)}
+    named = [] if model is None else model.named_buffers()
+    own = {name: (t, t.clone()) for name, t in named if t in chosen and not is_statistic(name)}
+    yield
+    far = [name for name, (mean, t) in own.items() if (mean - t).norm() > _FAR * t.norm() > 0]
+    if far:
+        warnings.warn(
+            f"The buffer {far[0]} differs so much between the nodes that their mean may be "
+            "useless, as for a codebook or random features. dt.auto(optimizer, model) keeps "
+            "buffers equal, as DDP does.",
+            stacklevel=2,
+        )
 
 
 def finish_uploads(tensors: Sequence[Tensor]) -> None:

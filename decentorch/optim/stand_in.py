@@ -50,7 +50,10 @@ class OptimizerWrapper(Optimizer, ABC):
         if name.startswith("_") or not hasattr(inner, name):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         member = getattr(inner, name)
-        is_part_of_a_step = callable(member) and name.endswith("_step")
+        # SAM steps in two halves. Opacus's `signal_skip_step` only sets a flag.
+        is_part_of_a_step = (
+            callable(member) and name.endswith("_step") and name != "signal_skip_step"
+        )
         return partial(_refuse_step, name) if is_part_of_a_step else member
 
     def __getstate__(self) -> NoReturn:

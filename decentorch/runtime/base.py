@@ -223,7 +223,7 @@ class Runtime(ABC):
     def has_settled_buffers(self) -> bool:
         """Whether this rank's buffers should count in a mean. Every rank calls it.
 
-        Buffers are not handed over, so those of a rank that has come lately are still off.
+        Without the model no buffers are handed over, so those of a recent joiner are still off.
         """
         if not isinstance(network := self.communicator, OpenNetwork):
             return True
@@ -243,6 +243,9 @@ class Runtime(ABC):
     def is_on_its_own(self) -> bool:
         """Whether the other nodes train on, and so take part in no collective."""
         return False
+
+    def note_model_taken(self) -> None:  # noqa: B027
+        """The user has entered `averaged`."""
 
     def accept_write(self) -> None:
         """The parameters now hold the mean model, and that is neither an update nor a load."""

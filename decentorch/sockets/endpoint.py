@@ -5,7 +5,6 @@ import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
@@ -42,6 +41,7 @@ class Endpoint:
         directory: The server's latest, if there is a server.
         server_since: When the present connection to the server opened, or None.
         bytes_sent: All that it has handed to ZeroMQ.
+        handlers: Each one with the kinds of frames that it gets, in the order of their coming.
         failure: What has ended the thread, which only a bug can.
     """
 
@@ -56,8 +56,7 @@ class Endpoint:
         self.directory = Directory(0, 0, {}, [])
         self.server_since: float | None = None
         self.failure: BaseException | None = None
-        self._handlers: list[Handler] = []
-        self._by_kind: dict[Kind, Callable[[Frame], None]] = {Kind.DIRECTORY: self._take_directory}
+        self.handlers: dict[Handler, tuple[Kind, ...]] = {}
         self._new_contacts: deque[tuple[str, list[Address]]] = deque(maxlen=8 * frames.MAX_NODES)
         self._wakeups, self._waker = socket.socketpair()
         self._waker.setblocking(False)
@@ -66,9 +65,11 @@ class Endpoint:
         self._thread.start()
 
     def attach(self, handler: Handler, *kinds: Kind) -> None:
-        self._by_kind = self._by_kind | dict.fromkeys(kinds, handler.handle)
-        self._handlers = [*self._handlers, handler]
+        self.handlers = self.handlers | {handler: kinds}
         self.wake()
+
+    def detach(self, handler: Handler) -> None:
+        self.handlers = {each: kinds for each, kinds in self.handlers.items() if each != handler}
 
     def add_contact(self, token: str, addresses: list[Address]) -> None:
         """Try to reach this process directly, at each of the numeric addresses in turn."""
@@ -155,7 +156,7 @@ class Endpoint:
                     self._connections.maintain()
                 has_server = SERVER in self._connections.direct
                 self.server_since = (self.server_since or now) if has_server else None
-                for handler in self._handlers:
+                for handler in self.handlers:
                     handler.send_due()
         except BaseException as error:
             self.failure = error
@@ -175,7 +176,14 @@ class Endpoint:
         else:
             for frame in self._connections.receive(ready):
                 with suppress(*frames.MALFORMED):
-                    self._by_kind[frame.kind](frame)
+                    self._dispatch(frame)
+
+    def _dispatch(self, frame: Frame) -> None:
+        if frame.kind == Kind.DIRECTORY:
+            self._take_directory(frame)
+        for handler, kinds in self.handlers.items():
+            if frame.kind in kinds:
+                handler.handle(frame)
 
     def _take_directory(self, frame: Frame) -> None:
         if frame.source == SERVER:

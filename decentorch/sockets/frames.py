@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 # In every release this is a frame's first byte, so that two releases can tell that they differ.
 PROTOCOL = 5
 MAX_NODES = 256
+# Under streams, the first byte of a frame's number says which of a process's wrappers it is for.
+MAX_CHANNELS, CHANNEL_SHIFT = 256, 56
 MAX_PIECE_BYTES = 2**18
 MAX_FRAME_BYTES = MAX_PIECE_BYTES + 2**13
 # A process is named by a token of 16 characters, whatever its address is.

@@ -13,6 +13,8 @@ from decentorch.streams.joining import Waiting
 
 # A reduction goes in pieces of this many numbers, which bounds its memory.
 _PIECE = 2**17
+# After this many of the run's steps, BatchNorm's statistics belong to another model.
+_STALE_STEPS = 256
 
 
 class Collectives:
@@ -29,7 +31,9 @@ class Collectives:
 
     @property
     def age(self) -> int:
-        return int(self._engine.member.step - self._engine.member.joined_at)
+        """The run's steps for which this node has trained, or 0 if it has stopped long ago."""
+        member, last = self._engine.member, self._engine.last_step
+        return int(max(last - member.joined_at, 0)) * (member.step - last < _STALE_STEPS)
 
     @property
     def run_id(self) -> str:

@@ -3,8 +3,10 @@
 import os
 import secrets
 import socket
+import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
@@ -16,17 +18,23 @@ from decentorch.errors import PeerError
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.connections import SILENCE_BEFORE_AN_END
 from decentorch.sockets.endpoint import Endpoint
-from decentorch.sockets.frames import Frame, Kind
+from decentorch.sockets.frames import CHANNEL_SHIFT, Frame, Kind
 from decentorch.streams.joining import Waiting
 from decentorch.streams.node import KINDS, Node
+from decentorch.streams.watch import left_early
 
 _POLL_SECONDS = 0.02
 # After a restart of `serve`, the other nodes have dialled it again within this time.
 _RETURN_SECONDS = 1.0
+# An error that comes within this time and three steps of the last step has ended the training.
+_BETWEEN_STEPS_SECONDS = 2.0
 
 
 class Link:
     """A `Network` and the `Surroundings` for one node. It passes on every error of its threads.
+
+    Args:
+        channel: Tells apart the links of several wrappers that share the `rendezvous`.
 
     Attributes:
         bytes_sent: Of packets and other records; `chunk_bytes`, of the model, to joiners.
@@ -35,8 +43,14 @@ class Link:
     """
 
     def __init__(
-        self, rendezvous: Rendezvous, setup: dict[str, str], peer_timeout: float, timeout: float
+        self,
+        rendezvous: Rendezvous,
+        setup: dict[str, str],
+        peer_timeout: float,
+        timeout: float,
+        channel: int = 0,
     ) -> None:
+        self._channel = channel << CHANNEL_SHIFT
         self._rendezvous, self._endpoint, self.timeout = rendezvous, rendezvous.enter(), timeout
         self.token, self.is_invited = self._endpoint.token, rendezvous.client is not None
         self.is_fixed = isinstance(rendezvous, AmongRanks)
@@ -47,12 +61,16 @@ class Link:
         self._error: BaseException | None = None
         # A sleeping machine's monotonic clock may stand still.
         self._awake_at = time.time()
+        # When the program last called `run`, and the last error that a prompt had shown by then.
+        self._ran_at, self._shown_error = time.monotonic(), _shown_error()
         self._endpoint.attach(self, *KINDS)
 
     def run(self, work: Waiting) -> tuple[Any, float]:
         """Drive a coroutine to its end. Returns its result, and the seconds that it has waited."""
         waited = 0.0
         while True:
+            self._ran_at, self._shown_error = time.monotonic(), _shown_error()
+            self.node.status.is_interrupted = False
             if (error := self._error or self._endpoint.failure) is not None:
                 raise PeerError(f"The network's thread has failed: {error!r}") from error
             self._notice_sleep()
@@ -67,12 +85,18 @@ class Link:
 
     def leave(self) -> None:
         """The garbage collector may call it on any thread."""
-        if not threading.current_thread().name.startswith("decentorch-"):
-            with suppress(PeerError):
-                self.run(self.node.leave())
+        with self.node.lock:
+            status, has_peers = self.node.status, bool(self.node.peers(training=True))
+        if threading.current_thread().name.startswith("decentorch-"):
+            return
+        with suppress(PeerError):
+            self.run(self.node.leave())
+        if status.has_taken_model and has_peers and self.is_invited:
+            warnings.warn(left_early(status), stacklevel=1)
 
     def close(self) -> None:
         self.serve_joiners = lambda: None
+        self._endpoint.detach(self)
         if self._donor is not None and self._donor is not threading.current_thread():
             self._donor.join()
 
@@ -82,7 +106,7 @@ class Link:
 
     def send(self, kind: Kind, targets: dict[str, int], body: bytes) -> None:
         before = self._endpoint.bytes_sent
-        self._endpoint.send(kind, targets, body)
+        self._endpoint.send(kind, {t: n | self._channel for t, n in targets.items()}, body)
         self.bytes_sent += (self._endpoint.bytes_sent - before) * (kind == Kind.STREAM_PIECE)
         self.chunk_bytes += (self._endpoint.bytes_sent - before) * (kind == Kind.CHUNK)
 
@@ -98,7 +122,11 @@ class Link:
     # The `Surroundings`.
 
     def may_start(self, ranks: set[int]) -> bool:
-        return self._rendezvous.may_start(ranks)
+        """To the server, the run has begun once this process's first wrapper trains."""
+        is_later = self._links()[0] is not self
+        return (
+            len(ranks) >= self._rendezvous.size if is_later else self._rendezvous.may_start(ranks)
+        )
 
     def has_server(self) -> bool:
         return self._endpoint.has_had_server_for(_RETURN_SECONDS)
@@ -112,15 +140,17 @@ class Link:
     # On the endpoint's thread.
 
     def handle(self, frame: Frame) -> None:
-        self._notice_sleep()
-        self.node.handle(frame)
-        self._news.set()
+        if (number := frame.number ^ self._channel) >> CHANNEL_SHIFT == 0:
+            self._notice_sleep()
+            self.node.handle(frame._replace(number=number))
+            self._news.set()
 
     def send_due(self) -> None:
         self._notice_sleep()
         self._awake_at = time.time()
+        self._notice_interruption()
         self.node.send_due()
-        if client := self._rendezvous.client:
+        if (client := self._rendezvous.client) and self._links()[:1] == [self]:
             status = self.node.status
             phase = "training" if status.phase == "left" else status.phase
             activity = "faulty" if status.is_faulty else phase
@@ -133,6 +163,17 @@ class Link:
         ):
             self._donor = threading.Thread(target=self._serve, name="decentorch-donor", daemon=True)
             self._donor.start()
+
+    def _links(self) -> list["Link"]:
+        return [each for each in self._endpoint.handlers if isinstance(each, Link)]
+
+    def _notice_interruption(self) -> None:
+        """A notebook outlives the cell that trained. An error in a later cell is no reason."""
+        if _shown_error() != self._shown_error:
+            self._shown_error, idle = _shown_error(), time.monotonic() - self._ran_at
+            was_training = idle < _BETWEEN_STEPS_SECONDS + 3 * self.node.pacing.step_seconds
+            is_by_hand = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+            self.node.status.is_interrupted |= (was_training or is_by_hand) and not self.is_fixed
 
     def _notice_sleep(self) -> None:
         with self.node.lock:
@@ -177,6 +218,11 @@ class AmongRanks(Rendezvous):
 
     def close(self) -> None:
         self._endpoint.close()
+
+
+def _shown_error() -> int:
+    """The identity of the last error that reached the prompt. Holding it would keep its frames."""
+    return id(getattr(sys, "last_value", None))
 
 
 def _host_of_this_machine() -> str:

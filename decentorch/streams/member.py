@@ -13,7 +13,7 @@ from decentorch.sockets import frames
 from decentorch.streams import joining
 from decentorch.streams.joining import DonorLostError, Download, Waiting
 from decentorch.streams.log import Accepts, Log, Position
-from decentorch.streams.model import MEETING, Model, Packet
+from decentorch.streams.model import BUFFERS, MEETING, Model, Packet
 from decentorch.streams.node import Node
 from decentorch.streams.status import Status
 
@@ -60,6 +60,7 @@ class Member:
         step: The run's step, by the packets that the shared model holds.
         packets: How many those are.
         joined_at: The step at which it has last taken a peer's model, or 0.
+        came_late: Whether the others had begun to train by then.
         serves_in_steps: Whether only the thread that trains may call `serve_joiners`.
         on_record: Gets the records of meetings.
     """
@@ -68,7 +69,7 @@ class Member:
         self.node, self.model, self.surroundings = node, model, surroundings
         self.tensors, self.step, self.packets = threading.RLock(), 0.0, 0
         self.on_record: Callable[[str, bytes], None] = lambda *_: None
-        self.joined_at, self.serves_in_steps = 0.0, False
+        self.joined_at, self.came_late, self.serves_in_steps = 0.0, False, False
         self._listed: dict[str, int] = {}
         self._cut_off_since: float | None = None
         node.status.is_sharded = model.is_sharded
@@ -153,6 +154,8 @@ class Member:
                 with suppress(*frames.MALFORMED):
                     if record[:1] == MEETING:
                         self.on_record(stream, record)
+                    elif record[:1] == BUFFERS:
+                        model.take_buffers(record)
                     else:
                         packets.append(Packet.parse(record, model.parameters, model.nbytes))
             del records
@@ -255,7 +258,7 @@ class Member:
             model.adopt()
             with node.lock:
                 node.announce(phase="training")
-        self.joined_at = self.step
+        self.joined_at, self.came_late = self.step, bool(packets)
         if packets:
             _log.warning("Rank %d has taken a peer's state at step %d.", self.rank, self.step)
 

@@ -10,7 +10,7 @@ from decentorch.algorithms.sparse_relay.drift import Notes, Schedule
 from decentorch.topology.links import Floats
 
 # A record's first byte.
-PACKET, MEETING = b"p", b"m"
+PACKET, MEETING, BUFFERS = b"p", b"m", b"b"
 _HEADER = struct.Struct("<cBdf")
 
 
@@ -121,6 +121,9 @@ class Model(Protocol):
         """Take a packet and add it. The result gives it once it is in host memory, or waits."""
 
     def add(self, packets: Sequence[Packet]) -> None: ...
+
+    def take_buffers(self, record: bytes) -> None:
+        """Overwrite the buffers that the model learns, such as a codebook, with a peer's."""
 
     def settle(self) -> None:
         """Apply the weight decay that is due."""

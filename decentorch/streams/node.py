@@ -1,6 +1,7 @@
 """A node's side of the network: heartbeats, pieces and requests, as bytes and without a clock."""
 
 import hashlib
+import itertools
 import json
 import math
 import threading
@@ -25,6 +26,8 @@ KINDS = (
 _MAINTENANCE_SECONDS = 0.05
 # More requests and chunks than all joiners' windows hold are dropped, and come again.
 _MOST_REQUESTS, _MOST_CHUNKS = 4096, 128
+# The heartbeats' numbers go on when a new wrapper takes an old one's place under the same token.
+_serials = itertools.count(1)
 
 
 class Network(Protocol):
@@ -70,7 +73,7 @@ class Node:
         self.requests: deque[Frame] = deque(maxlen=_MOST_REQUESTS)
         self.chunks: deque[Frame] = deque(maxlen=_MOST_CHUNKS)
         self._outbox: deque[tuple[Kind, dict[str, int], bytes]] = deque()
-        self._serial, self._sent_at, self._maintained_at = 0, -math.inf, -math.inf
+        self._sent_at = self._maintained_at = -math.inf
 
     def peers(self, *, responsive: bool = False, training: bool = False) -> dict[str, Status]:
         """The other nodes of this node's run."""
@@ -80,7 +83,7 @@ class Node:
             for token, each in listed.items()
             if each.run
             and each.run == self.status.run
-            and (each.phase == "training" or not training)
+            and ((each.phase == "training" and not each.is_interrupted) or not training)
         }
 
     def follow(self, run: str, stream: str, log: Log) -> None:
@@ -166,12 +169,12 @@ class Node:
                 self.network.send(*self._outbox.popleft())
 
     def _send_heartbeat(self, now: float) -> None:
-        self._serial, self._sent_at = self._serial + 1, now
-        status = replace(self.status, clock=now)
+        self._sent_at, status = now, replace(self.status, clock=now)
         if self.delivery is not None:
             status.extents, status.is_full = self.delivery.log.extents(), self.delivery.log.is_full
         body = frames.to_json([self._digest, [*vars(status).values()]])
-        self.network.send(Kind.STATUS, dict.fromkeys(self.network.reachable(), self._serial), body)
+        targets = dict.fromkeys(self.network.reachable(), next(_serials))
+        self.network.send(Kind.STATUS, targets, body)
 
     def _take_heartbeat(self, frame: Frame, now: float) -> None:
         content = frames.from_json(frame.body)

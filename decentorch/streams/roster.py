@@ -1,5 +1,6 @@
 """The other nodes, as their heartbeats show them."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -36,6 +37,7 @@ class Roster:
         interval: The seconds between two heartbeats, which grow with the number of nodes.
         absent_since: When this node was suspended or cut off, if it has heard nobody since.
         lost: The peers that have ended without a goodbye.
+        left_early: Those that have taken a model outside a meeting and gone, until they are named.
         meetings: For each run, the most meetings that any peer has completed.
     """
 
@@ -43,6 +45,7 @@ class Roster:
         self.peer_timeout, self.interval = peer_timeout, min(0.1, peer_timeout / 10)
         self.peers: dict[str, Peer] = {}
         self.lost: dict[str, Status] = {}
+        self.left_early: deque[Status] = deque(maxlen=MAX_NODES)
         self.absent_since: float | None = None
         self.meetings: dict[str, int] = {}
 
@@ -61,6 +64,8 @@ class Roster:
                 peer.offsets = offset, offset
             if now - peer.offset_since > _CLOCK_SECONDS:
                 peer.offsets, peer.offset_since = (peer.offsets[1], offset), now
+            if status.has_taken_model and status.phase == "left" != peer.status.phase:
+                self.left_early.append(status)
             peer.offsets = peer.offsets[0], min(peer.offsets[1], offset)
             peer.status, peer.serial, peer.heard_at = status, serial, now
         if status.meetings and len(self.meetings) < MAX_NODES:

@@ -26,6 +26,9 @@ class Status:
         skipped: How many of its steps in a row were not finite, if that is unusually many.
         is_full: Whether it accepts no pieces until its next step.
         is_sharded: Whether it can give out its model only during a step, and no optimizer state.
+        is_interrupted: Whether its training has ended with an error, in a process that lives on.
+        has_taken_model: Whether it has looked at the model outside a meeting, since its last step.
+        batches: `FirstBatches.digests`.
         clock: Its time, by which others measure how long its packets take.
     """
 
@@ -45,6 +48,9 @@ class Status:
     skipped: int = 0
     is_full: bool = False
     is_sharded: bool = False
+    is_interrupted: bool = False
+    has_taken_model: bool = False
+    batches: list[int] = field(default_factory=list)
     clock: float = 0.0
 
     @property
@@ -73,7 +79,11 @@ def _extents(fields: Any) -> dict[str, tuple[int, int]]:
     }
 
 
+def _digests(fields: Any) -> list[int]:
+    return [as_count(each) for each in fields[:2]]
+
+
 _PARSERS: tuple[Any, ...] = (
     *(as_count, str, _name, _name, as_number, as_count, *[as_number] * 3, _extents),
-    *(as_count, str, as_number, as_count, bool, bool, as_number),
+    *(as_count, str, as_number, as_count, *[bool] * 4, _digests, as_number),
 )

@@ -1,4 +1,4 @@
-"""Containing a faulty node, and naming it on all others.
+"""Containing a faulty node, and naming it on all others. Faults of the script are named too.
 
 A node limits its own packets, by the size of the other nodes' updates. If its receivers did that,
 each by what it has heard, their copies of the shared model would part.
@@ -26,6 +26,7 @@ class Watch:
         self._member, self._node = member, member.node
         self._level, self._limit, self._too_large, self._skipped = 0.0, 0.0, 0, 0
         self._named: set[tuple[str, bool]] = set()
+        self._has_named_twin = False
 
     def knows_level(self) -> bool:
         """Tell the others this node's size before its first packet, and look for theirs."""
@@ -54,6 +55,8 @@ class Watch:
         self._skipped = 0 if is_finite else self._skipped + 1
         self._node.status.skipped = self._skipped * (self._skipped >= _FAULTY_STEPS)
         self.name_faulty_nodes()
+        self.name_early_leavers()
+        self._name_twin()
         if self._skipped >= _HOPELESS_STEPS and all(each.skipped for each in self._peers()):
             raise DivergenceError(
                 f"No machine has had a finite gradient for {self._skipped} steps, so the run "
@@ -66,9 +69,36 @@ class Watch:
                 self._named.add(fault)
                 warnings.warn(_description(each), stacklevel=2)
 
+    def name_early_leavers(self) -> None:
+        while self._node.roster.left_early:
+            warnings.warn(left_early(self._node.roster.left_early.popleft()), stacklevel=2)
+
+    def _name_twin(self) -> None:
+        own = self._node.status
+        for peer in self._peers() if any(own.batches) and not self._has_named_twin else []:
+            if any(0 != a == b for a, b in zip(own.batches, peer.batches, strict=False)):
+                self._has_named_twin = True
+                warnings.warn(
+                    f"Ranks {own.rank} and {peer.rank} train on the same batches, so one of the "
+                    "two machines adds nothing. To torch, each machine is a job of its own, so "
+                    "seeds and samplers come out alike on all. Add opt.communicator.rank to the "
+                    "seed of the data, as in DistributedSampler(data, seed=1000 * "
+                    "opt.communicator.rank).",
+                    stacklevel=2,
+                )
+                return
+
     def _peers(self) -> list[Status]:
         with self._node.lock:
             return list(self._node.peers(training=True).values())
+
+
+def left_early(node: Status) -> str:
+    return (
+        f"Rank {node.rank} has taken the model at step {node.step:.0f} and left without waiting "
+        "for the other machines, so theirs will be another. For one model on all, end the script "
+        "with `with opt.synchronized(), opt.averaged(model):`."
+    )
 
 
 def _description(faulty: Status) -> str:

@@ -19,6 +19,7 @@ from decentorch.comm.nodes import TwoLevel
 from decentorch.comm.open import OpenNetwork
 from decentorch.errors import DivergenceError, PeerError, UsageError
 from decentorch.optim import DecentralizedOptimizer
+from decentorch.optim.model.untrained import offered_model
 from decentorch.training.loop.milestones import Milestones, StoppedError, StopRequests
 from decentorch.training.loop.optimization import build_optimizer, build_schedule, gradient_code
 from decentorch.training.models.own_model import layout_of
@@ -96,7 +97,11 @@ class TrainingLoop:
             code=code,
             full_closure=work.full_pass if config.algorithm == "di-cs-svrg" else None,
         )
-        self._optimizer, batches = _at_own_pace(build, config, network)
+        offered = offered_model.set(work.models.trained)
+        try:
+            self._optimizer, batches = _at_own_pace(build, config, network)
+        finally:
+            offered_model.reset(offered)
         self._steps = config.optimization.total_steps(len(work.data.train), batches)
         self._schedule = build_schedule(config.optimization, self._optimizer, self._steps)
         self._folder = outputs.open_folder(config.run.out, config.algorithm, network)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import decentorch as dt
+from decentorch.algorithms.auto import rule
 from decentorch.comm import base, process_group
 from decentorch.mixing.sparse.packets import PacketCodec
 from tests.support import graphs, stand_in_gpu, warm_ups
@@ -244,3 +245,32 @@ def _pinned_bytes(world):
 
 def test_an_asynchronous_run_pins_no_model(ranks):
     assert ranks.run(_pinned_bytes, 2) == [0, 0]
+
+
+def _timed_over_nccl(_, is_dense):
+    def choose(settings, *_):
+        return settings[-1 if is_dense else 0]
+
+    with nccl() as layer, mock.patch.multiple(rule, choose=choose, first_choice=choose):
+        torch.cuda.set_device(torch.distributed.get_rank())
+        x = torch.zeros(20_000, device="cuda", requires_grad=True)
+        opt = dt.auto(torch.optim.SGD([x], 0.1))
+        tuning = opt._runtime.state
+        tuning._review_at, layer.seconds_per_byte = 100, 0.2 / tuning.setting.nbytes
+        for _ in range(4):
+            x.grad = torch.ones_like(x)
+            layer.host.occupy(0.1)
+            opt.step()
+        layer.seconds_per_byte = 0
+        measured = tuning._meter.read(tuning.setting, rule.UNMEASURED)
+        opt.close()
+        return measured.step, tuning._meter.waiting
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_over_nccl_the_links_time_does_not_count_as_the_steps(ranks, is_dense):
+    """On the stand-in's clock, a step takes 0.1 s and its exchange at least 0.2 s."""
+    for step, waiting in ranks.run(_timed_over_nccl, 2, is_dense):
+        assert 0.09 < step < 0.29
+        assert waiting > 0.3

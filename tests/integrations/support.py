@@ -14,6 +14,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import decentorch as dt
+from decentorch.optim.model.untrained import wrappers
 from tests.support import events
 
 RANKS = 3
@@ -95,8 +96,20 @@ def examples(count=58):
     return TensorDataset(x, 3 * x[:, :1] * x[:, 1:2] + 1)
 
 
+class Weights(dict):
+    """A rank's own. Under SparseRelay, `shared` has the parameters of the model that all share."""
+
+
 def weights(model):
-    return {name: value.clone() for name, value in model.state_dict().items()}
+    own = Weights({name: value.clone() for name, value in model.state_dict().items()})
+    own.shared, named = {}, dict(model.named_parameters(remove_duplicate=False))
+    for wrapper in [each for each in wrappers if isinstance(each, dt.SparseRelay)]:
+        flat = wrapper._layout.flat
+        if set(flat.parameters) <= set(named.values()):
+            views = flat.views(wrapper._runtime.state.anchor)
+            shared = dict(zip(flat.parameters, views, strict=True))
+            own.shared = {name: shared[p].clone() for name, p in named.items() if p in shared}
+    return own
 
 
 def mean_of(everyone):
@@ -108,8 +121,8 @@ def mean_of(everyone):
 
 def assert_is_the_mean(name, model, everyone):
     """SparseRelay gives the model that its ranks share, of which each is a little ahead."""
-    apart = distance(everyone[0], everyone[1])
-    assert distance(model, mean_of(everyone)) < (2 * apart if name == "SparseRelay" else 1e-6)
+    assert bool(everyone[0].shared) == (name == "SparseRelay")
+    assert distance(model, mean_of(everyone) | everyone[0].shared) < 1e-6
 
 
 def distance(first, second):

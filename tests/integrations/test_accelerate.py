@@ -123,7 +123,8 @@ def write_lasting_checkpoint(ranks, folder):
     on(ranks, _save, dt.DTGO, folder)
     for pickled in folder.glob("random_states_*"):  # They would tie it to one version of NumPy.
         pickled.unlink()
-    torch.save(on(ranks, _load, [folder] * support.RANKS), folder / "expected.pt")
+    results = on(ranks, _load, [folder] * support.RANKS)
+    torch.save([tuple(map(dict, each)) for each in results], folder / "expected.pt")
 
 
 @pytest.mark.parametrize("folder", LASTING, ids=lambda folder: folder.parent.name)

@@ -1,5 +1,6 @@
 """With an invitation, each framework's job is one machine of a run."""
 
+import itertools
 import shutil
 import time
 from functools import partial
@@ -185,3 +186,64 @@ def test_machines_with_different_base_models_are_turned_away(ranks):
     errors = machines.outcomes(ranks, *(Job(partial(_with_a_frozen_layer, s)) for s in (0, 1)))
     assert any("frozen parameters' checksum" in str(error) for (error,) in errors), errors
     assert all(isinstance(error, dt.DecentorchError) for (error,) in errors), errors
+
+
+class _Counting(IterableDataset):
+    def __iter__(self):
+        return ({"x": torch.full((16,), 0.1), "index": index} for index in itertools.count())
+
+
+def _on_an_endless_stream(folder, pause):
+    from transformers import TrainingArguments
+
+    from decentorch.integrations.transformers import Trainer
+
+    def note(_, __, batch):
+        seen.extend(batch["index"].tolist())
+        time.sleep(pause)
+
+    support.reset_accelerate()
+    seen, model = [], invited_scripts.Regression()
+    model.register_forward_pre_hook(note, with_kwargs=True)
+    settings = {"max_steps": 20, "save_strategy": "no", "disable_tqdm": True, "report_to": "none"}
+    arguments = TrainingArguments(str(folder), use_cpu=True, **settings)
+    with pytest.warns(match="cannot be divided"):
+        Trainer(model, arguments, train_dataset=_Counting(), wrap=dt.auto).train()
+    return seen
+
+
+@pytest.mark.slow
+def test_a_fast_machine_goes_on_in_its_stream(ranks, tmp_path):
+    jobs = (Job(partial(_on_an_endless_stream, tmp_path / str(p), p)) for p in (0.002, 0.5))
+    (seen,), _ = machines.run(ranks, *jobs)
+    assert len(seen) > 20 * 8
+    assert seen == list(range(len(seen)))
+
+
+def _shuffled_by_its_own_seed(seed):
+    torch.manual_seed(seed)
+    model, optimizer, loader = _prepared(
+        torch.nn.Linear(1, 1), DataLoader(range(240), 2, True), dt.auto
+    )
+    epochs = []
+    for _ in range(2):
+        epochs.append([])
+        for batch in loader:
+            epochs[-1] += batch.tolist()
+            model(torch.ones(1)).square().sum().backward()
+            optimizer.step()
+            optimizer.zero_grad()
+            time.sleep(0.01)
+    optimizer.optimizer.close()
+    return epochs
+
+
+@pytest.mark.slow
+def test_under_accelerate_machines_with_other_seeds_still_divide_each_epoch(ranks):
+    (first,), second = machines.run(
+        ranks, *(Job(partial(_shuffled_by_its_own_seed, n), n) for n in (1, 2))
+    )
+    assert first[0][:10] != first[1][:10]
+    for shares in zip(first, *second, strict=True):
+        seen = [index for share in shares for index in share]
+        assert len(seen) - 24 < len(set(seen)) > 240 - 24

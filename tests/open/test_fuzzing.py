@@ -171,7 +171,7 @@ def test_a_node_outlives_any_status_and_directory(chance):
             kind, source, content = chance.choices(contents, [4, 1, 1])[0]
             with suppress(*frames.MALFORMED):
                 body = memoryview(changed_json(chance, content))
-                endpoint._by_kind[kind](frames.Frame(kind, source, serial, body))
+                endpoint._dispatch(frames.Frame(kind, source, serial, body))
                 accepted += 1
             membership.send_due()
             admission = Admission(rendezvous, heartbeats, view, 600, 600, False)

@@ -4,11 +4,12 @@ import copy
 import gc
 import logging
 import os
-import resource
+import re
 import sys
 import threading
 import time
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -298,7 +299,11 @@ def test_serve_names_a_faulty_machine(tmp_path):
 
 def _peak_copies(folder, is_late):
     """Above the parameters, their gradient and AdamW's two states, which a lone machine has too."""
-    before, count = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, 2**23
+
+    def kilobytes(name):
+        return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    before, count = kilobytes("RssAnon"), 2**23
     xs = [torch.full((count // 16,), float(is_late), requires_grad=True) for _ in range(16)]
     opt, steps = dt.auto(torch.optim.AdamW(xs, fused=True)), 0
     while not (folder / "done").exists():
@@ -307,7 +312,7 @@ def _peak_copies(folder, is_late):
         opt.step()
         if (steps := steps + 1) == 10:
             (folder / ("done" if is_late else "begun")).touch()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = kilobytes("VmHWM") - kilobytes("RssFile")  # Without the libraries' code.
     opt.close()
     return 1024 * (peak - before) / (4 * count) - 4
 

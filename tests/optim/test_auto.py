@@ -14,7 +14,7 @@ from decentorch.algorithms.auto.meter import Meter
 from decentorch.algorithms.auto.rule import Measurements
 from decentorch.algorithms.sparse_relay import drift
 from decentorch.mixing.drift.shared_model import SharedModel
-from decentorch.optim.model.layout import differing
+from decentorch.optim.model.comparing import differing
 from tests.support import events, machines
 from tests.support.machines import Job
 

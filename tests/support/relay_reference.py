@@ -106,7 +106,8 @@ def relayed_updates(
     """From the packet of step `offsets_from` on, offsets move, as on plainly skewed data."""
     n, wait, beta = net.n, group * interval, update.momentum
     bunching = min((interval - 1) * n / (4 * group), 1)
-    own = np.interp(bunching, [0, 1], [0.35 if adam else 0.6, 1])
+    assert steps <= 64 or not adam, "later, the factor on a node's own steps falls"
+    own = np.interp(bunching, [0, 1], [max(1.1 / n**0.5, 0.35) if adam else 0.6, 1])
     gain = np.interp(bunching, [0, 1], [1.1 / n**0.5, min(1.1 / n**0.5, 2 / n)]) if adam else 1 / n
     keep = (1 - (0.14 if adam else 0.07) * (1 - 1 / wait) / wait**0.5) ** interval
     weight, less = gain / own / keep, min(beta, 0.25)

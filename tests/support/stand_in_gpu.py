@@ -5,6 +5,7 @@ streams and no kernels, so it cannot show a race or a fault of alignment. The de
 is the same, without float64 and without slices of a storage.
 """
 
+import time
 import traceback
 import warnings
 import weakref
@@ -98,10 +99,16 @@ class Host:
     def __init__(self, gpus):
         self.gpus, self.current, self.waits = gpus, 0, []
         self.used, self.warns, self.unordered, self.pinned = set(), False, [], 0
-        self.allocated = self.peak = 0
+        self.allocated = self.peak = self.busy_until = 0
+
+    def occupy(self, seconds):
+        """Queue work that takes a GPU this long, and the host no time."""
+        self.busy_until = max(self.busy_until, time.perf_counter()) + seconds
 
     def wait(self, *_):
         self.waits.append(_caller())
+        if (seconds := self.busy_until - time.perf_counter()) > 0:
+            time.sleep(seconds)
         if self.warns:
             warnings.warn("called a synchronizing CUDA operation", stacklevel=1)
 
@@ -335,6 +342,11 @@ class _Event:
 
     def record(self, *_):
         self._done_after = len(self._host.waits) + 1
+        self._time = max(self._host.busy_until, time.perf_counter())
+
+    def elapsed_time(self, end):
+        assert end.query(), "an event is timed before the GPU has reached it"
+        return 1000 * (end._time - self._time)
 
     def query(self):
         return len(self._host.waits) >= self._done_after

@@ -37,11 +37,12 @@ class Nccl:
         timeouts: The seconds that its watchdog would have given the calls.
         threads: Those that made them.
         queued: The bytes that had to travel under one deadline, for each wait of the host.
+        seconds_per_byte: How long its messages hold up the GPU. The host does not notice that.
     """
 
     def __init__(self, host):
         self.host, self.timeouts, self.threads = host, set(), set()
-        self.queued = Counter()
+        self.queued, self.seconds_per_byte = Counter(), 0.0
         self._running, self._gpu = [], torch.device("cuda", dist.get_rank())
 
     def _start(self, group, tensors, run):
@@ -55,10 +56,11 @@ class Nccl:
         assert all(each.dtype not in _NO_SUCH_TYPE for each in tensors), "NCCL has no such type"
         self._check_alone(group)
         self.queued[len(self.host.waits)] += sum(each.nbytes for each in tensors)
+        seconds = self.seconds_per_byte * sum(each.nbytes for each in tensors)
         self.threads.add(threading.current_thread())
         self.timeouts.add(group._get_backend(CPU).options._timeout.total_seconds())
         with unobserved():
-            return _Work(run(), self._running, self.host, group, is_nccl=True)
+            return _Work(run(), self._running, self.host, group, True, seconds)
 
     def _check_alone(self, group):
         names = {work.group_name for work in self._running} - {group.group_name}
@@ -114,12 +116,14 @@ class Nccl:
 
 
 class _Work:
-    def __init__(self, handles, running, host, group, is_nccl):
+    def __init__(self, handles, running, host, group, is_nccl, seconds=0.0):
         self._handles, self._running, self._host, self._is_nccl = handles, running, host, is_nccl
-        self.group_name = group.group_name
+        self.group_name, self._seconds = group.group_name, seconds
         running.append(self)
 
     def wait(self, *timeout):
+        self._host.occupy(self._seconds)  # It is the GPU that waits.
+        self._seconds = 0.0
         if timeout and self._is_nccl:
             self._host.wait()
         if self in self._running:

@@ -1,10 +1,12 @@
 """An all-reduce or `SparseRelay`'s updates, whichever the measured link makes quicker."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from decentorch._state import Stateful
 from decentorch.algorithms.auto import rule
@@ -30,6 +32,8 @@ from decentorch.topology import Topology
 # The link is probed again after this many times a probe's length, or sooner if nodes wait more
 # than they should.
 _BETWEEN_PROBES, _BETWEEN_URGENT_PROBES, _UNEXPECTED_WAITING = 100, 5, 0.1
+# The nodes' moves m differ by more than rounding if |max m - min m| > _APART |max m + min m|.
+_APART = 0.25
 
 
 @dataclass
@@ -49,12 +53,14 @@ class Auto(Algorithm["Tuning | None"]):
     """With `can_average` off, the inner optimizer must keep its own gradient.
 
     `retention` is the share of its squared gradients that an adaptive one keeps in a step.
+    One that `is_foreign` is not torch's own, and is watched for ignoring the mean gradient.
     """
 
     memory: Memory = field(compare=False)
     adaptive: bool = False
     can_average: bool = True
     retention: float = field(default=0.0, compare=False)
+    is_foreign: bool = field(default=False, compare=False)
 
     takes_any_pace = shares_a_model = True
 
@@ -113,6 +119,8 @@ class Tuning(Stateful):
         net.keep("setting", self)  # First, since loading it decides the shapes of the rest.
         schedule = self._schedules.get(self.setting) or next(iter(self._schedules.values()))
         self.exchange = Updates(x, net, schedule, auto.adaptive)
+        if self._meter is not None:
+            self.exchange.timing_wait = self._meter.waiting_for_packets
         self._apply(self.setting)
         self._origin, self._is_first = 0, True
         self._review_at = max(rule.FIRST_REVIEW, self.setting.local_steps)
@@ -120,8 +128,15 @@ class Tuning(Stateful):
         self._own_squares = self._squares = float(net.first_round > 0)
         # Whether the nodes' models and inner optimizers may differ.
         self._differs = net.first_round > 0
+        self._has_stepped = False
+        # A sample of the model, from when the nodes were last known to have the same.
+        self._equal: Tensor | None = None
 
     def step(self, x: Flat, local: Local, round: int) -> None:
+        if self._auto.is_foreign and not self._has_stepped:
+            self._has_stepped, own = True, local.sets_own_gradients
+            if self._meter.largest(own)[0] if self._meter else own:
+                self._stop_averaging(x, local, round)
         if self._meter is None:
             self._exchange(x, local, round)
             return
@@ -164,20 +179,53 @@ class Tuning(Stateful):
             own = self._own_squares / self._squares
             self.exchange.discount = (own + (1 - own) / self._net.size) ** 0.5
             self.exchange.step(x, local, round - self._origin)
-            self._differs = True
+            self._differs, self._equal = True, None
             return
         if self._differs:  # An all-reduce of gradients would never bring them together.
-            network = self._net.context.communicator
-            local.average_state(network)
-            x.copy_(Flat(network.mean(part).expand_as(part) for part in x))
-            self._net.context.stats.other_bytes += sum(mean_bytes(t, network.size) for t in x)
+            local.average_state(self._net.context.communicator)
+            self._average_models(x)
             self._differs = False
+        if self._auto.is_foreign and self._equal is None:
+            self._equal = local.sample(x)
         if not local.has_batch:  # The others' gradient is for this node too.
             local.rest_only(torch.zeros(len(x.parts[0]), dtype=torch.bool, device="cpu"))
         AllReduce().step(self._net, x, local, round)
         self.exchange.anchor.copy_(x)  # An update that is not finite returns to it.
 
+    def _average_models(self, x: Flat) -> None:
+        network = self._net.context.communicator
+        x.copy_(Flat(network.mean(part).expand_as(part) for part in x))
+        self._net.context.stats.other_bytes += sum(mean_bytes(t, network.size) for t in x)
+
+    def _stop_averaging(self, x: Flat, local: Local, round: int) -> None:
+        """From now on the inner optimizer keeps its own gradient."""
+        self._settings = [*self._schedules]
+        if self.setting.budget is None:
+            first = rule.first_choice(self._settings, self._auto.memory.measured, self._net.size)
+            self.switch(first, x, local, round)
+            self._review_at = round + max(rule.FIRST_REVIEW, first.local_steps)
+
+    def _have_moved_apart(self, meter: Meter, x: Flat, local: Local) -> bool:
+        """Whether the same gradients have taken the nodes' models in different directions."""
+        before, self._equal = self._equal, None
+        if before is None:
+            return False
+        moves = (local.sample(x) - before).flatten(1).cpu().nan_to_num_(0, 0, 0)
+        self._net.context.communicator.all_reduce(extremes := torch.cat([moves, -moves], 1), "max")
+        high, low = extremes.view(2, -1)
+        return bool(meter.largest(float((high + low).norm() > _APART * (high - low).norm()))[0])
+
     def _review(self, meter: Meter, x: Flat, local: Local, round: int) -> None:
+        if self._have_moved_apart(meter, x, local):
+            warnings.warn(
+                "The optimizer makes different updates on the ranks from the same gradient, so it "
+                "sets its own gradients or adds noise. Until now the raw gradients were averaged. "
+                "From now on only its updates are sent. To do that from the start, use "
+                'dt.SparseRelay(optimizer, send="updates").',
+                stacklevel=2,
+            )
+            self._average_models(x)
+            self._stop_averaging(x, local, round)
         memory, present = self._auto.memory, self.setting
         measured = meter.read(present, memory.measured)
         expected = rule.waiting_seconds(present, measured) / max(meter.round_seconds, 1e-9)

@@ -3,12 +3,13 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 
 import torch
 
 from decentorch.algorithms.auto.rule import Measurements, Setting, guessed_step
+from decentorch.algorithms.auto.stopwatch import Stopwatch
 from decentorch.algorithms.base import Local
 from decentorch.comm import Stats
 from decentorch.comm.base import all_reduce_bytes
@@ -27,7 +28,7 @@ _PASSES = 8
 
 
 class Meter:
-    """Its methods are collectives, except for the two contexts.
+    """Its methods are collectives, except for the contexts.
 
     Attributes:
         waiting: The share of the time since the last `read` in which even the slowest node waited.
@@ -38,10 +39,13 @@ class Meter:
     def __init__(self, context: Context, device: torch.device) -> None:
         self._context, self._device = context, device
         self.waiting = self.round_seconds = self.probe_seconds = self.since_probe = 0.0
-        self._ended: float | None = None
+        # From one step to the next; a step; and within it, the update and the wait for packets.
+        self._between, self._inside, self._updates, self._waits = (
+            Stopwatch(device) for _ in range(4)
+        )
+        self._host_waited, self._is_first = 0.0, True
         # What the last step has spent beside its update, and the link's rate that this proves.
         self._last_exchange, self._most_per_byte = 0.0, math.inf
-        self._forget()
 
     def begin(self, last: Measurements, x: Flat) -> Measurements:
         """What the nodes that were there before know. For a new one, the link is probed."""
@@ -53,31 +57,39 @@ class Meter:
 
     @contextmanager
     def timing(self, local: Local) -> Iterator[None]:
-        stats, started = self._context.stats, time.perf_counter()
-        waited = stats.wait_seconds
-        yield
-        waited, ended = stats.wait_seconds - waited, time.perf_counter()
-        if self._ended is not None:  # The first step is slow for reasons that do not last.
-            self._between.append(started - self._ended)
-            self._updates.append(local.update_seconds)
-            self._work += max(ended - started - waited - local.update_seconds, 0)
-            self._last_exchange = ended - started - local.update_seconds
-            self._waited += waited
-            self._inside += ended - started
-        self._ended = ended
+        self._between.stop()
+        if self._is_first:  # The first step is slow for reasons that do not last.
+            self._is_first = False
+            yield
+            self._waits.take()
+        else:
+            stats, local.timing_update = self._context.stats, self._updates.running
+            self._host_waited -= stats.wait_seconds
+            with self._inside.running():
+                yield
+            self._host_waited += stats.wait_seconds
+        self._between.start()
+
+    def waiting_for_packets(self) -> AbstractContextManager[None]:
+        return self._waits.running()
 
     def read(self, setting: Setting, last: Measurements) -> Measurements:
         """The lower quartile ignores pauses, such as for an evaluation or for fresh memory."""
-        rounds = max(len(self._between), 1)
-        step, update = (sorted(t or [0])[len(t) // 4] for t in (self._between, self._updates))
-        work = self._work / rounds * setting.local_steps / setting.work
-        total, elapsed = step * rounds + self._inside, sum(self._between) + self._inside
+        between, inside, updates = self._between.take(), self._inside.take(), self._updates.take()
+        rounds, exchanging = max(len(inside), 1), sum(inside) - sum(updates)
+        waited, self._host_waited, waits = self._host_waited, 0.0, self._waits.take()
+        if self._device.type == "cuda":  # NCCL lets the host go on.
+            waited = max(waited, exchanging if setting.budget is None else sum(waits))
+        if inside and updates:
+            self._last_exchange = max(inside[-1] - updates[-1], 0)
+        step, update = (sorted(t or [0])[len(t) // 4] for t in (between, updates))
+        work = max(exchanging - waited, 0) / rounds * setting.local_steps / setting.work
+        total, elapsed = step * rounds + sum(inside), sum(between) + sum(inside)
         step, update, work, total, elapsed, waited, exchange = self.largest(
-            step, update, work, total, elapsed, -self._waited, self._last_exchange
+            step, update, work, total, elapsed, -waited, self._last_exchange
         )
         self.round_seconds, self.since_probe = total / rounds, self.since_probe + elapsed
         self.waiting = -waited / max(total, 1e-9)
-        self._forget()
         self._most_per_byte = math.inf
         if setting.budget is None:  # Until the sparse exchange has run, its work is a guess.
             work, self._most_per_byte = last.work, exchange / max(setting.nbytes, 1) or math.inf
@@ -117,10 +129,8 @@ class Meter:
     @contextmanager
     def reviewing(self) -> Iterator[None]:
         """The time inside is no step's."""
-        started = time.perf_counter()
+        self._between.stop()
         yield
-        if self._ended is not None:
-            self._ended += time.perf_counter() - started
 
     def _time(self, size: int) -> float:
         context = replace(self._context, stats=Stats(), opened=[])
@@ -142,8 +152,3 @@ class Meter:
             times.append(time.perf_counter() - started)
         self._context.stats.other_bytes += 3 * (nbytes := all_reduce_bytes(values, network.size))
         return min(self.largest(*times)) / nbytes
-
-    def _forget(self) -> None:
-        self._between: list[float] = []
-        self._updates: list[float] = []
-        self._work = self._waited = self._inside = 0.0

@@ -1,6 +1,8 @@
 """The form in which each node steps on its own gradient, and all exchange their drift in step."""
 
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -45,6 +47,7 @@ class Updates(Stateful):
     Attributes:
         anchor: z, the model that all nodes share.
         discount: A further factor on the local steps.
+        timing_wait: Gives a context that is entered while it waits for packets.
         carried: What a checkpoint of an earlier format adds to the parameters in the next step.
     """
 
@@ -55,6 +58,7 @@ class Updates(Stateful):
         **{name: f"_{name}" for name in ("all_gather", "bound", "decay", "skew", "count")},
     )
     discount = 1.0
+    timing_wait: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def __init__(self, x: Flat, net: Net, schedule: Schedule, adaptive: bool) -> None:
         self._context, self._size, self._device = net.context, net.size, x.parts[0].device
@@ -112,7 +116,8 @@ class Updates(Stateful):
         """Apply the packets that are in flight, if any."""
         if not self._all_gather.in_flight:
             return
-        self._all_gather.finish()
+        with self.timing_wait():
+            self._all_gather.finish()
         shared, group = self.drift.shared, self.schedule.group
         packets, numbers = self._all_gather.packets.tensor_split([shared.nbytes(group)], 2)
         dtype = self.anchor.parts[0].dtype

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from multiprocessing.util import Finalize
 from typing import Any, Literal, NoReturn, Protocol, Self, TypeVar
 
@@ -17,6 +18,7 @@ from decentorch.comm.base import Communicator, Reduction, Stats
 from decentorch.comm.open.machine import Machine
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.participation import Participation
+from decentorch.comm.open.places import shared_place
 from decentorch.comm.open.rendezvous import Invited, Rendezvous
 from decentorch.comm.open.state_sharing import Model
 from decentorch.comm.open.store import Store
@@ -111,6 +113,7 @@ class OpenNetwork(Communicator):
         self._participation: Participant | None = None
         self.is_invited, self._live = invitation is not None, list[int]()
         self._resources = ExitStack()
+        self._channel: Callable[[], int] = lambda: 0
         # Before the channels drain, which they do at priority 1.
         self._leave = Finalize(self, self._resources.close, exitpriority=2)
         if invitation and _ranks_of_the_job() > 1:
@@ -118,10 +121,17 @@ class OpenNetwork(Communicator):
             self.node_ranks = range(self.machine.size)
 
         def take_place() -> tuple[int, int]:
-            self._rendezvous: Rendezvous = (
-                Invited(invitation, *self._timeouts) if invitation else Store(self._timeouts[1])
-            )
-            self._resources.callback(self._rendezvous.close)
+            self._rendezvous: Rendezvous
+            if invitation and self.follows_examples:
+                place = shared_place(invitation, *self._timeouts)
+                self._rendezvous, ticket = place.rendezvous, place.enter()
+                self._channel = partial(place.channel, ticket)
+                self._resources.callback(place.leave, ticket)
+            else:
+                self._rendezvous = (
+                    Invited(invitation, *self._timeouts) if invitation else Store(self._timeouts[1])
+                )
+                self._resources.callback(self._rendezvous.close)
             return self._rendezvous.size, self._rendezvous.rank
 
         self.size, rank = self.on_first_rank("opening the network", take_place)
@@ -237,10 +247,11 @@ class OpenNetwork(Communicator):
             raise
         return run
 
-    def open_link(self, make: Callable[[Rendezvous, dict[str, str], float, float], _Link]) -> _Link:
+    def open_link(self, make: Callable[..., _Link]) -> _Link:
         """For streams, which then `take_part`. The link is left and closed with this network."""
         self._complete_setup()
-        link = make(self._rendezvous, self._setup | {"engine": "streams"}, *self._timeouts)
+        setup = self._setup | {"engine": "streams"}
+        link = make(self._rendezvous, setup, *self._timeouts, self._channel())
         self._resources.callback(link.close)
         self._resources.callback(link.leave)
         return link
@@ -286,11 +297,16 @@ class OpenNetwork(Communicator):
         )
 
 
+class _AtOwnPace(OpenNetwork):
+    follows_examples = True
+
+
 def at_own_pace(timeout: float | None = None) -> OpenNetwork:
-    """The invitation's network, on which a machine's say follows its examples."""
-    network = OpenNetwork(timeout=timeout or _PATIENCE)
-    network.follows_examples = True
-    return network
+    """The invitation's network, on which a machine's weight follows its examples.
+
+    All of these in one process are the same machine.
+    """
+    return _AtOwnPace(timeout=timeout or _PATIENCE)
 
 
 def _ranks_of_the_job() -> int:

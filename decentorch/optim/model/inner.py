@@ -3,25 +3,27 @@
 import gc
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer, SparseAdam
 
-from decentorch._torch import local
 from decentorch.comm import Communicator
-from decentorch.comm.base import mean_bytes
 from decentorch.comm.open import OpenNetwork
 from decentorch.comm.replicas import is_replicated
 from decentorch.errors import UsageError
+from decentorch.optim.model.order import groups_of
 from decentorch.optim.model.sharding import check_sharding
 
 # These run collectives of their own, which take all ranks for copies of one model.
-_COLLECTIVE = {"ZeroRedundancyOptimizer", "PostLocalSGDOptimizer", "DistributedOptimizer", "OSS"}
+_COLLECTIVE = {
+    *("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer", "DistributedOptimizer", "OSS"),
+    *("DistributedDPOptimizer", "SimpleDistributedPerLayerOptimizer"),
+}
 
 
 def parameters_of(optimizer: Optimizer) -> list[Tensor]:
-    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
+    """In the order in which they travel."""
+    return [parameter for group in groups_of(optimizer) for parameter in group]
 
 
 def takes_two_passes(optimizer: Optimizer) -> bool:
@@ -29,8 +31,31 @@ def takes_two_passes(optimizer: Optimizer) -> bool:
     return hasattr(optimizer, "first_step")
 
 
+def is_foreign(optimizer: Optimizer) -> bool:
+    """Whether its `step` is not one of torch's own."""
+    return not type(optimizer).step.__module__.startswith("torch.optim")
+
+
+def sets_own_gradients(optimizer: Optimizer) -> bool:
+    """Whether it steps on what it makes of each example's gradient, as Opacus's optimizer does.
+
+    For other optimizers than that one, this shows only after a backward pass.
+    """
+
+    def is_per_example(value: object, parameter: Tensor) -> bool:
+        value = value[0] if isinstance(value, list) and value else value
+        return isinstance(value, Tensor) and value.dim() > 0 and value.shape[1:] == parameter.shape
+
+    return is_foreign(optimizer) and (
+        any(each.__name__ == "DPOptimizer" for each in type(optimizer).__mro__)
+        or any(is_per_example(v, p) for p in parameters_of(optimizer) for v in vars(p).values())
+    )
+
+
 def takes_directions(optimizer: Optimizer) -> bool:
-    return not (isinstance(optimizer, SparseAdam) or takes_two_passes(optimizer))
+    """Whether it can step on another gradient than the node's own."""
+    is_sparse = isinstance(optimizer, SparseAdam)
+    return not (is_sparse or takes_two_passes(optimizer) or sets_own_gradients(optimizer))
 
 
 def momentum_of(optimizer: Optimizer) -> float:
@@ -42,31 +67,6 @@ def momentum_of(optimizer: Optimizer) -> float:
 def is_adaptive(optimizer: Optimizer) -> bool:
     """Whether it divides by the gradients' size. Adam, RMSprop, Muon and Lion do, and SGD not."""
     return not {"eps", "betas"}.isdisjoint(optimizer.param_groups[0])
-
-
-def average_state(optimizer: Optimizer, network: Communicator) -> int:
-    """Give all nodes one state, so that equal gradients keep their models equal.
-
-    A parameter for which only some have a state starts afresh. Returns the bytes that were sent.
-    """
-
-    def tensors_of(parameter: Tensor) -> list[Tensor]:
-        values = (value for _, value in sorted(optimizer.state.get(parameter, {}).items()))
-        tensors = (local(each) for each in values if isinstance(each, Tensor))
-        return [t for t in tensors if t.is_floating_point() and (t.dim() or not network.stacked)]
-
-    parameters, sent = parameters_of(optimizer), 0
-    counts = torch.tensor([[len(tensors_of(each)) for each in parameters]], device="cpu")
-    extremes = torch.cat([counts, -counts], 1).repeat(len(network.nodes), 1)
-    network.all_reduce(extremes, "max")
-    for parameter, differs in zip(parameters, extremes[0].view(2, -1).sum(0).tolist(), strict=True):
-        if differs:
-            optimizer.state.pop(parameter, None)
-        for tensor in filter(Tensor.numel, tensors_of(parameter)):
-            rows = network.rows_of(tensor, "the optimizer's state")
-            tensor.copy_(network.mean(rows).expand_as(rows).reshape(tensor.shape))
-            sent += mean_bytes(rows, network.size)
-    return sent
 
 
 def check_inner(optimizer: Optimizer, communicator: Communicator, tracks_gradient: bool) -> None:
@@ -116,6 +116,16 @@ def check_takes_directions(optimizer: Optimizer) -> None:
         )
     if takes_two_passes(optimizer):
         raise second_gradient_error(optimizer)
+    if sets_own_gradients(optimizer):
+        raise own_gradients_error(optimizer)
+
+
+def own_gradients_error(optimizer: Optimizer) -> UsageError:
+    return UsageError(
+        f"{type(optimizer).__name__} sets its own gradients. Here the ranks would exchange the raw "
+        "gradients before it has clipped them, and then never mix. Use dt.auto(optimizer, model) "
+        'or dt.SparseRelay(optimizer, send="updates"), with one rank in each node.'
+    )
 
 
 def second_gradient_error(optimizer: Optimizer) -> UsageError:

@@ -1,7 +1,6 @@
 """Which of the optimizer's parameters travel: those that some rank trains."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
@@ -10,13 +9,13 @@ from torch.optim import Optimizer
 
 from decentorch._torch import local
 from decentorch.comm import Communicator, Stats
-from decentorch.comm.base import broadcast_bytes, mean_bytes
+from decentorch.comm.base import mean_bytes
+from decentorch.errors import MismatchError
+from decentorch.optim.model.comparing import are_unequal, checksums, copy_from_node_0, differing
 from decentorch.optim.model.inner import parameters_of
+from decentorch.optim.model.order import ANOTHER_ORDER
 from decentorch.optim.model.parameters import FlatParameters, by_kind, reshard, trained
 from decentorch.topology.links import Mask
-
-_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32}
-_PIECE, _MIXER = 2**14, 6364136223846793005
 
 
 class Layout:
@@ -104,11 +103,9 @@ class Layout:
                 "Load or seed them alike, or drop broadcast_init=False.",
                 stacklevel=2,
             )
-        for parameter in unequal if broadcast else []:
-            rows = communicator.rows_of(local(parameter), "a parameter").clone()
-            communicator.broadcast(rows)
-            _overwrite(parameter, rows)
-            self._stats.other_bytes += broadcast_bytes(rows, communicator.size)
+        if broadcast:
+            _check_order(unequal, communicator)
+            self._stats.other_bytes += copy_from_node_0(unequal, communicator)
         reshard(self.everyone)
 
     def state_dict(self) -> dict[str, Any]:
@@ -150,28 +147,12 @@ class Layout:
         return own | (travelling & self._staying) if own else travelling
 
 
-def differing(tensors: Sequence[Tensor], communicator: Communicator) -> list[Tensor]:
-    """Those that are not the same on all nodes, by a checksum. Every rank calls it."""
-    if not tensors or communicator.is_alone:
-        return []
-    sums = []
-    for tensor in tensors:
-        rows = communicator.rows_of(local(tensor), "a parameter").contiguous()
-        bits = (
-            rows.view(torch.uint8).view(_INTEGERS.get(rows.itemsize, torch.int32))
-            if rows.numel()
-            else rows.long()
-        )
-        total = bits.new_zeros(len(bits), dtype=torch.int64)
-        for piece in bits.split(_PIECE, dim=1):
-            # An odd factor for each place tells apart tensors whose changes cancel or are swapped.
-            factors = torch.arange(piece.shape[1], device=piece.device).mul_(2).add_(1).pow_(3)
-            total = total * _MIXER + piece.long().mul(factors).sum(1)
-        sums.append(total.cpu())
-    extremes = torch.stack([*sums, *(~each for each in sums)], dim=1)
-    communicator.all_reduce(extremes, "max")
-    high, low = extremes[0].view(2, -1)
-    return [each for each, differs in zip(tensors, (high != ~low).tolist(), strict=True) if differs]
+def _check_order(unequal: list[Tensor], communicator: Communicator) -> None:
+    """Tensors that differ one by one, but not as a set, are the same ones in another order."""
+    if len(unequal) > 1 and not communicator.stacked:
+        as_a_set = checksums(unequal).sort().values
+        if not any(communicator.on_any_shard(any(are_unequal(as_a_set, communicator)))):
+            raise MismatchError(ANOTHER_ORDER)
 
 
 def _overwrite(parameter: Tensor, rows: Tensor) -> None:

@@ -244,6 +244,13 @@ def is_frozen(parameter: Tensor) -> bool:
     return not parameter.requires_grad and parameter.grad is None
 
 
+def is_writable(tensor: Tensor) -> bool:
+    """Sparse and expanded tensors cannot be overwritten in place, so they are constants."""
+    return tensor.layout == torch.strided and not any(
+        size > 1 and step == 0 for size, step in zip(tensor.shape, tensor.stride(), strict=True)
+    )
+
+
 def trained(parameters: Sequence[Tensor]) -> list[Tensor]:
     """Those that are not frozen. Where none requires gradients, plain tensors get them by hand."""
     by_hand = not any(each.requires_grad for each in parameters)

@@ -4,7 +4,8 @@ import gc
 import logging
 import warnings
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -16,17 +17,27 @@ from decentorch.comm.open.handover import Snapshot
 from decentorch.optim.model.inner import parameters_of
 from decentorch.optim.saving import inner_state
 
-most_bytes = inner_state.most_bytes
+_Others = Mapping[str, Tensor]
+_NONE: _Others = MappingProxyType({})
 
 
-def take(inner: Optimizer, travelling: Collection[Tensor]) -> Snapshot:
-    """Its "groups" repeats the settings, since "state" may grow old with the tensors on the way."""
-    parameters, trained = parameters_of(inner), set(travelling)
+def most_bytes(inner: Optimizer, others: _Others) -> int:
+    """A peer may hold the `others` in a wider type, and a cache among them may have grown."""
+    return inner_state.most_bytes(inner) + 64 * sum(each.numel() for each in others.values())
+
+
+def take(inner: Optimizer, travelling: Collection[Tensor], others: _Others = _NONE) -> Snapshot:
+    """The tensors are the parameters, the model's `others`, and the optimizer's state.
+
+    Its "groups" repeats the settings, since "state" may grow old with the tensors on the way.
+    """
+    parameters, trained = [*parameters_of(inner), *others.values()], set(travelling)
     description, state = inner_state.describe(inner)
     header = {
         "groups": settings_of(inner),
         "state": description,
         "arguments": arguments_of(inner),
+        "others": list(others),
         "frozen": [index for index, each in enumerate(parameters) if each not in trained],
         "inner": [*range(len(parameters), len(parameters) + len(state))],
     }
@@ -34,18 +45,22 @@ def take(inner: Optimizer, travelling: Collection[Tensor]) -> Snapshot:
 
 
 @torch.no_grad()
-def restore(inner: Optimizer, snapshot: Snapshot) -> None:
+def restore(inner: Optimizer, snapshot: Snapshot, others: _Others = _NONE) -> None:
     (header, tensors), parameters = snapshot, parameters_of(inner)
     warn_of_other_arguments(inner, header["arguments"])
     for parameter, theirs in zip(parameters, tensors[: len(parameters)], strict=True):
         parameter.copy_(theirs.view(parameter.shape))
+    for key, theirs in zip(header["others"], tensors[len(parameters) :], strict=False):
+        if key in others and others[key].shape == theirs.shape:
+            others[key].copy_(theirs)
     if header["state"]:
         # The settings stay as they are here, until `restore_settings` gives them newer values.
         own = settings_of(inner)
         named = zip(inner.param_groups, own, header["groups"] or own, strict=True)
         kept = [{name: group[name] for name in a if name in b} for group, a, b in named]
         rebuilt = inner_state.rebuild(inner, header["state"])
-        for tensor, theirs in zip(rebuilt, tensors[len(parameters) :], strict=True):
+        first = len(parameters) + len(header["others"])
+        for tensor, theirs in zip(rebuilt, tensors[first:], strict=True):
             if tensor is not None:
                 tensor.copy_(theirs.view(tensor.shape))
         for group, settings in zip(inner.param_groups, kept, strict=True):

@@ -10,7 +10,6 @@ from torch.optim import Optimizer
 
 from decentorch.comm.base import WHOLE_MODEL
 from decentorch.errors import UsageError
-from decentorch.optim.model.inner import parameters_of
 from decentorch.optim.model.layout import Layout
 from decentorch.optim.model.parameters import describe_layout
 from decentorch.optim.saving import format1
@@ -171,7 +170,7 @@ class StateDicts:
         }
 
     def _shapes(self) -> list[list[int]]:
-        return [list(parameter.shape) for parameter in parameters_of(self._inner)]
+        return [list(each.shape) for group in self._inner.param_groups for each in group["params"]]
 
 
 @contextmanager

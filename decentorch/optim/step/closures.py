@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from decentorch.mixing.flat import Flat
+from decentorch.optim.model.parameters import is_writable
 
 Closure: TypeAlias = Callable[[], Any]
 
@@ -18,13 +19,6 @@ def call_without_trace(closure: Closure, values: Flat) -> None:
     """The next call then gets the same random numbers, and finds the buffers as they were."""
     with _same_randomness_after(values), _same_buffers_after(), torch.enable_grad():
         closure()
-
-
-def is_writable(tensor: Tensor) -> bool:
-    """Sparse and expanded tensors cannot be overwritten in place, so they are constants."""
-    return tensor.layout == torch.strided and not any(
-        size > 1 and step == 0 for size, step in zip(tensor.shape, tensor.stride(), strict=True)
-    )
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """This process's model and inner optimizer, in the flat form that algorithms and runtimes use."""
 
 import inspect
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
@@ -21,14 +20,17 @@ from decentorch.mixing.flat import Flat, Scale, beside, is_one
 from decentorch.mixing.slots import Slot
 from decentorch.optim.model import gradients
 from decentorch.optim.model.inner import (
-    average_state,
     is_adaptive,
+    is_foreign,
     momentum_of,
+    own_gradients_error,
     second_gradient_error,
+    sets_own_gradients,
     takes_two_passes,
 )
 from decentorch.optim.model.layout import Layout
-from decentorch.optim.saving import snapshots
+from decentorch.optim.model.untrained import Untrained
+from decentorch.optim.saving import equal_state, snapshots
 from decentorch.optim.step.closures import Closure, call_without_trace
 from decentorch.optim.step.guard import Guard
 from decentorch.optim.step.local_steps import LocalSteps
@@ -48,13 +50,15 @@ class TorchReplica(Replica):
         max_grad_norm: float | None,
         full_closure: Closure | None,
         holds_frozen: bool,
+        untrained: Untrained | None = None,
     ) -> None:
-        self._inner, self._communicator, self._stats = inner, communicator, stats
+        self.untrained = untrained or Untrained(None, inner, communicator)
+        self.inner, self._communicator, self._stats = inner, communicator, stats
         self.max_grad_norm, self._full_closure = max_grad_norm, full_closure
         self.layout = Layout(inner, communicator, holds_frozen, stats)
         # torch's own optimizers only call a closure first, which the wrapper has done by then.
-        is_foreign = not type(inner).step.__module__.startswith("torch.optim")
-        self._takes_closure = is_foreign and "closure" in inspect.signature(inner.step).parameters
+        arguments = inspect.signature(inner.step).parameters if is_foreign(inner) else ()
+        self._takes_closure = "closure" in arguments
         self._loss: Any = None
         self._buffers: dict[str, Flat] = {}
         self._guard = Guard(inner, self.layout.flat, communicator, stats, self.layout.flat.values)
@@ -67,7 +71,7 @@ class TorchReplica(Replica):
 
     def evaluate(self) -> None:
         """Get the step's gradients, if the user has not."""
-        has_first_pass = takes_two_passes(self._inner) and gradients.of(self.layout.flat)
+        has_first_pass = takes_two_passes(self.inner) and gradients.of(self.layout.flat)
         self._has_evaluated = not has_first_pass
         if self._closure is not None and not has_first_pass:
             with torch.enable_grad():
@@ -85,7 +89,7 @@ class TorchReplica(Replica):
         """Returns the closure's loss."""
         self.layout.flat.note()
         if self.skipping is not None and not self._has_evaluated:
-            self._inner.zero_grad()  # They may be left over, and would be taken for new again.
+            self.inner.zero_grad()  # They may be left over, and would be taken for new again.
         loss, self._closure, self._loss = self._loss, None, None
         return loss
 
@@ -100,15 +104,19 @@ class TorchReplica(Replica):
 
     @property
     def momentum(self) -> float:
-        return momentum_of(self._inner)
+        return momentum_of(self.inner)
 
     @property
     def is_adaptive(self) -> bool:
-        return is_adaptive(self._inner)
+        return is_adaptive(self.inner)
 
     @property
     def has_lr(self) -> bool:  # type: ignore[override]
-        return all(group.get("lr") is not None for group in self._inner.param_groups)
+        return all(group.get("lr") is not None for group in self.inner.param_groups)
+
+    @property
+    def sets_own_gradients(self) -> bool:  # type: ignore[override]
+        return sets_own_gradients(self.inner)
 
     def rest(self, nodes: Tensor | None) -> None:
         self._guard.skip(nodes)
@@ -126,6 +134,8 @@ class TorchReplica(Replica):
     def gradient(
         self, at: Flat | None = None, *, full: bool = False, out: Flat | None = None
     ) -> Flat:
+        if self.sets_own_gradients and not self._communicator.is_alone:
+            raise own_gradients_error(self.inner)
         flat, skipping = self.layout.flat, self.skipping if at is None else None
         with nullcontext() if at is None else self._evaluated_at(at, full):
             if out is not None and skipping is None:
@@ -139,7 +149,9 @@ class TorchReplica(Replica):
         return self._samples.of(values)
 
     def sample_gradient(self) -> Tensor:
-        return self._samples.of_gradient()
+        """What is learnt from it is sent, so a private optimizer's raw gradient gives zeros."""
+        sample = self._samples.of_gradient()
+        return sample.zero_() if self.sets_own_gradients else sample
 
     def has_gradient(self) -> list[bool]:
         return [each.grad is not None for each in self.layout.flat.parameters]
@@ -148,7 +160,7 @@ class TorchReplica(Replica):
         self._unused = slots
 
     def average_state(self, communicator: Communicator) -> None:
-        self._stats.other_bytes += average_state(self._inner, communicator)
+        self._stats.other_bytes += equal_state.average(self.inner, communicator)
 
     def hold(self, direction: Flat) -> Flat:
         return self._buffer("gradient").copy_(direction)
@@ -163,39 +175,41 @@ class TorchReplica(Replica):
     ) -> None:
         flat, guard, skipping = self.layout.flat, self._guard, self.skipping
         if skipping is not None and skipping.all():
-            _torch.mark_stepped(self._inner)
+            _torch.mark_stepped(self.inner)
             return
         is_scaled = not is_one(scale)
         before = guard.before_update(needs_copy=is_scaled or skipping is not None)
-        started = time.perf_counter()
-        if direction is None and skipping is None:
-            self._step_inner(is_substituted=False)
-        else:
-            with self._showing(direction, gain, consume), self._keeping_rows_of(skipping, before):
-                self._step_inner(is_substituted=direction is not None)
-        flat.read()
-        if before is not None and is_scaled:
-            flat.values.stretch_from_(before, scale)
-        guard.check_update()
-        self.update_seconds = time.perf_counter() - started
+        with self.timing_update():
+            if direction is None and skipping is None:
+                self._step_inner(is_substituted=False)
+            else:
+                with (
+                    self._showing(direction, gain, consume),
+                    self._keeping_rows_of(skipping, before),
+                ):
+                    self._step_inner(is_substituted=direction is not None)
+            flat.read()
+            if before is not None and is_scaled:
+                flat.values.stretch_from_(before, scale)
+            guard.check_update()
 
     def descend_apart(self, step: LocalStep) -> Report:
-        flat, skipping, started = self.layout.flat, self.skipping, time.perf_counter()
+        flat, skipping = self.layout.flat, self.skipping
         steps = np.ones((len(self._communicator.nodes), 1))
         steps -= 0 if skipping is None else skipping.numpy()[:, None]
         before, (decay, lr) = self.sample(flat.values), self._local_steps.decay_and_lr()
         if not steps.any():
-            _torch.mark_stepped(self._inner)
+            _torch.mark_stepped(self.inner)
         else:
             kept = None if skipping is None else flat.values.clone()
             with (
+                self.timing_update(),
                 self._local_steps.corrected(step.offsets),
                 self._local_steps.settings(step),
                 self._keeping_rows_of(skipping, kept),
             ):
                 self._step_inner(is_substituted=False)
         update = self.sample(flat.read()) - before
-        self.update_seconds = time.perf_counter() - started
         return Report(steps, decay * steps, lr, update)
 
     # For the runtime.
@@ -229,33 +243,36 @@ class TorchReplica(Replica):
     def begin_exchange(self, recent: Flat | None) -> None:
         old, flat = self._guard, self.layout.flat
         old.settle()
-        self._guard = Guard(self._inner, flat, self._communicator, self._stats, recent)
+        self._guard = Guard(self.inner, flat, self._communicator, self._stats, recent)
         self._guard.skip(old.skipping)
         self._buffers.clear()
-        self._local_steps = LocalSteps(self._inner, flat)
+        self._local_steps = LocalSteps(self.inner, flat)
         vars(self).pop("_samples", None)
         flat.note()
 
     def snapshot(self) -> Snapshot:
-        return snapshots.take(self._inner, self.layout.flat.parameters)
+        return snapshots.take(self.inner, self.layout.flat.parameters, self._others())
 
     def restore(self, snapshot: Snapshot) -> None:
-        snapshots.restore(self._inner, snapshot)
+        snapshots.restore(self.inner, snapshot, self._others())
         self.read()
         self.layout.flat.note()
 
     def most_snapshot_bytes(self) -> int:
-        return snapshots.most_bytes(self._inner)
+        return snapshots.most_bytes(self.inner, self._others())
 
     def schedules(self) -> dict[str, Any]:
-        return snapshots.schedules(self._inner)
+        return snapshots.schedules(self.inner)
 
     def follow_schedules(self, theirs: dict[str, Any]) -> None:
-        snapshots.follow_schedules(self._inner, theirs)
+        snapshots.follow_schedules(self.inner, theirs)
 
     @cached_property
     def _samples(self) -> Samples:
         return Samples(self.layout.flat)
+
+    def _others(self) -> dict[str, Tensor]:
+        return self.untrained.for_joiners()
 
     def _buffer(self, purpose: str) -> Flat:
         if purpose not in self._buffers:
@@ -263,6 +280,8 @@ class TorchReplica(Replica):
         return self._buffers[purpose]
 
     def _share_gradients(self, found_inf: Tensor | None = None) -> None:
+        if self._communicator.within is not None and self.sets_own_gradients:
+            raise own_gradients_error(self.inner)
         if self._communicator.shares_gradients:
             shared = self._buffer("shared gradient")
             gradients.share(self.layout.flat, shared, self._communicator, found_inf)
@@ -272,7 +291,7 @@ class TorchReplica(Replica):
         flat.write_back()
         gradients.clip(flat, self.max_grad_norm, self._communicator.shards)
         if self._closure is None or not self._takes_closure:
-            self._inner.step()
+            self.inner.step()
             return
         closure, seen = self._closure, self._has_evaluated and gradients.identity(flat)
         flat.note()
@@ -283,7 +302,7 @@ class TorchReplica(Replica):
             if not any(self._communicator.on_any_shard(is_new)):
                 return self._loss
             if is_substituted:
-                raise second_gradient_error(self._inner)
+                raise second_gradient_error(self.inner)
             with torch.enable_grad():
                 loss = closure()
             with torch.no_grad():
@@ -291,7 +310,7 @@ class TorchReplica(Replica):
                 gradients.clip(flat, self.max_grad_norm, self._communicator.shards)
             return loss
 
-        loss = self._inner.step(closure=again)
+        loss = self.inner.step(closure=again)
         self._loss = self._loss if self._has_evaluated else loss
 
     def _showing(

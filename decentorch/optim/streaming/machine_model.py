@@ -5,6 +5,7 @@ import math
 import struct
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -16,16 +17,19 @@ from torch.optim import Optimizer
 from decentorch.algorithms.sparse_relay.drift import Schedule
 from decentorch.comm import Communicator
 from decentorch.comm.open.machine import Machine
+from decentorch.errors import MismatchError
 from decentorch.mixing.sparse.realignment import checksums
-from decentorch.optim.model.inner import parameters_of
+from decentorch.optim.model.entries import PART, Entries, from_bytes, rounded_bytes
+from decentorch.optim.model.order import ANOTHER_ORDER
+from decentorch.optim.model.untrained import is_statistic
 from decentorch.optim.saving import inner_state, snapshots
+from decentorch.optim.saving.equal_state import SCHEDULED
 from decentorch.optim.step.guard import COPIES_OF_WEIGHTS
 from decentorch.optim.step.replica import TorchReplica
-from decentorch.optim.streaming import items
-from decentorch.optim.streaming.items import Entries
+from decentorch.optim.streaming.others import Others
 from decentorch.optim.streaming.packets import Packets
-from decentorch.optim.streaming.settings import SCHEDULED, LearningRates
-from decentorch.sockets.frames import as_count, as_number
+from decentorch.optim.streaming.settings import LearningRates
+from decentorch.sockets.frames import MALFORMED, as_count, as_number
 from decentorch.streams.model import Item, Order, Packet
 
 # The optimizer's state travels in bfloat16 from this many entries on.
@@ -46,6 +50,7 @@ class MachineModel:
 
     Attributes:
         packets: This rank's shared model, once there is one.
+        others: Its tensors that no packet changes.
         has_changed: Whether the last join has brought other parameters.
     """
 
@@ -63,7 +68,7 @@ class MachineModel:
         self._replica, self._inner, self._machine, self._shards = replica, inner, machine, shards
         self._offload, self._takes_schedules = offload, takes_schedules
         self.is_sharded, self.has_changed = shards is not None, False
-        self._rates = LearningRates(inner)
+        self._rates, self.others = LearningRates(inner), Others(replica, shards)
         self._stream: torch.cuda.Stream | None = None
         # The optimizer's state as the latest descriptions list it, and as this rank is fetching it.
         self._offered: dict[int, list[Entries]] = {}
@@ -73,7 +78,7 @@ class MachineModel:
         if machine is not None:
             tasks = self._begin, self._descend, self._take, self._add, self._settle, self._describe
             more = self._prepare, self._read, self._write, self._adopt, self._round_off, self._sums
-            machine.tasks = {task.__name__: task for task in (*tasks, *more)}
+            machine.tasks = {task.__name__: task for task in (*tasks, *more, self._take_buffers)}
 
     @property
     def parameters(self) -> int:
@@ -100,6 +105,9 @@ class MachineModel:
             return
         records = [each.pack() for each in packets]
         self._everywhere(self._add, [*map(len, records)], b"".join(records))
+
+    def take_buffers(self, record: bytes) -> None:
+        self._everywhere(self._take_buffers, record)
 
     def settle(self) -> None:
         self._everywhere(self._settle)
@@ -159,6 +167,10 @@ class MachineModel:
         records = (data[start:stop] for start, stop in pairwise(ends))
         self.packets.add([Packet.parse(each, self.parameters, self.nbytes) for each in records])
 
+    def _take_buffers(self, record: bytes) -> None:
+        with suppress(*MALFORMED):  # On all ranks alike.
+            self.others.take_buffers(record)
+
     def _settle(self) -> None:
         self.packets.settle()
 
@@ -183,11 +195,9 @@ class MachineModel:
             first, self._offered_tensors = max(self._offered, default=0) + _STATE_ITEMS, tensors
             self._offered[first] = list(map(_state_entries, tensors, is_rounded))
             self._offered.pop(first - _KEPT_DESCRIPTIONS * _STATE_ITEMS, None)
-        compared = range(
-            self.parameters * (not with_digests), self.parameters + len(self._frozen())
-        )
         return {
-            "digests": [[item, self._digest(item)] for item in compared],
+            "digests": [self._digest(item) for item in range(self.parameters * with_digests)],
+            "others": self.others.describe(),
             "decay": [self.packets.decayed.tolist(), self.packets.due.tolist()],
             "inner": state,
             "has_state": not self.is_sharded,
@@ -200,18 +210,20 @@ class MachineModel:
 
     def _prepare(self, description: dict[str, Any]) -> dict[int, Item]:
         self._begin()
-        digests, count = dict(description["digests"]), self.parameters + len(self._frozen())
-        wanted = (
-            item
-            for item in range(count)
-            if item not in digests or digests[item] != self._digest(item)
-        )
-        self._fetched = {item: self._item(item) for item in wanted}
-        self.has_changed, self._digests = bool(self._fetched), {}
-        for own, theirs in zip(
+        theirs = [*map(as_count, description["digests"])]
+        own = [self._digest(item) for item in range(self.parameters) if theirs]
+        if own != theirs and sorted(own) == sorted(theirs):
+            raise MismatchError(ANOTHER_ORDER)
+        wanted = (item for item in range(self.parameters) if not own or own[item] != theirs[item])
+        self._fetched, self._digests = {item: self._item(item) for item in wanted}, {}
+        self.has_changed = bool(self._fetched)
+        for number, (key, entries) in self.others.wanted(description["others"]).items():
+            self._fetched[self.parameters + number] = entries
+            self.has_changed |= not is_statistic(key)
+        for decay, numbers in zip(
             (self.packets.decayed, self.packets.due), description["decay"], strict=True
         ):
-            own[:] = [*map(as_number, theirs)]
+            decay[:] = [*map(as_number, numbers)]
 
         snapshots.warn_of_other_arguments(self._inner, description["arguments"])
         with_state = bool(description["has_state"]) and not self.is_sharded
@@ -238,7 +250,7 @@ class MachineModel:
         if item < self.parameters:
             factor = math.exp(self.packets.decayed[item] - _DECAYED.unpack_from(data)[0])
             data = data[_DECAYED.size :]
-        values = items.from_bytes(data, entries.wire)
+        values = from_bytes(data, entries.wire)
         entries.write(start, values if factor == 1 else values.mul_(factor))
 
     def _adopt(self) -> None:
@@ -249,7 +261,7 @@ class MachineModel:
         # Rounding errors add up as the root of their number. Two more bits are the margin.
         precision, results, used = 1 + math.ceil(math.log2(packets + 1) / 2), [], 0
         for item, start, stop in self._parts_to_round().get(part, []):
-            length = items.rounded_bytes(stop - start)
+            length = rounded_bytes(stop - start)
             given = None if parities is None else parities[used : used + length]
             results.append(self._item(item).round_off(start, stop, precision, given))
             used += length
@@ -265,8 +277,8 @@ class MachineModel:
     def _parts_to_round(self) -> dict[int, list[tuple[int, int, int]]]:
         parts, total = defaultdict(list), 0
         for item, parameter in enumerate(self._replica.layout.flat.parameters):
-            for start in range(0, parameter.numel(), items.PART):
-                stop = min(start + items.PART, parameter.numel())
+            for start in range(0, parameter.numel(), PART):
+                stop = min(start + PART, parameter.numel())
                 parts[total // _ROUNDED_AT_ONCE].append((item, start, stop))
                 total += stop - start
         return parts
@@ -275,15 +287,11 @@ class MachineModel:
         if item >= _STATE_ITEMS:
             return self._offered[item - item % _STATE_ITEMS][item % _STATE_ITEMS]
         if item >= self.parameters:
-            return Entries(self._frozen()[item - self.parameters], shards=self._shards)
+            return self.others.entries(item - self.parameters)
         shared = self.packets.shared
         part, span = [(part, s) for part, spans in enumerate(shared.spans) for s in spans][item]
         held = span.count // span.period * (span.high - span.low)
         return Entries(shared.values.parts[part][0, span.start :][:held], span, self._shards)
-
-    def _frozen(self) -> list[Tensor]:
-        travelling = set(self._replica.layout.flat.parameters)
-        return [each for each in parameters_of(self._inner) if each not in travelling]
 
     def _digest(self, item: int) -> int:
         if item not in self._digests:

@@ -13,8 +13,8 @@ from decentorch.errors import UsageError
 from decentorch.mixing.drift.shared_model import SharedModel
 from decentorch.mixing.flat import beside
 from decentorch.mixing.sparse.bound import Bound
+from decentorch.optim.model.entries import span_of, to_bytes
 from decentorch.optim.step.replica import TorchReplica
-from decentorch.optim.streaming.items import span_of, to_bytes
 from decentorch.streams.model import Order, Packet
 from decentorch.topology.links import Floats
 

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -24,9 +25,11 @@ from decentorch.comm.open import OpenNetwork
 from decentorch.errors import DecentorchError, UsageError
 from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Options
-from decentorch.optim.model.layout import differing
-from decentorch.optim.saving import inner_state
+from decentorch.optim.model.comparing import differing
+from decentorch.optim.saving import equal_state
+from decentorch.optim.step.buffers import BufferSchedule
 from decentorch.optim.step.replica import TorchReplica
+from decentorch.optim.streaming.batches import FirstBatches
 from decentorch.optim.streaming.machine_model import MachineModel
 from decentorch.runtime.base import Replica, Runtime
 from decentorch.streams.collectives import Collectives
@@ -53,8 +56,11 @@ class StreamRuntime(Runtime):
 
     Attributes:
         on_step: Gets the engine after each step, on the first rank.
+        is_in_own_loop: Whether the user's script, and no framework, divides the data and ends.
     """
 
+    is_in_own_loop = False
+    first_batches: FirstBatches | None = None
     is_asynchronous = checks_common_model = True
     _replica: TorchReplica
     _engine: Engine | None = None
@@ -81,6 +87,7 @@ class StreamRuntime(Runtime):
         self._loaded: int | None = None
         self._was_written: bool | None = None
         self._at_exit: Finalize | None = None
+        self._buffer_schedule, self._has_taken_model = BufferSchedule(), False
 
     @property
     def topology_description(self) -> str:
@@ -95,6 +102,22 @@ class StreamRuntime(Runtime):
         if self._engine is not None and self._machine is None:
             return self._engine.is_awaited()
         return self._is_awaited
+
+    @property
+    def came_late(self) -> bool:
+        """Whether it has joined a run in which others were training already."""
+        assert self._open is not None
+        engine = self._engine
+        return self._open.on_first_rank("joining", lambda: bool(engine and engine.member.came_late))
+
+    def note_model_taken(self) -> None:
+        self._has_taken_model = True
+        if self.first_batches is not None:  # The model may be about to be saved or copied.
+            self.first_batches.close()
+        if self._engine is not None and self.is_on_its_own():
+            status = self._engine.node.status
+            status.has_taken_model = status.meeting != "done"  # Right after one, all have the same.
+            self._engine.watch.name_early_leavers()
 
     def start(self, replica: Replica) -> None:
         assert isinstance(replica, TorchReplica)
@@ -136,8 +159,12 @@ class StreamRuntime(Runtime):
     def step(self) -> None:
         def step() -> None:
             assert self._engine is not None
+            if self.first_batches is not None:
+                self.first_batches.note_step(self._replica)
+                self._engine.node.status.batches = self.first_batches.digests
             if not (self._start_again_if_loaded() or is_stale):
                 self._run(self._engine.step())
+                self._send_buffers(self._engine)
                 self.on_step(self._engine)
 
         is_stale, self._is_gradient_stale = self._is_gradient_stale, False
@@ -216,8 +243,22 @@ class StreamRuntime(Runtime):
             if self._open is None and self._engine is not None:
                 self._link.close()
                 self._among_ranks.close()
-            if self.communicator.is_first_in_node:
-                self.communicator.close()
+            self.leave()
+
+    def leave(self) -> None:
+        """The end of `close`. It is no collective, so it also serves a wrapper that is dropped."""
+        if self.first_batches is not None:
+            self.first_batches.close()
+        if self.communicator.is_first_in_node:
+            self.communicator.close()
+        has_taken_model, self._has_taken_model = self._has_taken_model, False
+        if has_taken_model and self.is_in_own_loop and not self.has_entered:
+            warnings.warn(
+                "This machine leaves without having taken a step, so the model that it has seen in "
+                "opt.averaged is not the run's. To get that one, end the script with "
+                "`with opt.synchronized(), opt.averaged(model):`.",
+                stacklevel=1,
+            )
 
     def drop_exchange(self, replica: Replica) -> None:
         super().drop_exchange(replica)
@@ -283,6 +324,20 @@ class StreamRuntime(Runtime):
             self._run(self._engine.rejoin(loaded))
         return loaded is not None and self._model.has_changed
 
+    def _send_buffers(self, engine: Engine) -> None:
+        """As under DDP, one node's values of a buffer that the model learns replace the others'."""
+        if self._buffer_schedule.is_due():
+            record = self._model.others.buffers_record() if engine.leads() else b""
+            if record:
+                with engine.node.lock:
+                    engine.node.publish(record)
+                if self._machine is not None:
+                    self._model.take_buffers(record)
+            usual = engine.schedule
+            self._buffer_schedule.note(
+                len(record), self._model.nbytes(usual.group) / usual.interval
+            )
+
     def _meet(self, sends_drift: bool) -> None:
         assert self._engine is not None
         self._start_again_if_loaded()
@@ -315,9 +370,14 @@ class StreamRuntime(Runtime):
 
         if reads:
             self._replica.read()
-        report = (
-            self._open.on_first_rank(activity, work_and_report) if self._open else work_and_report()
-        )
+        network = self._open
+        try:
+            report = (
+                network.on_first_rank(activity, work_and_report) if network else work_and_report()
+            )
+        except KeyboardInterrupt:  # A packet may be half added, so it fetches the model afresh.
+            self._loaded = self._mean_round if network and self.has_entered else self._loaded
+            raise
         result, step, unsent, self._is_awaited, stats = report
         vars(self.stats).update(stats)
         self._mean_round, self._loaded = int(step + 1e-6), None
@@ -357,13 +417,7 @@ class StreamRuntime(Runtime):
         if machine is None or self.communicator.shards is not None:
             return
         self._replica.share_start(machine, broadcast=True)
-        description, tensors = inner_state.describe(self._inner)
-        description = machine.decide("joining the run", lambda: description)
-        rebuilt = inner_state.rebuild(self._inner, description) if machine.rank else tensors
-        for tensor in rebuilt:
-            assert tensor is not None
-            machine.broadcast(row := tensor.reshape(1, -1).clone())
-            tensor.copy_(row.view(tensor.shape))
+        equal_state.copy_from_first(self._inner, machine)
 
     def _close_at_exit(self) -> None:
         with suppress(DecentorchError):

@@ -6,9 +6,6 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-# The entries of a group that this machine's own schedule sets.
-SCHEDULED = "lr", "initial_lr", "max_lr", "min_lr"
-
 
 class LearningRates:
     """A schedule may set lr from this machine's own first value again and again.

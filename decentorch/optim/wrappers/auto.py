@@ -1,38 +1,40 @@
 """`auto`: the wrapper that chooses its own settings."""
 
-import logging
-import math
+import gc
+import itertools
 import os
-import time
 import weakref
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cache
+from multiprocessing.util import Finalize
+from typing import Any
 
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from decentorch.algorithms import auto as choosing
-from decentorch.algorithms.auto.rule import (
-    FIRST_REVIEW,
-    Measurements,
-    Setting,
-    describe,
-    describe_stream,
-)
 from decentorch.algorithms.base import Algorithm
 from decentorch.comm import Communicator
 from decentorch.comm.open.network import OpenNetwork, at_own_pace, offered_network
-from decentorch.mixing.drift import native
+from decentorch.errors import UsageError
 from decentorch.mixing.net import Options
 from decentorch.optim.base import DecentralizedOptimizer
-from decentorch.optim.model.inner import is_adaptive, parameters_of, takes_directions
+from decentorch.optim.model.inner import is_adaptive, is_foreign, parameters_of, takes_directions
+from decentorch.optim.model.sharding import is_sharded
+from decentorch.optim.model.untrained import offered_model, start_from_node_0, wrappers
+from decentorch.optim.step.buffers import BufferSchedule, follow_first_node
+from decentorch.optim.streaming.batches import FirstBatches
 from decentorch.optim.streaming.runtime import StreamRuntime
+from decentorch.optim.wrappers.auto_reports import Reporter
 from decentorch.sockets.invitation import VARIABLE
-from decentorch.streams.engine import Engine
 from decentorch.topology.names import TopologyLike
+
+_numbers = itertools.count()
 
 
 def auto(
     optimizer: Optimizer,
+    model: nn.Module | None = None,
     *,
     communicator: Communicator | None = None,
     max_grad_norm: float | None = None,
@@ -47,20 +49,51 @@ def auto(
     joins that run at its own pace, and fits its packets to its own link. Alone, it is the plain
     optimizer.
 
+    Args:
+        model: The module that `optimizer` trains. As under DDP, the ranks then match parameters by
+            their place in it, and start from the same buffers and frozen parameters.
+
     The other arguments are as for `DecentralizedOptimizer`.
 
     Examples:
         >>> import torch, decentorch as dt
-        >>> x = torch.ones(3, requires_grad=True)
-        >>> opt = dt.auto(torch.optim.SGD([x], lr=0.5))
-        >>> x.sum().backward()
+        >>> model = torch.nn.Linear(1, 1, bias=False)
+        >>> _ = torch.nn.init.ones_(model.weight)
+        >>> opt = dt.auto(torch.optim.SGD(model.parameters(), lr=0.5), model)
+        >>> model(torch.ones(1)).sum().backward()
         >>> opt.step()
-        >>> x.tolist()
-        [0.5, 0.5, 0.5]
+        >>> model.weight.item()
+        0.5
     """
-    if communicator is None and VARIABLE in os.environ and offered_network.get() is None:
+    if model is not None and not isinstance(model, nn.Module):
+        raise UsageError(
+            f"The second argument of dt.auto is the model, not {type(model).__name__}. dt.auto "
+            "takes no topology."
+        )
+    is_invited = communicator is None and VARIABLE in os.environ
+    if is_invited and isinstance(optimizer, Optimizer):
+        _close_those_replaced_by(optimizer)
+    if is_invited and offered_network.get() is None:
         communicator = at_own_pace()
-    return Auto(optimizer, communicator=communicator, max_grad_norm=max_grad_norm)
+    return Auto(optimizer, communicator=communicator, max_grad_norm=max_grad_norm, model=model)
+
+
+def _invited_wrappers() -> list["Auto"]:
+    """Those of this process that are open, in the order in which they were made."""
+    own = (w for w in wrappers if isinstance(w, Auto) and w.communicator.follows_examples)
+    return sorted(own, key=lambda each: each._number)  # noqa: SLF001
+
+
+def _close_those_replaced_by(optimizer: Optimizer) -> None:
+    """As when a notebook's cell is run again, with the same model or with a new one like it."""
+    new = [each for group in optimizer.param_groups for each in group["params"]]
+    own = _invited_wrappers()
+    listed = {old: [each for g in old.param_groups for each in g["params"]] for old in own}
+    replaced = [old for old in own if not set(listed[old]).isdisjoint(new)]
+    shapes = [each.shape for each in new]
+    alike = [old for old in own if [each.shape for each in listed[old]] == shapes]
+    for old in replaced or [old for old in alike if old._has_stepped][:1]:  # noqa: SLF001
+        old._give_way()  # noqa: SLF001
 
 
 class Auto(DecentralizedOptimizer):
@@ -71,8 +104,10 @@ class Auto(DecentralizedOptimizer):
         *,
         communicator: Communicator | None = None,
         max_grad_norm: float | None = None,
+        model: nn.Module | None = None,
     ) -> None:
-        self._reporter = _Reporter()
+        self._reporter, self._model, self._number = Reporter(), model, next(_numbers)
+        self._on_drop: Finalize | None = None
         algorithm = choosing.Auto(choosing.Memory(self._reporter))
         super().__init__(
             optimizer,
@@ -82,81 +117,100 @@ class Auto(DecentralizedOptimizer):
             max_grad_norm=max_grad_norm,
         )
         self._reporter.wrapper = weakref.ref(self)
-        if isinstance(self._runtime, StreamRuntime):
-            self._runtime.on_step = self._reporter.on_stream_step
+        self._buffer_schedule = BufferSchedule()
+        self._learned = [*self._untrained.buffers(only_learned=True)]
+        if isinstance(runtime := self._runtime, StreamRuntime):
+            runtime.on_step = self._reporter.on_stream_step
+            # A framework, or the trainer, divides the data and joins the run by itself.
+            runtime.is_in_own_loop = offered_model.get() is None
+            if runtime.is_in_own_loop:
+                runtime.first_batches = FirstBatches()
+                # What the network's thread holds would outlast a wrapper that is dropped.
+                self._on_drop = Finalize(self, runtime.leave, exitpriority=3)
 
     def _checked(self, algorithm: Algorithm, options: Options) -> Algorithm:
         assert isinstance(algorithm, choosing.Auto)
-        inner, group = self.optimizer, self.optimizer.param_groups[0]
+        inner, group, model = self.optimizer, self.optimizer.param_groups[0], self._model
+        if (
+            self._is_model_given
+            and model is not None
+            and set(model.parameters()).isdisjoint(parameters_of(inner))
+        ):
+            raise UsageError(
+                f"{type(inner).__name__} has no parameter of this {type(model).__name__}. Pass "
+                "dt.auto the model that the optimizer trains."
+            )
         retention = group["betas"][-1] if "betas" in group else group.get("alpha", 0)
         return replace(
             algorithm,
             adaptive=is_adaptive(inner),
             can_average=takes_directions(inner),
             retention=min(float(retention or 0), 0.9999) * is_adaptive(inner),
+            is_foreign=is_foreign(inner),
+        )
+
+    def _before_start(self) -> None:
+        """Machines of an open network take these from each other when they join."""
+        network, untrained = self.communicator, self._untrained
+        ranks = network.machine if isinstance(network, OpenNetwork) else network
+        if self._is_model_given and ranks is not None and not (ranks.is_alone or ranks.stacked):
+            tensors = [*untrained.parameters(), *untrained.buffers().values()]
+            whole = [each for each in tensors if not is_sharded(each)]
+            if network.shards is not None:
+                start_from_node_0(whole, network.shards)
+            if ranks is not network.shards:
+                self.stats.other_bytes += start_from_node_0(tensors, ranks)
+
+    def _enter(self) -> None:
+        """All of a script's wrappers join together, in one order, or machines would cross-wait."""
+        if self._on_drop is not None and len(_invited_wrappers()) > 1:
+            gc.collect()
+            for each in filter(lambda each: each._on_drop, _invited_wrappers()):  # noqa: SLF001
+                DecentralizedOptimizer._enter(each)  # noqa: SLF001
+        super()._enter()
+
+    def _finish_round(self, found_inf: Tensor | None) -> Any:
+        loss, tuning = super()._finish_round(found_inf), self._runtime.state
+        is_in_step = isinstance(tuning, choosing.Tuning) and not self.communicator.is_open
+        if self._learned and is_in_step and self._buffer_schedule.is_due():
+            setting = tuning.setting
+            has_batch, network = self._replica.has_batch, self.communicator
+            nbytes, sent = follow_first_node(self._untrained, network, self._learned, has_batch)
+            self.stats.other_bytes += sent
+            # On a link that needs packets, each collective is a wait that is felt.
+            least = 1 if setting.budget is None else max(setting.local_steps, 8)
+            self._buffer_schedule.note(nbytes, setting.nbytes / setting.local_steps, least)
+        return loss
+
+    def _load(self, state_dict: dict[str, Any]) -> None:
+        super()._load(state_dict)
+        self._buffer_schedule = BufferSchedule()
+
+    def synchronized(self) -> AbstractContextManager[None]:
+        """A machine without data has not joined the run by now, and does that first."""
+        runtime, is_new = (
+            self._runtime,
+            not (self._has_stepped or self._closed_by or self.is_averaged),
+        )
+        if is_new and isinstance(runtime, StreamRuntime) and runtime.is_in_own_loop:
+            self._enter()
+            # It may only be evaluating before its first step, and the others would not come.
+            if runtime.came_late and not self.is_awaited:
+                return nullcontext()
+        return super().synchronized()
+
+    def close(self) -> None:
+        """Drain, and release this wrapper's connections. Every rank calls it at the end."""
+        super().close()
+        if self._on_drop is not None:
+            self._on_drop.cancel()
+
+    def _give_way(self) -> None:
+        self.close()
+        self._closed_by = (
+            "a later dt.auto with the same or alike parameters has taken this one's place. To "
+            "train both, give them separate parameters, and wrap both before the first step"
         )
 
     def _scalars(self) -> dict[str, float]:
         return self._reporter.scalars
-
-
-class _Reporter:
-    """It must not keep the wrapper alive, whose collection frees the connections."""
-
-    wrapper: "weakref.ref[Auto]"
-
-    def __init__(self) -> None:
-        self.scalars: dict[str, float] = {}
-        self._said: Setting | None = None
-        # Under streams: the wait that it has last printed, and its last report's time and waiting.
-        self._said_wait, self._reported = 0, (-math.inf, 0.0)
-
-    def __call__(self, setting: Setting, measured: Measurements, waiting: float) -> None:
-        if (wrapper := self.wrapper()) is None:
-            return
-        self._log(wrapper, setting, measured, waiting)
-        if setting != self._said and (wrapper.communicator.leads or wrapper.communicator.is_open):
-            _say(wrapper, describe(setting, measured))
-        self._said = setting
-
-    def on_stream_step(self, engine: Engine) -> None:
-        """About every two seconds. It prints a choice only if that has changed by half or more."""
-        wrapper, now, (then, waited) = self.wrapper(), time.monotonic(), self._reported
-        if wrapper is None or now - then < 2 or engine.node.status.own_steps <= FIRST_REVIEW:
-            return
-        self._reported, schedule = (now, wrapper.stats.wait_seconds), engine.schedule
-        nbytes, (rate, round_trip) = engine.model.nbytes(schedule.group), engine.link_speed()
-        setting = Setting(None, schedule.interval, True, nbytes, 1, schedule.wait, 0, 1)
-        measured = Measurements(engine.node.pacing.step_seconds, 0, 0, round_trip / 2, 1 / rate)
-        self._log(wrapper, setting, measured, (self._reported[1] - waited) / (now - then))
-        if rate < math.inf and not self._said_wait / 2 < schedule.wait < 2 * self._said_wait:
-            self._said_wait = schedule.wait
-            _say(wrapper, describe_stream(setting, measured))
-
-    def _log(self, wrapper: Auto, setting: Setting, measured: Measurements, waiting: float) -> None:
-        self.scalars = {
-            "auto/bytes_per_step": setting.nbytes / setting.local_steps,
-            "auto/local_steps": setting.local_steps,
-            "auto/overlap": setting.overlap,
-            "auto/link_mbit_per_s": 8e-6 / measured.per_byte if measured.per_byte else 0,
-            "auto/latency_ms": 1000 * measured.latency,
-            "auto/share_waiting": waiting,
-        }
-        if isinstance(network := wrapper.communicator, OpenNetwork):  # It may have no `Monitor`.
-            for tag, value in self.scalars.items():
-                network.log_scalar(tag, value, wrapper.mean_round)
-        sends_packets = setting.budget is not None or wrapper.is_asynchronous
-        if sends_packets and parameters_of(wrapper)[0].is_cpu and not native.is_available():
-            _say_once_that_packets_are_slow()
-
-
-@cache
-def _say_once_that_packets_are_slow() -> None:
-    logging.getLogger("decentorch").warning(
-        "dt.auto: decentorch was installed without its C library, so packets take over ten times "
-        "as long on this CPU. Install a C compiler, and then decentorch again."
-    )
-
-
-def _say(wrapper: Auto, text: str) -> None:
-    logging.getLogger("decentorch").warning("dt.auto, step %d: %s", wrapper.round, text)

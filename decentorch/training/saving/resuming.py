@@ -102,7 +102,7 @@ class Resumer:
     def join(self, progress: Progress) -> Progress:
         """For a machine that meets the others only after it has loaded its checkpoint."""
         loaded = self._optimizer.round
-        self._optimizer._runtime.enter()  # noqa: SLF001
+        self._optimizer._enter()  # noqa: SLF001
         self._update_schedule()
         return progress if self._optimizer.round == loaded else Progress(first_loss=math.inf)
 

@@ -15,6 +15,8 @@ from decentorch.optim.model.sharding import is_sharded, shard_in, split_of
 PART = 2**22
 # Entries that share one step of rounding.
 _BLOCK = 256
+# float16 keeps fewer bits than bfloat16 of a smaller number.
+_SMALLEST_COARSE = 2**-14
 
 
 def span_of(parameter: Tensor, start: int = 0) -> Span:
@@ -42,11 +44,18 @@ class Entries:
         shards: Communicator | None = None,
         wire: torch.dtype | None = None,
     ) -> None:
-        self._values, self._shards = torch.atleast_1d(local(values).detach()), shards
+        self._values, self._shards = torch.atleast_1d(local(values).data), shards
         self._span, self.wire = span or span_of(values), wire or values.dtype
         self.count = self._span.count
         if shards is not None or self._values.is_contiguous():
             self._values = self._values.view(-1)
+
+    @classmethod
+    def of(
+        cls, tensor: Tensor, shards: Communicator | None, wire: torch.dtype | None = None
+    ) -> "Entries":
+        """For a tensor that is either split over `shards`, or whole on each of those ranks."""
+        return cls(tensor, shards=shards if is_sharded(tensor) else None, wire=wire)
 
     def read(self, start: int, stop: int) -> Tensor:
         if not 0 <= start < stop <= self.count:
@@ -73,10 +82,15 @@ class Entries:
     def read_bytes(self, start: int, stop: int) -> bytes:
         return to_bytes(self.read(start, stop).to(self.wire))
 
-    def digest(self) -> int:
+    def digest(self, *, is_coarse: bool = False) -> int:
+        """A coarse one is the same for a model that is loaded in float32 and in half precision."""
         total = 0
         for start in range(0, self.count, PART):
-            total = zlib.crc32(self.read_bytes(start, min(start + PART, self.count)), total)
+            values = self.read(start, min(start + PART, self.count))
+            if is_coarse and values.is_floating_point():
+                values = values.bfloat16()
+                values = values.where(values.abs() > _SMALLEST_COARSE, 0)
+            total = zlib.crc32(to_bytes(values), total)
         return total
 
     def round_off(self, start: int, stop: int, precision: int, given: bytes | None) -> bytes:

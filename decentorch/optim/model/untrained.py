@@ -1,0 +1,104 @@
+"""A model's tensors that its optimizer does not train: buffers and frozen parameters."""
+
+import zlib
+from collections import Counter
+from collections.abc import Iterable
+from contextvars import ContextVar
+from weakref import WeakSet, ref
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from decentorch import _torch
+from decentorch.comm import Communicator
+from decentorch.optim.model.comparing import copy_from_node_0, differing
+from decentorch.optim.model.entries import Entries
+from decentorch.optim.model.inner import parameters_of
+from decentorch.optim.model.parameters import describe_layout, is_writable, reshard
+from decentorch.optim.model.sharding import is_sharded, is_split_over_node
+
+# While an integration or the trainer wraps an optimizer: its model.
+offered_model: ContextVar[nn.Module | None] = ContextVar("offered_model", default=None)
+# The open wrappers of this process. Each of them sees to its own parameters.
+wrappers: WeakSet[Optimizer] = WeakSet()
+# A normalization layer's statistics. The nodes' mean suits the shared model better than any one's.
+_STATISTICS = "running_mean", "running_var", "num_batches_tracked"
+
+
+def usable(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Those that can be compared and overwritten. A quantized one gives the tensors inside it."""
+    made = (each for each in tensors if not nn.parameter.is_lazy(each))
+    parts = (part for each in made for part in _torch.plain_parts(each))
+    return [each for each in parts if is_writable(each) and not (each.is_meta or each.is_quantized)]
+
+
+def is_statistic(name: str) -> bool:
+    """For a buffer's name in its model, or its key in `Untrained.buffers`."""
+    return name.rpartition(".")[2].partition("/")[0] in _STATISTICS
+
+
+def start_from_node_0(tensors: list[Tensor], network: Communicator) -> int:
+    """Broadcast those that differ, and return the bytes of that. Every rank calls it."""
+    with network.agreement("comparing the models") as setup:
+        setup["model"] = describe_layout(tensors)
+    return copy_from_node_0(differing(tensors, network), network)
+
+
+class Untrained:
+    """Without a model there are none. They are looked up each time, as modules may replace them.
+
+    Their keys do not depend on what DDP, `torch.compile` or a framework has put around the model.
+    """
+
+    def __init__(self, model: nn.Module | None, inner: Optimizer, network: Communicator) -> None:
+        self._model, self._inner, self._network = (
+            None if model is None else ref(model),
+            inner,
+            network,
+        )
+
+    @property
+    def model(self) -> nn.Module | None:
+        """Only the wrapper keeps it alive, since the model may in turn hold the wrapper."""
+        return None if self._model is None else self._model()
+
+    def buffers(self, *, only_learned: bool = False) -> dict[str, Tensor]:
+        """With `only_learned`, those of the state dict that are no statistics, as a codebook is."""
+        keys, counts = dict[Tensor, str](), Counter[str]()
+        for module in [] if self.model is None else self.model.modules():
+            for name, buffer in module.named_buffers(recurse=False):
+                is_learned = _torch.is_persistent(module, name) and not is_statistic(name)
+                for part in usable([buffer]) if is_learned or not only_learned else []:
+                    counts[name] += 1
+                    keys.setdefault(part, f"{name}/{counts[name]}")
+        return {key: each for each, key in keys.items() if each.numel() and not is_sharded(each)}
+
+    def parameters(self) -> list[Tensor]:
+        """Those that no wrapper holds."""
+        if self.model is None:
+            return []
+        held = {each for owner in (self._inner, *wrappers) for each in parameters_of(owner)}
+        reshard(held)  # Or the model would list the gathered copies.
+        others = usable(each for each in self.model.parameters() if each not in held)
+        return [p for p in others if not is_sharded(p) or is_split_over_node(p, self._network)]
+
+    def for_joiners(self) -> dict[str, Tensor]:
+        """What a machine that joins takes from the run, where its own values differ."""
+        copies = self._copies_and_base()[0]
+        return self.buffers() | {f"copy {index}": each for index, each in enumerate(copies)}
+
+    def checksum(self) -> str:
+        """Of what each machine must bring along: the base model, and the shapes of the copies."""
+        copies, base = self._copies_and_base()
+        digests = [Entries.of(each, self._network.shards).digest(is_coarse=True) for each in base]
+        shapes = [tuple(each.shape) for each in copies]
+        return f"{zlib.crc32(repr((shapes, digests)).encode()):08x}"
+
+    def _copies_and_base(self) -> tuple[list[Tensor], list[Tensor]]:
+        """One with the shape of a trained parameter may follow that one, as an EMA teacher's do."""
+        shapes = {each.shape for each in parameters_of(self._inner) if each.requires_grad}
+        copies, base = list[Tensor](), list[Tensor]()
+        for each in self.parameters():
+            is_copy = isinstance(each, nn.Parameter) and each.shape in shapes
+            (copies if is_copy else base).append(each)
+        return copies, base
