@@ -60,9 +60,9 @@ def job(run: Run, task_name: str, machine: int) -> Row:
     opt: Any = run.optimizer([p for p in task.model.parameters() if p.requires_grad], fused=True)
     print("ready", flush=True)
     input()
-    started, durations = time.perf_counter(), list[float]()
+    started, durations, in_step = time.perf_counter(), list[float](), list[float]()
     if run.method != "alone":
-        opt = dt.auto(opt)
+        opt = dt.auto(opt, task.model)
     while (step := getattr(opt, "round", len(durations))) < steps:
         before = time.perf_counter()
         done = step / steps
@@ -70,11 +70,13 @@ def job(run: Run, task_name: str, machine: int) -> Row:
         opt.zero_grad()
         task.model(task.batches[len(durations), machine]).backward()
         time.sleep((slower - 1) * (time.perf_counter() - before))
+        stepped_at = time.perf_counter()
         opt.step()
         durations.append(time.perf_counter() - before)
+        in_step.append(time.perf_counter() - stepped_at)
         if machine == 0 and step < steps // 2 <= getattr(opt, "round", len(durations)):
             print("halfway", flush=True)
-    peak = kilobytes("VmHWM")
+    peak = kilobytes("VmHWM") - kilobytes("RssFile")  # Without code and the mapped checkpoint.
     with ExitStack() as stack, torch.no_grad():
         if run.method != "alone":
             stack.enter_context(opt.synchronized())
@@ -88,6 +90,8 @@ def job(run: Run, task_name: str, machine: int) -> Row:
         "seconds": seconds,
         "loss": loss,
         "step_seconds": statistics.mean(durations[1:]),
+        # Unlike the seconds, this share does not move with the speed of a shared processor.
+        "computing": 1 - sum(in_step[1:]) / sum(durations[1:]),
         "peak_copies": 1024 * peak / model_bytes,
     }
 
@@ -144,7 +148,7 @@ def report(rows: list[Row], picture: Path) -> None:
     runs = defaultdict(list)
     for row in rows:
         runs[row["run"]].append(row)
-    keys = "seconds", "loss", "step_seconds", "peak_copies", "megabytes"
+    keys = "seconds", "loss", "computing", "peak_copies", "megabytes"
     medians = {
         words: {key: statistics.median(row[key] for row in alike) for key in keys}
         for words, alike in runs.items()
@@ -159,7 +163,7 @@ def report(rows: list[Row], picture: Path) -> None:
         times, ratio = [row["seconds"] for row in runs[words]], alone["seconds"] / own["seconds"]
         print(
             f"| {words} | {own['seconds']:.1f} ({min(times):.1f} to {max(times):.1f}) "
-            f"| {ratio:.2f} | {alone['step_seconds'] / own['step_seconds']:.0%} "
+            f"| {ratio:.2f} | {own['computing'] / alone['computing']:.0%} "
             f"| {own['loss']:.3f} "
             f"| {own['peak_copies'] - alone['peak_copies']:.1f} | {own['megabytes']:.0f} |"
         )

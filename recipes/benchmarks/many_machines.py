@@ -47,7 +47,7 @@ def train(run: Run, seed: int, pause: float | None) -> list[float]:
     model, steps = text.model(None), 0
     text.generator.manual_seed(seed)
     opt: Any = run.optimizer(model.parameters())
-    opt, started = opt if pause is None else dt.auto(opt), time.process_time()
+    opt, started = opt if pause is None else dt.auto(opt, model), time.process_time()
     while (step := getattr(opt, "round", steps)) < run.steps:
         opt.param_groups[0]["lr"] = run.lr * lr_factor(step, run.steps)
         opt.zero_grad()

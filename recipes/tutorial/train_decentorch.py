@@ -23,7 +23,7 @@ torch.manual_seed(0)
 model: nn.Module = nn.Sequential(
     nn.Linear(64, 512), nn.ReLU(), nn.Linear(512, 512), nn.ReLU(), nn.Linear(512, 10)
 )
-opt = dt.auto(torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9))
+opt = dt.auto(torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9), model)
 monitor = dt.Monitor(opt, "runs/digits")
 epochs = 15
 scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(opt, epochs)
