@@ -58,6 +58,7 @@ def job(run: Run, task_name: str, machine: int) -> Row:
     # A machine takes more than half of the batches if the other is slower.
     task = TASKS[task_name][0](replace(run, steps=2 * steps))
     opt: Any = run.optimizer([p for p in task.model.parameters() if p.requires_grad], fused=True)
+    task.model(task.batches[0, machine]).backward()  # The first pass takes several times as long.
     print("ready", flush=True)
     input()
     started, durations, in_step = time.perf_counter(), list[float](), list[float]()

@@ -118,7 +118,7 @@ TIMED = {
 INVITED = {
     "blocks": (
         "alone steps=110",
-        *(f"{link} steps=55" for link in ("1gbit", "far", "dropping", "10mbit")),
-        "far steps=55 slower=3",
+        *("1gbit steps=65", "far steps=65", "dropping steps=66", "10mbit steps=67"),
+        "far steps=56 slower=3",
     ),
 }

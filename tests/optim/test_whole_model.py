@@ -197,6 +197,20 @@ def test_an_optimizer_that_sets_its_own_gradients_mixes_and_keeps_the_raw_ones(r
             assert (weight - 1).abs().max() < 0.1
 
 
+def _privately_with_one_number(world):
+    opt = dt.auto(PerExampleClipping([weight := nn.Parameter(torch.ones(1))], lr=0.1))
+    for _ in range(20):
+        weight.grad = 2 * (weight.detach() - 2 * world.rank)
+        weight.each_example = weight.grad[None]
+        opt.step()
+    opt.close()
+    return weight.item()
+
+
+def test_such_an_optimizer_also_mixes_a_model_that_is_smaller_than_a_packets_notes(ranks):
+    assert ranks.run(_privately_with_one_number, 2) == pytest.approx([1, 1], abs=0.5)
+
+
 @pytest.mark.parametrize("wrap", [dt.AllReduce, dt.FROST, dt.SparseRelay])
 def test_methods_that_send_gradients_refuse_such_an_optimizer(ranks, wrap):
     for error in ranks.outcomes(_privately, 2, wrap, True):

@@ -121,7 +121,8 @@ def describe(setting: Setting, measured: Measurements) -> str:
     )
     if setting.budget is None:
         return f"{cause}, so whole gradients are averaged, as by dt.AllReduce(opt)."
-    arguments = [f"budget=1 / {1 / setting.budget:.0f}", 'send="updates"']
+    budget = f"1 / {1 / setting.budget:.0f}" if setting.budget < 0.1 else f"{setting.budget:.4g}"
+    arguments = [f"budget={budget}", 'send="updates"']
     arguments += [f"local_steps={setting.local_steps}"] * (setting.local_steps > 1)
     arguments += ["overlap=True"] * setting.overlap
     return (

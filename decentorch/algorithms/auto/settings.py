@@ -31,8 +31,10 @@ def sparse_settings(x: Flat, net: Net) -> dict[Setting, Schedule]:
     for steps in _LOCAL_STEPS:
         for budget in _BUDGETS:
             schedule = schedule_within(spans, budget * model_bytes / load, steps)
-            if not budgets or (schedule.interval == steps and schedule.wait <= _LONGEST_WAIT):
+            if schedule.interval == steps and schedule.wait <= _LONGEST_WAIT:
                 budgets.setdefault(schedule, budget)
+        if not budgets:  # The model is so small that its packets' notes exceed every budget.
+            budgets[Schedule(1, steps)] = (sent_bytes(spans, 1) + 0.5) * load / model_bytes / steps
 
     def setting(schedule: Schedule, overlap: bool) -> Setting:
         # Adding a packet costs ten times as much for an entry as a dense pass.
