@@ -29,6 +29,7 @@ from measuring import kilobytes
 from runs import Run
 from suites import INVITED, LINKS, Link
 from tasks import TASKS
+from timed_report import NEAR
 
 import decentorch as dt
 
@@ -149,7 +150,7 @@ def report(rows: list[Row], picture: Path) -> None:
     runs = defaultdict(list)
     for row in rows:
         runs[row["run"]].append(row)
-    keys = "seconds", "loss", "computing", "peak_copies", "megabytes"
+    keys = "seconds", "loss", "step_seconds", "computing", "peak_copies", "megabytes"
     medians = {
         words: {key: statistics.median(row[key] for row in alike) for key in keys}
         for words, alike in runs.items()
@@ -157,14 +158,17 @@ def report(rows: list[Row], picture: Path) -> None:
     alone = next((each for words, each in medians.items() if words.startswith("alone")), None)
     if alone is None:
         raise SystemExit('There is nothing to compare with. Add a run such as "alone steps=110".')
-    print("| run | seconds | times as fast | pace | loss | more copies | MB sent |")
-    print("| --- " * 7 + "|")
+    print(
+        "| run | seconds | times as fast | pace | added to step() | loss | more copies | MB sent |"
+    )
+    print("| --- " * 8 + "|")
     axes = Figure(figsize=(8, 0.4 * len(runs) + 1.1), layout="constrained").subplots()
     for place, (words, own) in enumerate(medians.items()):
         times, ratio = [row["seconds"] for row in runs[words]], alone["seconds"] / own["seconds"]
         print(
             f"| {words} | {own['seconds']:.1f} ({min(times):.1f} to {max(times):.1f}) "
-            f"| {ratio:.2f} | {own['computing'] / alone['computing']:.0%} "
+            f"| {ratio:.2f} | {alone['step_seconds'] / own['step_seconds']:.0%} "
+            f"| {1 - own['computing'] / alone['computing']:.0%} "
             f"| {own['loss']:.3f} "
             f"| {own['peak_copies'] - alone['peak_copies']:.1f} | {own['megabytes']:.0f} |"
         )
@@ -172,6 +176,7 @@ def report(rows: list[Row], picture: Path) -> None:
         color = "#c3c9d0" if own is alone else "#1f6fb5"
         axes.barh(place, own["seconds"], xerr=spread, color=color)
         label = f"{own['seconds']:.0f} s" + f", {ratio:.2f} times as fast" * (own is not alone)
+        label += ", but short of the loss" * (own["loss"] > alone["loss"] + NEAR)
         axes.text(1, place, label, va="center", color="black" if own is alone else "white")
     axes.set_yticks(range(len(runs)), list(map(_title, runs)))
     axes.invert_yaxis()

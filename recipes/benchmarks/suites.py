@@ -64,54 +64,27 @@ LINKS = {
     "dropping": Link("100, then 10 Mbit/s", "100mbit", later_rate="10mbit"),
     "10mbit": Link("10 Mbit/s", "10mbit"),
 }
-# Each run is about as long as its method needs, since lr falls to 0 at the end of it.
-_RELAY, _ONCE = "relay send=updates", "local_steps=76 steps=76 outer_lr=1.1"
-_SLOW_PEERS = [f"hivemind {_ONCE}", "powersgd rank=4 steps=80 lr=0.0005 timed=6"]
-
-
-def _ddp(timed: int) -> list[str]:
-    return [f"ddp timed={timed}", f"ddp half timed={timed}"]
-
-
+# Each run is at least as long as its method needs, since lr falls to 0 at the end of it.
+_ONCE = "hivemind local_steps=76 steps=76 outer_lr=1.1"
+_DILOCO = "torchft steps=1280 beta1=0.7 outer_lr=1 outer_momentum=0.6"
 TIMED = {
     "blocks": {
-        "uncapped": [
-            *("ddp", "auto", "alone steps=110"),
-            "torchft local_steps=12 steps=72 outer_lr=1.2",
-        ],
-        "1gbit": [
-            "auto",
-            f"{_RELAY} budget=1/272 local_steps=4 overlap steps=56",
-            "torchft local_steps=22 steps=66 outer_lr=1.3",
-            "torchft local_steps=12 fragments=3 delay=2 alpha=0.5 steps=64 outer_lr=1.3",
-            "hivemind local_steps=35 steps=70 outer_lr=1.2",
-            "powersgd rank=32 steps=65",
-            *_ddp(4),
-        ],
-        "far": [
-            "auto steps=66",
-            f"{_RELAY} budget=1/272 local_steps=4 overlap steps=56",
-            "torchft local_steps=36 fragments=2 delay=9 alpha=0.5 steps=72 outer_lr=1.1",
-            f"hivemind {_ONCE}",
-            "powersgd rank=32 steps=65 timed=6",
-            *_ddp(2),
-        ],
-        "dropping": [
-            "auto steps=61",
-            f"{_RELAY} budget=1/543 local_steps=4 overlap steps=57",
-            *_SLOW_PEERS,
-            *_ddp(2),
-        ],
-        "10mbit": [
-            "auto steps=59",
-            f"{_RELAY} budget=1/543 local_steps=4 overlap steps=57",
-            *_SLOW_PEERS,
-            *_ddp(1),
-        ],
+        "uncapped": ["ddp", "auto"],
+        "1gbit": ["auto steps=52", "torchft local_steps=22 steps=66 outer_lr=1.3"],
+        "far": ["auto steps=53", _ONCE],
+        "dropping": ["auto steps=55", _ONCE],
+        "10mbit": ["auto steps=55", _ONCE],
     },
     "lora": {"uncapped": ["ddp", "auto"], "far": ["auto steps=66", "ddp timed=4"]},
     "resnet": {"uncapped": ["ddp", "auto"], "far": ["auto steps=200", "ddp timed=2"]},
-    "small": {"uncapped": ["ddp", "auto"], "far": ["auto steps=1300", "ddp timed=20"]},
+    "small": {
+        "uncapped": ["ddp", "auto"],
+        "10mbit": [
+            "auto steps=1100",
+            "hivemind local_steps=1280 steps=1280 outer_lr=1",
+            *(f"{_DILOCO} local_steps={each}" for each in (32, 64, 128)),
+        ],
+    },
 }
 
 # Each run of two machines is about as long as it needs to reach the loss of one alone.

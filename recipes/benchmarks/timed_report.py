@@ -19,7 +19,7 @@ _NAMES = {
 # Longer bars are cut off at this many times the shortest.
 _LONGEST = 3
 # A loss that is this near the goal has reached it. It is about what one step gains.
-_NEAR = 0.005
+NEAR = 0.005
 
 
 def report(rows: list[Row], picture: Path) -> None:
@@ -44,7 +44,7 @@ def _plot(rows: list[Row], goal: float) -> Figure:
     """Each method's quickest run that reaches the goal, or else the one that comes nearest."""
 
     def shortfall(row: Row) -> float:
-        return max((row["loss"] or goal) - goal - _NEAR, 0)
+        return max((row["loss"] or goal) - goal - NEAR, 0)
 
     ranked = sorted(rows, key=lambda row: (shortfall(row), row["seconds"]), reverse=True)
     best = {(row["link"], _method(row)): row for row in ranked}
