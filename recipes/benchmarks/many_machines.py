@@ -32,7 +32,7 @@ import decentorch as dt
 class Flags:
     """Print a row for each number of machines."""
 
-    nodes: tuple[int, ...] = (2, 4, 16, 32, 64)
+    nodes: tuple[int, ...] = (2, 4, 16, 32)
     run: str = "steps=200 width=32 layers=1 lr=0.01"
     """The settings, as in runs.py."""
     windows: int = 64
