@@ -25,6 +25,7 @@ pytestmark = [
     pytest.mark.skipif(not internet.is_available(), reason="needs root, iproute2 and nftables"),
 ]
 FLAGS = "train --model logistic --steps 300 --eval-every 300 --save-every 100"
+_SO_RCVBUFFORCE = 33
 
 
 @contextmanager
@@ -35,6 +36,7 @@ def captured(host):
         internet.enter(host)
         with socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(3)) as tap:
             tap.bind(("eth0", 0))
+            tap.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 2**26)  # Or it drops packets.
             tap.settimeout(0.05)
             ready.set()
             while not stop.is_set():
@@ -98,13 +100,16 @@ def test_the_trainer_needs_only_the_invitation_and_a_capture_shows_no_weights(ru
             for node in nodes:
                 assert "dtgo on 3 ranks" in ended(*node, 0)
     models = [torch.load(folder / "run/model.pt") for _, folder in nodes]
-    for (_, folder), model in zip(nodes, models, strict=True):
-        assert json.loads((folder / "run/summary.json").read_text())["accuracy"] > 0.94
+    summaries = [json.loads((folder / "run/summary.json").read_text()) for _, folder in nodes]
+    for summary, model in zip(summaries, models, strict=True):
+        assert summary["accuracy"] > 0.94
         torch.testing.assert_close(model, models[0], rtol=0, atol=0)
     for rank in range(3):  # At their own pace, the nodes may pass the last step by a few.
         assert max(events.read(tmp_path / f"curves/rank{rank}")[0]["train/loss"]) >= 300
     assert "through serve" in (tmp_path / "serve.log").read_text()
-    assert len(packets) > 300 * 3 * 2600
+    # The capture has all that the nodes sent, on its way in and again on its way out. At their own
+    # pace they may run fewer rounds than steps, so their own count is the measure.
+    assert len(packets) > 2 * sum(each["bytes_sent_per_node"] for each in summaries) > 0
     # The last mean has crossed the relay.
     weights = next(iter(models[0].values())).flatten().numpy()
     assert not any(each.tobytes() in packets for each in weights.reshape(-1, 16)[:, :2])
