@@ -131,7 +131,8 @@ class Connections:
     def maintain(self) -> None:
         now = self._notice_suspension()
         # Sending is what tells that a connection has closed.
-        intervals = {CONTROL: min(max(0.1, 0.02 * len(self._open)), 1), DATA: 1}
+        usual = min(max(0.1, 0.02 * len(self._open)), 1)
+        intervals = {CONTROL: usual, DATA: max(2 * usual, 1)}
         for token, both in list(self._open.items()):
             for key, connection in list(both.items()):
                 if now - connection.heard_at > _SILENCE[key[0]]:

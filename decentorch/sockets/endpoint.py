@@ -18,6 +18,7 @@ from decentorch.sockets.directory import Directory
 from decentorch.sockets.frames import CONTROL, DATA, SERVER, Frame, Kind
 
 _TICK_SECONDS = 0.05
+_FEW_CONTACTS, _PAUSE_PER_CONTACT = 16, 0.0004
 # Of two nodes that learn of each other together, one waits, so that only one dials if it can.
 _SECONDS_BEFORE_DIALLING_BACK = 0.3
 
@@ -146,6 +147,9 @@ class Endpoint:
             poller.register(each, zmq.POLLIN)
         try:
             while not self._is_closed:
+                # With many nodes, waking for each frame would cost more than handling it.
+                if (contacts := len(self._connections.direct)) > _FEW_CONTACTS:
+                    time.sleep(min(contacts * _PAUSE_PER_CONTACT, _TICK_SECONDS / 2))
                 for ready, _ in poller.poll(int(1000 * _TICK_SECONDS)):
                     self._read(ready)
                 while self._new_contacts:

@@ -143,7 +143,8 @@ class Link:
         if (number := frame.number ^ self._channel) >> CHANNEL_SHIFT == 0:
             self._notice_sleep()
             self.node.handle(frame._replace(number=number))
-            self._news.set()
+            if not self._news.is_set():  # Setting it takes a lock.
+                self._news.set()
 
     def send_due(self) -> None:
         self._notice_sleep()

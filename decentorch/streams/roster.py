@@ -11,6 +11,8 @@ from decentorch.streams.status import Status
 _CLOCK_SECONDS = 20.0
 # After this node was suspended, what comes within this time may have waited in a buffer.
 _STALE_SECONDS = 1.0
+# The interval between heartbeats grows by this much with each peer.
+_SECONDS_PER_PEER = 0.03
 
 
 @dataclass
@@ -83,7 +85,9 @@ class Roster:
             peer.heard_at = max(peer.heard_at, now - self._quiet_seconds)
 
     def forget_ended(self, has_ended: Callable[[str], bool], reached: int) -> None:
-        self.interval = min(self.peer_timeout / 10, max(0.1, 0.02 * reached))
+        # All nodes together send N² heartbeats, so many nodes send them rarely.
+        crowded = min(_SECONDS_PER_PEER * reached, self.peer_timeout / 4)
+        self.interval = max(min(0.1, self.peer_timeout / 10), crowded)
         for token in [*filter(has_ended, self.peers)]:
             self.drop(token)
 
