@@ -13,26 +13,22 @@ from typing import Any
 
 import tyro
 
-from decentorch.cli.commands import (
-    EXAMPLES,
-    CheckCommand,
-    PredictCommand,
-    ServeCommand,
-    StoreCommand,
-    TopologyCommand,
-    TrainCommand,
-)
+from decentorch.cli import commands
 from decentorch.cli.exit_codes import closed_pipe_ignored, exit_code_of
 from decentorch.errors import UsageError
 from decentorch.training.options.config import TrainConfig
 
 _COMMANDS: dict[str, Any] = {
-    "train": TrainCommand,
-    "predict": PredictCommand,
-    "topology": TopologyCommand,
-    "serve": ServeCommand,
-    "check": CheckCommand,
-    "store": StoreCommand,
+    "serve": commands.ServeCommand,
+    "invite": commands.InviteCommand,
+    "remove": commands.RemoveCommand,
+    "check": commands.CheckCommand,
+    "status": commands.StatusCommand,
+    "pull": commands.PullCommand,
+    "train": commands.TrainCommand,
+    "predict": commands.PredictCommand,
+    "topology": commands.TopologyCommand,
+    "store": commands.StoreCommand,
 }
 _CONFIG = tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone
 
@@ -71,7 +67,7 @@ def parse(arguments: list[str]) -> Any:
         description=_with_examples(inspect.getdoc(_COMMANDS[name]) or "", name),
         config=_CONFIG,
     )
-    if not isinstance(command, TrainCommand):
+    if not isinstance(command, commands.TrainCommand):
         return command
     return _completed(
         command.config(), [flag.partition("=")[0].replace("_", "-") for flag in flags]
@@ -96,6 +92,6 @@ def _with_examples(description: str, *names: str) -> str:
     lines = [
         f"  # {purpose}\n  decentorch {name} {flags}".rstrip()
         for name in names
-        for flags, purpose in EXAMPLES[name].items()
+        for flags, purpose in commands.EXAMPLES[name].items()
     ]
     return "\n".join([description, "", "Examples:", *lines])

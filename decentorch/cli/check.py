@@ -2,60 +2,47 @@
 
 import secrets
 import time
-from collections.abc import Iterator
 from contextlib import closing
 
 import zmq
 
 from decentorch.cli.commands import CheckCommand
-from decentorch.errors import MismatchError, PeerError, UsageError
+from decentorch.errors import MismatchError, PeerError
+from decentorch.files.wording import significant
 from decentorch.sockets import context, frames
 from decentorch.sockets.addresses import Address
-from decentorch.sockets.client import NOT_ACCEPTED, tcp_obstacle_at
-from decentorch.sockets.directory import Directory
-from decentorch.sockets.endpoint import Endpoint
+from decentorch.sockets.client import NOT_ACCEPTED, Client, tcp_obstacle_at
 from decentorch.sockets.frames import CONTROL, SERVER, Frame, Kind
-from decentorch.sockets.invitation import VARIABLE, Invitation, invitation_from_environment
+from decentorch.sockets.invitation import required_invitation
+from decentorch.sockets.keys import MemberKeys
 
 _PATIENCE_SECONDS, _MEASURING_SECONDS, _DIALLING_SECONDS = 4.0, 1.5, 1.5
 _PIECE_BYTES, _MOST_PIECES = 2**15, 128
 
 
 def run(command: CheckCommand) -> int:
-    if (invitation := invitation_from_environment()) is None:
-        raise UsageError(f"Set {VARIABLE} to the line that `decentorch serve` printed.")
+    invitation = required_invitation()
     address, obstacle = tcp_obstacle_at(invitation.address)
     if address is None:
         raise PeerError(obstacle)
-    with closing(context.SecureContext(invitation.secret)) as secure:
-        probe = _Probe(secure, address)
-        directory = probe.directory(NOT_ACCEPTED.format(invitation.address))
+    keys = MemberKeys(invitation.key_pair(), invitation.server_key())
+    with closing(context.SecureContext(keys)) as secure:
+        probe = _Probe(secure, address, NOT_ACCEPTED.format(invitation.address))
         _show("serve", f"reached at {invitation.address}; it accepts the invitation")
-        _show("round trip", f"{1000 * min(probe.round_trip() for _ in range(3)):.1f} ms")
-        _show("download", f"{probe.rate(0, _PIECE_BYTES) / 1e6:.1f} Mbit/s from serve")
-        _show("upload", f"{probe.rate(_PIECE_BYTES, 0) / 1e6:.1f} Mbit/s to serve")
-    state = "a run is under way" if directory.is_running else f"a run starts with {directory.size}"
-    _show("nodes", f"{len(directory.nodes)} there; {state}")
-    for rank, is_direct in sorted(_routes(invitation, directory)):
-        _show(
-            f"rank {rank}", "direct" if is_direct else "through serve, unless it can dial this one"
-        )
+        _show("round trip", f"{significant(1000 * min(probe.round_trip() for _ in range(3)))} ms")
+        _show("download", f"{significant(probe.rate(0, _PIECE_BYTES) / 1e6)} Mbit/s from serve")
+        _show("upload", f"{significant(probe.rate(_PIECE_BYTES, 0) / 1e6)} Mbit/s to serve")
+    with closing(Client(invitation, patience=30, is_visitor=True)) as client:
+        _show_routes(client)
     return 0
 
 
 class _Probe:
-    def __init__(self, secure: context.SecureContext, address: Address) -> None:
-        self._token = secrets.token_hex(8)
-        self._socket = secure.dialler(CONTROL + self._token.encode())
-        context.dial(self._socket, address)
+    """One connection to `serve`, which echoes what it is sent."""
 
-    def directory(self, refusal: str) -> Directory:
+    def __init__(self, secure: context.SecureContext, address: Address, refusal: str) -> None:
+        self._socket = secure.dial(CONTROL + secrets.token_hex(16).encode(), address)
         self._next(Kind.PING, refusal)
-        self._send(Kind.DIRECTORY)
-        try:
-            return Directory.parse(frames.from_json(self._next(Kind.DIRECTORY).body))
-        except frames.MALFORMED as error:
-            raise PeerError("The answer of `decentorch serve` cannot be read.") from error
 
     def round_trip(self) -> float:
         started = time.perf_counter()
@@ -81,7 +68,7 @@ class _Probe:
         return 8 * (up + down) * (len(later) - 1) / (later[-1] - later[0])
 
     def _send(self, kind: Kind, number: int = 0, body: bytes = b"") -> None:
-        context.send(self._socket, SERVER.encode(), frames.pack(kind, self._token, number, body))
+        context.send(self._socket, SERVER.encode(), frames.pack(kind, "", number, body))
 
     def _next(self, kind: Kind, refusal: str = "") -> Frame:
         deadline = time.monotonic() + _PATIENCE_SECONDS
@@ -101,16 +88,17 @@ class _Probe:
         )
 
 
-def _routes(invitation: Invitation, directory: Directory) -> Iterator[tuple[int, bool]]:
-    if not directory.nodes:
-        return
-    with closing(Endpoint(invitation.secret, "127.0.0.1")) as endpoint:
-        for token, (_, addresses) in directory.nodes.items():
-            endpoint.add_contact(token, addresses)
-        deadline = time.monotonic() + _DIALLING_SECONDS
-        while not endpoint.direct >= directory.nodes.keys() and time.monotonic() < deadline:
-            time.sleep(0.02)
-        yield from ((rank, endpoint.is_direct(t)) for t, (rank, _) in directory.nodes.items())
+def _show_routes(client: Client) -> None:
+    client.wait_until_listed(max(_PATIENCE_SECONDS, 1), is_quiet=True)
+    endpoint, directory = client.endpoint, client.endpoint.directory
+    state = "a run is under way" if directory.is_running else f"a run starts with {directory.size}"
+    _show("nodes", f"{len(directory.nodes)} there; {state}")
+    deadline = time.monotonic() + _DIALLING_SECONDS
+    while not endpoint.direct >= directory.nodes.keys() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    for token, entry in sorted(directory.nodes.items(), key=lambda each: each[1].rank or 0):
+        route = "direct" if endpoint.is_direct(token) else "through serve, unless it can dial here"
+        _show(f"rank {entry.rank}", route)
 
 
 def _show(name: str, value: str) -> None:

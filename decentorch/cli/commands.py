@@ -40,7 +40,11 @@ EXAMPLES = {
         "--nodes 3 --address example.org:29500": "prints the invitation",
         "--nodes 3 --address 192.0.2.1:40123 --listen 8080": "a port that is forwarded",
     },
+    "invite": {"alice --address example.org:29500": "prints an invitation for alice alone"},
+    "remove": {"alice --address example.org:29500": "the others train on"},
     "check": {"": "with the invitation in DECENTORCH_INVITE"},
+    "status": {"": "with the invitation in DECENTORCH_INVITE"},
+    "pull": {"model.pt": "with the invitation in DECENTORCH_INVITE"},
     "store": {"--port 29500": "for ranks with MASTER_PORT=29500"},
 }
 
@@ -114,6 +118,43 @@ class ServeCommand:
     )
     out: Omittable[Path] = flag(
         None, "The folder for the whole run's curves. Default: a new one under runs/."
+    )
+    own_data: bool = flag(False, "The machines hold different data, and each counts by its size.")
+
+
+@dataclass(frozen=True)
+class _MemberCommand:
+    name: Annotated[tyro.conf.Positional[str], tyro.conf.arg(metavar="NAME")] = flag(
+        MISSING, "The machine's name in the tables and the curves."
+    )
+    address: Annotated[str, tyro.conf.arg(metavar="HOST:PORT")] = flag(
+        MISSING, "The --address of `decentorch serve`."
+    )
+
+
+@dataclass(frozen=True)
+class InviteCommand(_MemberCommand):
+    """Print a personal invitation. Run it on the machine of `decentorch serve`."""
+
+
+@dataclass(frozen=True)
+class RemoveCommand(_MemberCommand):
+    """End a personal invitation at once. Run it on the machine of `decentorch serve`."""
+
+
+@dataclass(frozen=True)
+class StatusCommand:
+    """Show the run in DECENTORCH_INVITE and its machines."""
+
+    json: bool = flag(False, "Print JSON instead of a table.")
+
+
+@dataclass(frozen=True)
+class PullCommand:
+    """Fetch the shared model of the run in DECENTORCH_INVITE, while its machines train on."""
+
+    file: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="FILE")] = flag(
+        MISSING, "Where to save the state dict, which torch.load opens."
     )
 
 

@@ -1,40 +1,31 @@
-"""What `decentorch serve` shows: a table of the nodes, and the whole run's curves."""
+"""What `decentorch serve` shows: a table of the machines, and the whole run's curves."""
 
 import sys
 import time
-from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
 
-from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
-
+from decentorch.cli.curves import Curves
+from decentorch.cli.run_table import describe
 from decentorch.errors import UsageError
 from decentorch.sockets.directory import Scalar
-from decentorch.sockets.server import MOST_QUEUED_BYTES, NodeRecord, Server
+from decentorch.sockets.memory import MOST_QUEUED_BYTES
+from decentorch.sockets.overview import Machine, Overview
+from decentorch.sockets.server import Server
 
-_SECONDS_BETWEEN_TABLES = 10.0
-_SILENT_SECONDS = 3.0
-_ROW = "{:>4}  {:<24}  {:<8}  {:>9}  {:>8}  {:>7}  {}"
-
-
-class _Sample(NamedTuple):
-    at: float
-    round: int
-    bytes_sent: int
+_SECONDS_BETWEEN_TABLES, _SECONDS_AFTER_A_FULL_DISK = 10.0, 30.0
+_CHANGES = "rank", "state", "loss_stands_out", "direct_links", "links_through_serve"
 
 
 class Dashboard:
     """The table is printed to standard error at each change, and every ten seconds of training."""
 
-    def __init__(self, folder: Path, size: int) -> None:
-        self._folder, self._digits = folder, len(str(size - 1))
-        self._files: dict[str, BinaryIO] = {}
-        self._samples: dict[str, deque[_Sample]] = {}
-        self._shown: object = ([], 0)
-        self._shown_at, self._overflows, self._has_failed = 0.0, 0, False
+    def __init__(self, folder: Path, size: int, own_data: bool = False) -> None:
+        self._folder, self._curves = folder, Curves(folder, size, pools=own_data)
+        self._shown: object = ("waiting", [])
+        self._shown_at, self._overflows = 0.0, 0
+        self._failed_at: float | None = None
 
     def prepare(self) -> None:
         try:
@@ -44,82 +35,63 @@ class Dashboard:
                 f"Cannot write to {self._folder}: {error.strerror}. Choose another with --out."
             ) from error
 
-    def write(self, rank: int, scalars: list[Scalar]) -> None:
-        """A full disk must not stop the run."""
-        try:
-            for is_mean, tag, step, value in scalars:
-                summary = Summary(value=[Summary.Value(tag=tag, simple_value=value)])
-                run = "mean" if is_mean else f"rank{rank:0{self._digits}}"
-                _append(self._file(run), Event(wall_time=time.time(), step=step, summary=summary))
-        except OSError as error:
-            if not self._has_failed:
-                self.say(f"Cannot write the curves to {self._folder}: {error.strerror}.")
-            self._has_failed = True
+    def write(self, overview: Overview, machine: Machine, scalars: list[Scalar]) -> None:
+        if not self._is_disk_full():
+            with self._outlasting_a_full_disk():
+                self._curves.write(machine, scalars)
+                self._curves.pool(_training_ranks(overview))
 
     def update(self, server: Server) -> None:
-        now, nodes = time.monotonic(), sorted(server.nodes.items(), key=lambda each: each[1].rank)
-        self._samples = {token: self._samples.get(token, deque(maxlen=20)) for token, _ in nodes}
-        for token, node in nodes:
-            report, samples = node.registration, self._samples[token]
-            if not report.is_training:  # Its round jumps when it joins.
-                samples.clear()
-            samples.append(_Sample(node.heard_at, report.round, report.bytes_sent))
+        now, summary = time.monotonic(), server.overview.summary()
         if server.overflows != self._overflows:
             self._overflows = server.overflows
             self.say(
                 f"More than {MOST_QUEUED_BYTES >> 20} MiB were waiting here, so all connections "
                 "were dropped. The nodes connect again by themselves."
             )
-        states = [(_activity(node), _route(node, len(nodes) - 1)) for _, node in nodes]
-        is_training = any(activity in ("training", "faulty") for activity, _ in states)
-        is_due = is_training and now - self._shown_at > _SECONDS_BETWEEN_TABLES
-        if is_due or self._shown != (states, len(nodes)):
-            self._shown, self._shown_at = (states, len(nodes)), now
-            lines = [f"\n{time.strftime('%H:%M:%S')}  {len(nodes)} node(s)"]
-            lines += [_ROW.format("rank", "from", "state", "round", "rounds/s", "Mbit/s", "route")]
-            lines += [self._row(*each, *state) for each, state in zip(nodes, states, strict=True)]
-            self.say("\n".join(lines if nodes else lines[:1]))
+        shown = summary["state"], [[row[key] for key in _CHANGES] for row in summary["machines"]]
+        is_due = summary["state"] == "training" and now - self._shown_at > _SECONDS_BETWEEN_TABLES
+        if is_due or shown != self._shown:
+            self._shown, self._shown_at = shown, now
+            self.say(f"\n{time.strftime('%H:%M:%S')}  {describe(summary)}")
+            for machine in server.overview.machines.values():
+                self.write(server.overview, machine, _network_scalars(machine))
 
     def say(self, text: str) -> None:
-        with suppress(OSError):  # The terminal may have gone.
+        with suppress(OSError, UnicodeError):  # The terminal may have gone.
             print(text, file=sys.stderr, flush=True)
 
     def close(self) -> None:
-        for file in self._files.values():
-            file.close()
+        self._curves.close()
 
-    def _row(self, token: str, node: NodeRecord, activity: str, route: str) -> str:
-        first, last = self._samples[token][0], self._samples[token][-1]
-        pace = rate = "-"
-        if (seconds := last.at - first.at) > 0.4 and activity != "silent":
-            rounds = max(last.round - first.round, 0) / seconds
-            megabits = 8e-6 * (last.bytes_sent - first.bytes_sent) / seconds
-            pace, rate = f"{rounds:.2f}", f"{megabits:.1f}"
-            named = ("rounds_per_second", rounds), ("megabits_per_second", megabits)
-            self.write(node.rank, [(False, f"network/{k}", last.round, v) for k, v in named])
-        host = node.addresses[0].host
-        return _ROW.format(node.rank, host, activity, f"{last.round:,}", pace, rate, route)
+    def _is_disk_full(self) -> bool:
+        since = self._failed_at
+        return since is not None and time.monotonic() - since < _SECONDS_AFTER_A_FULL_DISK
 
-    def _file(self, run: str) -> BinaryIO:
-        if run not in self._files:
-            (self._folder / run).mkdir(parents=True, exist_ok=True)
-            path = self._folder / run / f"events.out.tfevents.{time.time():.6f}.serve"
-            self._files[run] = path.open("wb", buffering=0)
-            _append(self._files[run], Event(wall_time=time.time(), file_version="brain.Event:2"))
-        return self._files[run]
+    @contextmanager
+    def _outlasting_a_full_disk(self) -> Iterator[None]:
+        """Later points go to new files, because TensorBoard stops reading at a torn record."""
+        try:
+            yield
+        except OSError as error:
+            if self._failed_at is None:
+                self.say(f"Cannot write the curves to {self._folder}: {error.strerror}.")
+            self._failed_at = time.monotonic()
+            with suppress(OSError):
+                self._curves.close()
 
 
-def _append(file: BinaryIO, event: Event) -> None:
-    RecordWriter(file).write(event.SerializeToString())
+def _training_ranks(overview: Overview) -> list[int]:
+    return [each.rank for each in overview.machines.values() if each.has_trained and not each.end]
 
 
-def _activity(node: NodeRecord) -> str:
-    is_silent = time.monotonic() - node.heard_at > _SILENT_SECONDS
-    return "silent" if is_silent else node.registration.activity
-
-
-def _route(node: NodeRecord, others: int) -> str:
-    direct = min(node.registration.direct, others)
-    if direct in (0, others):
-        return "direct" if direct else "through serve" if others else "-"
-    return f"direct to {direct}, through serve to {others - direct}"
+def _network_scalars(machine: Machine) -> list[Scalar]:
+    if (sent := machine.rate("bytes_sent")) is None:
+        return []
+    named = {
+        "network/rounds_per_second": machine.rate("step"),
+        "network/megabits_per_second": 8e-6 * sent,
+        "time/own_steps_per_second": machine.own_pace,
+    }
+    step = machine.registration.step
+    return [(False, tag, step, value) for tag, value in named.items() if value is not None]

@@ -124,16 +124,23 @@ def _train(config: TrainConfig, network: Communicator, device: torch.device) -> 
     try:
         result = TrainingLoop(config, network, device).run()
     except StoppedError as stop:
+        _note_failure(network)
         if network.leads or config.run.open:
             print(stop, file=sys.stderr, flush=True)
         return stop.exit_code
     except BaseException as error:
         # The caller turns it into an exit code, and then the exit would look like a clean one.
+        _note_failure(network)
         startup.abort_after(error)
         raise
     if outputs.writes_results(network):
         print(_summary(config, result))
     return 0
+
+
+def _note_failure(network: Communicator) -> None:
+    if isinstance(network, OpenNetwork) and network.client:
+        network.client.has_failed = True
 
 
 def _summary(config: TrainConfig, result: Result) -> str:

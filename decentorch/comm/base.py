@@ -56,6 +56,8 @@ class Communicator(ABC):
     node_ranks: Sequence[int] = ()
     # Whether nodes step at their own pace, with a say that follows their examples.
     follows_examples = False
+    # Whether each node holds different data, and counts by their size.
+    has_own_data = False
 
     @property
     def rank(self) -> int:

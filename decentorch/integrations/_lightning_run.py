@@ -6,7 +6,7 @@ import sys
 from contextlib import ExitStack
 from typing import Any
 
-from decentorch.integrations._run import Run, replacing, warn_of_stream
+from decentorch.integrations._run import Run, replacing
 
 
 class FitFollower:
@@ -16,11 +16,14 @@ class FitFollower:
         self._trainer, self._run, self._loop = trainer, run, trainer.fit_loop.epoch_loop
         self._setup_data = trainer.fit_loop.setup_data
         self._update = self._loop.update_lr_schedulers
+        loggers = trainer._logger_connector  # noqa: SLF001
+        self._log_metrics = loggers.log_metrics
         # The training loaders, while they are being set up.
         self._loaders: list[Any] | None = None
         self._validates_every: int | None = None
         for owner, name, replacement in (
             (trainer.fit_loop, "setup_data", self.setup_data),
+            (loggers, "log_metrics", self.log_metrics),
             (self._loop, "update_lr_schedulers", self.update_lr_schedulers),
             (self._loop, "_num_ready_batches_reached", self._is_last_batch),
         ):
@@ -30,7 +33,7 @@ class FitFollower:
         if self._loaders is not None:
             self._loaders.append(loader := copy.copy(loader))
             if not self._run.share_data(loader):
-                warn_of_stream()
+                self._run.warn_of_stream()
         return loader
 
     def setup_data(self) -> None:
@@ -43,10 +46,14 @@ class FitFollower:
             return
         size = getattr(getattr(loaders[0], "batch_sampler", None), "batch_size", None)
         size = size or getattr(loaders[0], "batch_size", None) or 1
-        run.count_examples(size * parts * trainer.world_size)
-        interval, steps = trainer.val_check_interval, math.inf
-        if 0 < (own := trainer.num_training_batches) < math.inf:
-            steps = run.measure_epoch(math.ceil(own / parts), getattr(loaders[0], "dataset", None))
+        interval, own = trainer.val_check_interval, trainer.num_training_batches
+        run.count_examples(
+            size * parts * trainer.world_size,
+            math.ceil(own / parts) if 0 < own < math.inf else None,
+            getattr(loaders[0], "dataset", None),
+            ends_by_epochs=trainer.max_steps < 0 < trainer.max_epochs and isinstance(limit, float),
+        )
+        steps = run.epoch_steps if run.epoch_steps and 0 < own < math.inf else math.inf
         steps = min(steps, limit / parts) if isinstance(limit, int) else steps * limit
         if own and steps < math.inf:
             run.epoch_steps = max(math.ceil(steps), 1)
@@ -58,7 +65,15 @@ class FitFollower:
             self._validates_every = max(int(batches / parts), 1)
 
     def catch_up(self) -> None:
+        epochs = self._trainer.max_epochs if self._trainer.max_epochs > 0 else math.inf
+        last_step = min(self._last_step, epochs * (self._run.epoch_steps or math.inf))
+        self._run.network.reports.note_last_step(last_step)
         self._follow(self._last_step)
+
+    def log_metrics(self, metrics: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        """Give `serve` what the module logs, even if the trainer has no logger."""
+        self._run.network.reports.log_metrics(metrics)
+        self._log_metrics(metrics, *args, **kwargs)
 
     def update_lr_schedulers(self, interval: str, update_plateau_schedulers: bool) -> None:
         """Its first call comes right after each batch."""

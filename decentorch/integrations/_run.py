@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
+from decentorch.comm.open.data_counts import DataCounts
 from decentorch.comm.open.network import OpenNetwork, at_own_pace, offered_network
 from decentorch.errors import UsageError
 from decentorch.optim import DecentralizedOptimizer, mean_model
@@ -57,7 +58,7 @@ class Run:
 
     def __init__(self, timeout: float | None) -> None:
         self._timeout = timeout
-        self.step = self.own_steps = self.epoch_ended_at = self._examples = 0
+        self.step = self.own_steps = self.epoch_ended_at = 0
         self.epoch_steps: int | None = None
 
     @cached_property
@@ -85,23 +86,23 @@ class Run:
         self.wrapper = wrapper
         wrapper.register_step_post_hook(count)
 
-    def count_examples(self, own: int) -> float:
-        """Wait for the other machines. Returns the share of a run's step that `own` are."""
-        self._examples = self._examples or own
-        return self.network.count_examples(own)
+    def count_examples(
+        self, batch: int, own_steps: int | None, dataset: object, ends_by_epochs: bool
+    ) -> DataCounts:
+        """Wait for the other machines, and set `epoch_steps`.
 
-    def measure_epoch(self, own_steps: int, dataset: object) -> int:
-        """`own_steps` take this machine through the data alone."""
-        share = self.count_examples(self._examples)
-        size, total = len(dataset) if isinstance(dataset, Sized) else 0, self._examples / share
-        # By the examples where they explain `own_steps`, so that all machines round alike.
-        steps = own_steps * share
-        if math.ceil(size / self._examples) == own_steps:
-            steps = size / total
-        elif size // self._examples == own_steps:
-            steps = size // round(total)
-        self.epoch_steps = max(math.ceil(steps - 1e-9), 1)
-        return self.epoch_steps
+        Args:
+            batch: The examples in one of this machine's steps.
+            own_steps: Its steps in one pass over the loader, if that has a length.
+            ends_by_epochs: Whether the number of epochs decides when the run ends.
+        """
+        size = len(dataset) if own_steps and isinstance(dataset, Sized) else 0
+        if own_steps and not size // batch <= own_steps <= math.ceil(size / batch):
+            size = own_steps * batch  # A sampler takes only a part of the data set, or repeats it.
+        counts = self.network.count_examples(batch, size, own_steps, ends_by_epochs)
+        if own_steps:  # Lightning may load other data in a later epoch.
+            self.epoch_steps = counts._replace(size=size, own_steps=own_steps).epoch_steps
+        return counts
 
     def join(self, loaded_step: int | None = None) -> None:
         """Meet the others, and take the run's model unless this machine's is the furthest."""
@@ -140,6 +141,14 @@ class Run:
                 return True
         return False
 
+    def warn_of_stream(self, cause: str = "The training data are a stream") -> None:
+        if not self.network.has_own_data:
+            warnings.warn(
+                f"{cause}, so they cannot be divided between the machines. Unless each machine has "
+                "its own data or its own seed, all of them train on the same batches.",
+                stacklevel=2,
+            )
+
     def take_best(self, tensors: list[Tensor], score: float) -> None:
         """Give all machines the tensors of the one with the highest score."""
         assert self.wrapper is not None
@@ -151,14 +160,6 @@ class Run:
             values = [each.detach().to("cpu", copy=True) for each in tensors]
         for tensor, value in zip(tensors, values, strict=True):
             tensor.detach().copy_(value)
-
-
-def warn_of_stream(cause: str = "The training data are a stream") -> None:
-    warnings.warn(
-        f"{cause}, so they cannot be divided between the machines. Unless each machine has its "
-        "own data or its own seed, all of them train on the same batches.",
-        stacklevel=2,
-    )
 
 
 def own_order(count: int, rank: int, size: int, done: float) -> list[int]:
@@ -224,6 +225,8 @@ class _Share:
         run = self._run
         epochs = run.wrapper.round / run.epoch_steps if run.wrapper and run.epoch_steps else 0
         epoch, done = divmod(epochs, 1) if is_first else (round(epochs), 0)
+        if run.network.has_own_data:
+            return list(self.batches)
         with _seeded(self.batches, int(epoch)) if self._reseed else nullcontext():
             batches = list(self.batches)
         return [

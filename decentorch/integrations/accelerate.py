@@ -18,7 +18,6 @@ from torch.utils.data import IterableDataset
 from decentorch.errors import UsageError
 from decentorch.integrations._accelerator import Adapter
 from decentorch.integrations._node import Node, Wrap, check_wrap
-from decentorch.integrations._run import warn_of_stream
 from decentorch.optim import DTGO
 
 __all__ = ["prepare"]
@@ -69,6 +68,7 @@ class _CheckpointingAdapter(Adapter):
         """For all that has been prepared, and whatever loader or scheduler still will be."""
         accelerator, follower = self._accelerator, _LoopFollower(self._accelerator, self.node)
         follower.follow_wrapper(self.node.wrappers[0])
+        accelerator.backward = follower.backward
         for name, prepared, follow in (
             ("prepare_data_loader", accelerator._dataloaders, follower.follow_loader),  # noqa: SLF001
             ("prepare_scheduler", accelerator._schedulers, follower.follow_scheduler),  # noqa: SLF001
@@ -79,6 +79,8 @@ class _CheckpointingAdapter(Adapter):
 
     def log(self, values: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         """At the user's own steps, since some trackers drop whatever comes after a later one."""
+        if self.node.run and self.node.wrappers:
+            self.node.run.network.reports.log_metrics(values)
         self._log({**self.node.scalars(), **values}, *args, **kwargs)
 
     def save_model(self, *args: Any, **kwargs: Any) -> None:
@@ -138,6 +140,10 @@ class _LoopFollower:
         self._epoch: int | None = None
         self._iteration: object = None
 
+    def backward(self, loss: torch.Tensor, **kwargs: Any) -> None:
+        self._run.network.reports.note_loss(loss)
+        type(self._accelerator).backward(self._accelerator, loss, **kwargs)
+
     def follow_loader(self, loader: Any) -> None:
         self._loader = loader if self._loader is None else self._loader
         self._run.share_data(loader, partial(self._is_training, loader), reseed=True)
@@ -151,12 +157,13 @@ class _LoopFollower:
         own_step, scheduler = prepared.step, prepared.scheduler
 
         def step(*args: Any, **kwargs: Any) -> None:
-            wrapper, share = self._run.wrapper, self._run.network.share
-            if args or kwargs or not (wrapper and share and self._open_loaders()):
+            wrapper, counts = self._run.wrapper, self._run.network.counts
+            if args or kwargs or not (wrapper and counts and self._open_loaders()):
                 own_step(*args, **kwargs)
                 return
             ranks = 1 if prepared.split_batches else self._accelerator.num_processes
-            last = min(wrapper.round * ranks / share, getattr(scheduler, "total_steps", math.inf))
+            due = wrapper.round * ranks / counts.stride
+            last = min(due, getattr(scheduler, "total_steps", math.inf))
             for _ in range(scheduler.last_epoch, round(last)):
                 scheduler.step()
 
@@ -184,17 +191,21 @@ class _LoopFollower:
         parts, size = self._accelerator.gradient_accumulation_steps, None
         with suppress(AttributeError, TypeError):
             size = loader.total_batch_size
-        run.count_examples((size or self._accelerator.num_processes) * parts)
+        dataset, own_steps = getattr(loader, "dataset", None), None
+        is_stream = isinstance(dataset, IterableDataset)
+        if isinstance(dataset, Sized) and (run.network.has_own_data or not is_stream):
+            skipped = getattr(loader.batch_sampler, "skip_batches", 0)
+            own_steps = math.ceil((len(loader) + skipped) / parts)
+        batch = (size or self._accelerator.num_processes) * parts
+        run.count_examples(batch, own_steps, dataset, ends_by_epochs=True)
         self._node.join_run()
         self._epoch, self._loader = 0, loader
-        if loader is None:
-            warn_of_stream("The batches come from no prepared loader")
-        elif isinstance(loader.dataset, IterableDataset) or not isinstance(loader.dataset, Sized):
-            warn_of_stream()
+        if run.epoch_steps:
+            self._epoch = max(run.step // run.epoch_steps, loader.iteration)
+        elif loader is None:
+            run.warn_of_stream("The batches come from no prepared loader")
         else:
-            skipped = getattr(loader.batch_sampler, "skip_batches", 0)
-            steps = run.measure_epoch(math.ceil((len(loader) + skipped) / parts), loader.dataset)
-            self._epoch = max(run.step // steps, loader.iteration)
+            run.warn_of_stream()
 
     def _after_step(self, wrapper: Any, *_: object) -> None:
         assert self._epoch is not None
@@ -207,7 +218,9 @@ class _LoopFollower:
             is_over, is_last = run.is_past(self._epoch), loaders[-1].end_of_dataloader
         if is_over:
             run.epoch_ended_at = run.own_steps
-        if is_last or (wrapper.is_awaited and not is_over):
+        # With own data, the others wait until this machine has taken its last batches too.
+        is_called = wrapper.is_awaited and not (is_over or run.network.has_own_data)
+        if is_last or is_called:
             self._node.take_mean_model()
             wrapper._accept_write()  # noqa: SLF001
 

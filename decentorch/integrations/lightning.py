@@ -20,6 +20,7 @@ from torch.amp import GradScaler
 from torch.optim import Optimizer
 
 from decentorch.comm import ProcessGroup
+from decentorch.comm.open.experiment import Experiment
 from decentorch.errors import UsageError
 from decentorch.integrations import _rank_files
 from decentorch.integrations._lightning_ddp import PortableDDPStrategy
@@ -39,6 +40,7 @@ __all__ = ["DecentralizedStrategy"]
 # In a checkpoint: the folder of its ranks' files, relative to the checkpoint's own.
 _KEY = "decentorch_ranks"
 _SUFFIX = ".ranks"
+_EXPERIMENT_KEY = "decentorch_experiment"
 _TUNING_CALLBACKS = {"LearningRateFinder", "BatchSizeFinder"}
 _AVERAGING_CALLBACKS = {"WeightAveraging", "StochasticWeightAveraging"}
 
@@ -67,6 +69,8 @@ class DecentralizedStrategy(PortableDDPStrategy):
         self._node: Node | None = None
         self._follower: FitFollower | None = None
         self._following = ExitStack()
+        # Under an invitation. It outlasts `fit`, for a checkpoint that is saved afterwards.
+        self._experiment: Experiment | None = None
         self._validation: ExitStack | None = None
         # After fit: the checksum of the mean model, and the rank's state from before it took that.
         self._final: tuple[int, dict[str, Any]] | None = None
@@ -80,6 +84,7 @@ class DecentralizedStrategy(PortableDDPStrategy):
                 if found := _kinds_of_callbacks(trainer) & _TUNING_CALLBACKS:
                     raise refuse_tuning(min(found))
                 self._follower = FitFollower(trainer, self._node.run, self._following)
+                self._experiment = self._node.run.network.experiment
         super().setup(trainer)
 
     def configure_ddp(self) -> None:
@@ -126,6 +131,9 @@ class DecentralizedStrategy(PortableDDPStrategy):
                     "Lightning would repeat only the last part. Set that to 1."
                 )
             loss = closure()
+            if self._node and self._node.run:
+                parts = self._module.trainer.accumulate_grad_batches
+                self._node.run.network.reports.note_loss(loss, parts)
             if self._scaler and (loss is not None or not self._module.automatic_optimization):
                 self._scaler.unscale_(optimizer)
             return loss
@@ -195,6 +203,8 @@ class DecentralizedStrategy(PortableDDPStrategy):
         state = None
         if "optimizer_states" in checkpoint and not is_invited():  # A machine has one state.
             state = self._own_state(self._node) if self._node else self._final_state()
+        if self._experiment is not None:
+            checkpoint[_EXPERIMENT_KEY] = self._experiment.state_dict()
         if state is not None:
             _rank_files.write(f"{filepath}{_SUFFIX}/{version}", state, world)
             checkpoint[_KEY] = f"{PurePath(filepath).name}{_SUFFIX}/{version}"
@@ -224,6 +234,8 @@ class DecentralizedStrategy(PortableDDPStrategy):
                 )
         if state is None:
             super().load_optimizer_state_dict(checkpoint)
+            if self._experiment is not None:
+                self._experiment.load_state_dict(checkpoint.get(_EXPERIMENT_KEY))
             return
         super().load_optimizer_state_dict({"optimizer_states": state["optimizers"]})
         self._node.load_model_and_scaler(state, self._scaler)

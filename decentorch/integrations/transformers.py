@@ -11,13 +11,14 @@ import torch
 import transformers
 from torch import nn
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+from transformers.integrations import rewrite_logs
 from transformers.trainer import TRAINER_STATE_NAME
 from transformers.trainer_utils import get_last_checkpoint, has_length
 
 from decentorch.errors import UsageError
 from decentorch.integrations._accelerator import Adapter, refuse
 from decentorch.integrations._node import Node, Wrap, check_wrap
-from decentorch.integrations._run import Run, is_invited, refuse_tuning, replacing, warn_of_stream
+from decentorch.integrations._run import Run, is_invited, refuse_tuning, replacing
 from decentorch.optim import DTGO, DecentralizedOptimizer
 
 __all__ = ["Trainer"]
@@ -199,8 +200,8 @@ class _TrainerFollower:
         self._original: dict[str, Any] = {}
         for owner, names in (
             (trainer, ["set_initial_training_values", "_init_training_state"]),
-            (trainer, ["_maybe_log_save_evaluate"]),
-            (handler, ["on_train_begin", "on_step_end"]),
+            (trainer, ["_maybe_log_save_evaluate", "training_step"]),
+            (handler, ["on_train_begin", "on_step_end", "on_log"]),
         ):
             for name in names:
                 self._original[name] = getattr(owner, name)
@@ -209,11 +210,12 @@ class _TrainerFollower:
     def set_initial_training_values(self, args: Any, loader: Any) -> tuple[Any, ...]:
         values = self._original["set_initial_training_values"](args, loader)
         epochs, own_steps, examples, samples, batch, batches, steps = values
-        share = self._run.count_examples(batch)
-        if not self._run.share_data(loader):
-            warn_of_stream()
-        if has_length(loader):
-            epoch_steps = self._run.measure_epoch(own_steps, getattr(loader, "dataset", None))
+        run, dataset = self._run, getattr(loader, "dataset", None)
+        length = own_steps if has_length(loader) else None
+        share = run.count_examples(batch, length, dataset, args.max_steps <= 0).share
+        if not run.share_data(loader):
+            run.warn_of_stream()
+        if epoch_steps := run.epoch_steps:
             if args.max_steps > 0:
                 epochs, samples = math.ceil(steps / epoch_steps), round(samples / share)
             else:
@@ -231,6 +233,7 @@ class _TrainerFollower:
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> Any:
         trainer, run = self._trainer, self._run
+        run.network.reports.note_last_step(state.max_steps)
         self._node.join_run(state.global_step)
         self._scheduler = trainer.lr_scheduler
         if not isinstance(self._scheduler, ReduceLROnPlateau | transformers.GreedyLR):
@@ -251,6 +254,16 @@ class _TrainerFollower:
         control.should_epoch_stop |= run.is_past(epoch)
         control.should_training_stop |= run.step >= state.max_steps
         return control
+
+    def training_step(self, *args: Any, **kwargs: Any) -> Any:
+        loss = self._original["training_step"](*args, **kwargs)
+        self._run.network.reports.note_loss(loss, self._trainer.args.gradient_accumulation_steps)
+        return loss
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: Any, **kwargs: Any) -> Any:
+        """Give `serve` the metrics, under the names that the `Trainer` uses in TensorBoard."""
+        self._run.network.reports.log_metrics(rewrite_logs(logs))
+        return self._original["on_log"](args, state, control, logs, **kwargs)
 
     def _maybe_log_save_evaluate(self, loss: Any, *args: Any, **kwargs: Any) -> None:
         """The `Trainer` divides the sum of its losses by the run's steps."""

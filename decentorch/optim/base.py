@@ -25,6 +25,7 @@ from decentorch.optim.model.parameters import describe_layout
 from decentorch.optim.model.sharding import over_shards
 from decentorch.optim.model.untrained import Untrained, offered_model, wrappers
 from decentorch.optim.options import spelled_out
+from decentorch.optim.saving.snapshots import arguments_of
 from decentorch.optim.saving.state_dicts import StateDicts
 from decentorch.optim.stand_in import OptimizerWrapper
 from decentorch.optim.step.closures import Closure
@@ -142,7 +143,9 @@ class DecentralizedOptimizer(OptimizerWrapper):
         self._lay_out(max_grad_norm)
         self._join: Join | None = None
         self.is_averaged = self._has_stepped = self._has_compared = False
-        self._closed_by = ""
+        self._closed_by, self._own_steps = "", 0
+        if isinstance(network, OpenNetwork):
+            network.experiment.settings["optimizer's arguments"] = arguments_of(optimizer)
         self._before_start()
         if not network.follows_examples:
             self._compare_base_models()
@@ -159,9 +162,11 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     def _compare_base_models(self) -> None:
         """No machine is sent one, so an open network turns away those that have another."""
-        if self.communicator.is_open and not self._has_compared:
-            self._has_compared = True
-            with self.communicator.agreement("joining the run") as setup:
+        if isinstance(network := self.communicator, OpenNetwork) and not self._has_compared:
+            self._has_compared, adapters = True, self._untrained.adapter_settings()
+            network.experiment.settings |= adapters
+            with network.agreement("joining the run") as setup:
+                setup |= adapters
                 if self._untrained.parameters():
                     setup["frozen parameters' checksum"] = self._untrained.checksum()
 
@@ -269,7 +274,10 @@ class DecentralizedOptimizer(OptimizerWrapper):
         if self._replica.inspect(found_inf, absent):
             self._runtime.note_write()
         self._runtime.step()
-        self._has_stepped = True
+        self._has_stepped, self._own_steps = True, self._own_steps + 1
+        if isinstance(network := self.communicator, OpenNetwork):
+            step = self.round if network.follows_examples else self.mean_round
+            network.reports.note_step(step, self.stats.wait_seconds)
         return self._replica.end_step()
 
     def _follow_parameters(self) -> None:

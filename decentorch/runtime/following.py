@@ -61,7 +61,7 @@ class FollowingRuntime(AsynchronousRuntime):
             return
         network, own = self.communicator, self.round
         assert isinstance(network, OpenNetwork)
-        self._pace.share = network.count_examples(max(len(network.node_ranks), 1))
+        self._pace.share = network.count_examples().share
         self._pace.forget(network.size)
         self._most_idle_seconds = network.timeout
         self._meet()

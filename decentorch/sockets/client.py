@@ -1,12 +1,15 @@
-"""A node's standing with the server: its rank, its reports, and why it gets no answer."""
+"""The client of `decentorch serve`: it gets a node's rank, and sends its reports and curves."""
 
 import logging
 import socket
 import threading
 import time
 from collections import deque
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any
 
+from decentorch import _exits
 from decentorch.errors import MismatchError, PeerError
 from decentorch.sockets import frames
 from decentorch.sockets.addresses import Address, is_loopback
@@ -14,114 +17,215 @@ from decentorch.sockets.directory import Registration, Scalar
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.frames import SERVER, Frame, Kind
 from decentorch.sockets.invitation import VARIABLE, Invitation
+from decentorch.sockets.keys import MemberKeys
+from decentorch.sockets.totals import Total
 
-_REPORT_SECONDS, _WARNING_SECONDS = 0.5, 5.0
+_log = logging.getLogger("decentorch")
+_REPORT_SECONDS, _ASKING_SECONDS, _WARNING_SECONDS = 0.5, 0.2, 5.0
 _SCALARS_IN_A_FRAME = 32
 NOT_ACCEPTED = (
     "Something listens at {}, but it does not accept this invitation. If that is `decentorch "
-    f"serve`, set {VARIABLE} to the line that it printed. Otherwise give `serve` a port of its own."
+    f"serve`, this machine has been removed, or {VARIABLE} is not the line that it printed. "
+    "Otherwise give `serve` a port of its own."
 )
 
 
 class Client:
-    """It connects again by itself, also to a server that has restarted or moved.
+    """A connection to `serve`, which reopens by itself, also after a restart or a move.
 
     Args:
         patience: The seconds of silence for which the server should keep this node's rank.
+        is_visitor: Whether this process only looks at the run, and takes no rank.
+
+    Attributes:
+        run: The name that the server has given the run in which this node trains, once it does.
+        has_failed: Set this if an error has ended the training, and has been caught.
     """
 
-    def __init__(self, invitation: Invitation, patience: float) -> None:
+    has_failed = False
+
+    def __init__(self, invitation: Invitation, patience: float, is_visitor: bool = False) -> None:
         self.address, self._closed = invitation.address, threading.Event()
         host = self.address.host
         own = ("::1" if ":" in host else "127.0.0.1") if is_loopback(host) else "*"
-        self.endpoint = Endpoint(invitation.secret, own)
-        self._registration = Registration(None, "", patience)
-        self._activity, self._round, self._own_host = "starting", 0, "127.0.0.1"
-        self._reported_at = 0.0
+        keys = MemberKeys(invitation.key_pair(), invitation.server_key())
+        self.endpoint = Endpoint(keys, "127.0.0.1" if is_visitor else own)
+        self._fields: dict[str, Any] = {
+            "key": keys.listening.public,
+            "patience": patience,
+            "run": "",
+            "host": socket.gethostname(),
+            "activity": "visiting" if is_visitor else "starting",
+        }
+        self._own_host, self._reported_at, self._asked_at = "127.0.0.1", 0.0, 0.0
+        self._reported, self._knows_of_a_run, self.run = ("", ""), is_visitor, ""
         self._scalars: deque[Scalar] = deque(maxlen=2**16)
-        self.endpoint.attach(self)
+        # By topic: this node's layout and numbers, and the server's answer.
+        self._parts: dict[str, tuple[str, list[float]]] = {}
+        self._totals: dict[str, Total] = {}
+        self._overview: dict[str, Any] | None = None
+        self._wants_overview = False
+        self.endpoint.attach(self, Kind.TOTAL, Kind.OVERVIEW)
         threading.Thread(target=self._look_up, name="decentorch-names", daemon=True).start()
 
-    def wait_for_rank(self, timeout: float) -> tuple[int, int]:
-        """Returns this node's rank, and the number of nodes with which the run starts."""
-        endpoint, started, has_warned = self.endpoint, time.monotonic(), False
-        while endpoint.token not in (directory := endpoint.directory).nodes:
-            waited = time.monotonic() - started
-            if endpoint.other_release:
-                raise MismatchError(f"`decentorch serve` is from {endpoint.other_release}")
-            if len(directory.nodes) >= frames.MAX_NODES:
+    def wait_until_listed(self, timeout: float, is_quiet: bool = False) -> None:
+        def is_listed() -> bool:
+            directory, token = self.endpoint.directory, self.endpoint.token
+            if self.endpoint.other_release:
+                raise MismatchError(f"`decentorch serve` is from {self.endpoint.other_release}")
+            is_full = len(directory.nodes) >= frames.MAX_NODES
+            if token not in directory and is_full and self._fields["activity"] != "visiting":
                 raise PeerError(f"The run is full: it has {frames.MAX_NODES} nodes.")
-            if waited > timeout:
-                raise PeerError(f"No answer within the timeout of {timeout:g} s. {self.obstacle()}")
-            if waited > _WARNING_SECONDS and not has_warned and endpoint.server_since is None:
-                has_warned = True
-                logging.getLogger("decentorch").warning("Still trying. %s", self.obstacle())
-            time.sleep(0.01)
-        rank = directory.nodes[endpoint.token][0]
-        self._registration = self._registration._replace(rank=rank)
-        return rank, directory.size
+            return token in directory
 
-    def wait_for_examples(self, own: int, timeout: float) -> int:
-        """Tell how many examples this node takes in a step, and learn how many the run does."""
-        self._registration, self._reported_at = self._registration._replace(examples=own), 0
-        started, has_said = time.monotonic(), False
-        while not (directory := self.endpoint.directory).examples:
-            waited = time.monotonic() - started
-            if waited > timeout:
-                raise PeerError(
-                    f"The run's {directory.size} machines were not all ready to train within the "
-                    f"timeout of {timeout:g} s. `decentorch serve` shows who has come. Start the "
-                    "same script on the others, with the same invitation."
-                )
-            if waited > _WARNING_SECONDS and not has_said:
-                has_said = True
-                logging.getLogger("decentorch").warning(
-                    "Waiting until all %d machines are ready to train.", directory.size
-                )
-            time.sleep(0.01)
-        self._registration = self._registration._replace(run_examples=directory.examples)
-        return directory.examples
+        def explain() -> None:
+            if self.endpoint.server_since is None and not is_quiet:
+                _log.warning("Still trying. %s", self.obstacle())
+
+        if not self._wait_until(is_listed, timeout, explain):
+            raise PeerError(f"No answer within the timeout of {timeout:g} s. {self.obstacle()}")
+
+    def wait_for_rank(self, timeout: float) -> tuple[int, int]:
+        """Return this node's rank, and the number of nodes with which the run starts."""
+        self.wait_until_listed(timeout)
+        directory = self.endpoint.directory
+        if (entry := directory.nodes.get(self.endpoint.token)) is None or entry.rank is None:
+            return self.wait_for_rank(timeout)  # The server has restarted just now.
+        self.report(rank=entry.rank)
+        return entry.rank, directory.size
+
+    def total(
+        self, topic: str, numbers: Sequence[float], timeout: float, layout: str = ""
+    ) -> Total:
+        """Wait for the first nodes, and return the sums and maxima of their `numbers`."""
+        self._parts, self._asked_at = self._parts | {topic: (layout, list(numbers))}, 0
+        self.endpoint.wake()
+        size = self.endpoint.directory.size
+
+        def explain() -> None:
+            _log.warning("Waiting until all %d machines are ready to train.", size)
+
+        if not self._wait_until(lambda: topic in self._totals, timeout, explain):
+            raise PeerError(
+                f"The run's {size} machines were not all ready to train within the timeout of "
+                f"{timeout:g} s. `decentorch status` shows who has come. Start the same script on "
+                "the others, each with an invitation from the same `serve`."
+            )
+        return self._totals[topic]
+
+    def overview(self, timeout: float) -> dict[str, Any]:
+        """Return the server's `Overview.summary`."""
+        self._overview, self._wants_overview, self._asked_at = None, True, 0
+        self.endpoint.wake()
+        self._wait_until(lambda: self._overview is not None, timeout, lambda: None)
+        if self._overview is None:
+            raise PeerError(f"`decentorch serve` has stopped answering. {self.obstacle()}")
+        return self._overview
 
     def obstacle(self) -> str:
-        """Why the server may not have answered, and what to change."""
+        """Return why the server may not have answered, and what to change."""
         return tcp_obstacle_at(self.address)[1] or NOT_ACCEPTED.format(self.address)
 
-    def report(self, activity: str, round: int, *, is_urgent: bool = False) -> None:
-        if is_urgent and activity != self._activity:
-            self._reported_at = 0
-        self._activity, self._round = activity, round
+    def report(self, **fields: Any) -> None:
+        """Change these fields of the `Registration`. Any thread may call this."""
+        self._fields.update(fields)
 
     def log(self, scalar: Scalar) -> None:
         self._scalars.append(scalar)
 
     def close(self) -> None:
-        deadline = time.monotonic() + 2
-        while self._scalars and self.endpoint.server_since and time.monotonic() < deadline:
-            time.sleep(0.01)
+        """Send the last curves, tell the server how this node has ended, and hang up."""
+        if self._fields["activity"] != "visiting":
+            has_failed = self.has_failed or _exits.is_failure(_exits.error_at_exit())
+            self.report(activity="failed" if has_failed else "finished")
+        self.endpoint.wake()
+        deadline, endpoint = time.monotonic() + 2, self.endpoint
+        while self._scalars or self._has_news():
+            is_connected = endpoint.server_since and not endpoint.error and endpoint.runs_apart()
+            if not is_connected or time.monotonic() > deadline:
+                break
+            time.sleep(0.002)
         self._closed.set()
         self.endpoint.close()
 
+    # On the endpoint's thread.
+
     def handle(self, frame: Frame) -> None:
-        """The endpoint takes the server's answers."""
+        if frame.source != SERVER:
+            return
+        content = frames.from_json(frame.body)
+        if frame.kind == Kind.OVERVIEW:
+            self._overview, self._wants_overview = dict(content), False
+        elif content[0] in self._parts:
+            self._totals.setdefault(content[0], Total.parse(content[1]))
 
     def send_due(self) -> None:
         endpoint, now = self.endpoint, time.monotonic()
         if endpoint.server_since is None:
             return
-        if now - self._reported_at > _REPORT_SECONDS or self._reported_at < endpoint.server_since:
-            self._reported_at = now
-            registration = self._registration._replace(
-                address=str(Address(self._own_host, endpoint.port)),
-                directory=endpoint.directory.version,
-                activity=self._activity,
-                round=self._round,
-                bytes_sent=endpoint.bytes_sent,
-                direct=len(endpoint.direct),
-            )
-            endpoint.send(Kind.REGISTER, {SERVER: 0}, frames.to_json(registration))
         if count := min(len(self._scalars), _SCALARS_IN_A_FRAME):
-            scalars = [self._scalars.popleft() for _ in range(count)]
-            endpoint.send(Kind.SCALARS, {SERVER: 0}, frames.to_json(scalars))
+            self._send(Kind.SCALARS, [self._scalars.popleft() for _ in range(count)])
+        if self._fields["activity"] == "training" and endpoint.directory.state == "training":
+            self.run = self._fields["run"] = endpoint.directory.run
+        has_news = self._has_news() and not self._scalars
+        is_new_connection = self._reported_at < endpoint.server_since
+        if has_news or is_new_connection or now - self._reported_at > _REPORT_SECONDS:
+            self._register(now)
+        if is_new_connection or now - self._asked_at > _ASKING_SECONDS:
+            self._asked_at = now
+            for topic, part in self._parts.items():
+                if is_new_connection or topic not in self._totals:
+                    self._send(Kind.TOTAL, [topic, *part, self._totals.get(topic)])
+            if self._wants_overview:
+                self._send(Kind.OVERVIEW, None)
+        self._tell_of_an_ended_run()
+
+    def _has_news(self) -> bool:
+        """A newcomer must learn at once that a run has begun, or it would begin another."""
+        return self._reported != (self._fields["activity"], self._fields["run"])
+
+    def _register(self, now: float) -> None:
+        endpoint = self.endpoint
+        self.report(
+            address=str(Address(self._own_host, endpoint.port)),
+            directory=endpoint.directory.version,
+            bytes_sent=endpoint.bytes_sent,
+            direct=len(endpoint.direct),
+        )
+        self._send(Kind.REGISTER, registration := Registration(**self._fields))
+        self._reported_at, self._reported = now, (registration.activity, registration.run)
+        self._knows_of_a_run |= registration.is_training
+
+    def _send(self, kind: Kind, content: object) -> None:
+        self.endpoint.send(kind, {SERVER: 0}, frames.to_json(content))
+
+    def _tell_of_an_ended_run(self) -> None:
+        directory = self.endpoint.directory
+        if directory.state in ("finished", "failed") and not self._knows_of_a_run:
+            self._knows_of_a_run = True
+            _log.warning(
+                "The last run of this invitation has ended: it %s at step %d. This machine will "
+                "start a new run, or resume from a checkpoint, once %d machine(s) have come. If "
+                "you only meant to join that run, stop this machine.",
+                directory.state,
+                directory.final_step,
+                directory.size,
+            )
+
+    def _wait_until(
+        self, is_done: Callable[[], bool], timeout: float, explain: Callable[[], None]
+    ) -> bool:
+        """Return False after the timeout. `explain` is called once if the wait is long."""
+        started, has_explained = time.monotonic(), False
+        while not is_done():
+            self.endpoint.raise_any_error()
+            if (waited := time.monotonic() - started) > timeout:
+                return False
+            if waited > _WARNING_SECONDS and not has_explained:
+                has_explained = True
+                explain()
+            time.sleep(0.01)
+        return True
 
     def _look_up(self) -> None:
         """On a thread of its own, because a name server may take long to answer."""
@@ -158,7 +262,8 @@ def tcp_obstacle_at(address: Address) -> tuple[Address | None, str]:
         return None, (
             f"{address} cannot be reached ({errors[0]}). Open or forward TCP port {address.port} "
             "in the firewall of the machine with `decentorch serve`, and check that its --address "
-            "is the one that other machines dial."
+            "is the one that other machines dial. If nobody can open a port, use `ssh -R` as the "
+            'manual shows under "Without an open port".'
         )
     if is_loopback(candidates[0].host):
         return None, (
@@ -167,5 +272,6 @@ def tcp_obstacle_at(address: Address) -> tuple[Address | None, str]:
         )
     return None, (
         f"Nothing listens at {address}. Start `decentorch serve` there. If that port is forwarded "
-        "to another number, give it that number as --listen."
+        "to another number, give it that number as --listen. If it is forwarded by `ssh -R`, the "
+        "ssh server needs `GatewayPorts clientspecified`."
     )

@@ -1,14 +1,17 @@
 """A process's connections: dialling, keeping them alive, and noticing their end."""
 
+import hashlib
+import secrets
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import zmq
 
 from decentorch.sockets import context, forks, frames
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.frames import CONTROL, DATA, MAX_NODES, SERVER, Frame, Kind
+from decentorch.sockets.memory import UnreadBytes
 
 # A connection that has been silent for this long is dialled again, as after a change of address.
 _SILENCE = {CONTROL: 3.0, DATA: 10.0}
@@ -38,6 +41,7 @@ class _Contact:
     addresses: list[Address]
     until: float
     dialled: Address | None = None
+    sockets: dict[bytes, zmq.Socket] = field(default_factory=dict)
     failures: int = 0
     has_answered: bool = False
 
@@ -48,16 +52,19 @@ class Connections:
     Only the endpoint's thread calls the methods.
 
     Attributes:
+        token: This process's name.
         direct: The processes to which both connections are open.
         closed: Those whose connection has closed as it does when a process ends, and stayed so.
         other_release: What to tell the user, once the server has sent another protocol.
     """
 
-    def __init__(self, secure: context.SecureContext, token: str, host: str) -> None:
-        self._token, self._ping = token, frames.pack(Kind.PING, token)
-        self._listener, self.port = secure.listen(Address(host, 0), token.encode())
-        self._diallers = {lane: secure.dialler(lane + token.encode()) for lane in (CONTROL, DATA)}
-        self.sockets = [self._diallers[CONTROL], self._listener, self._diallers[DATA]]
+    def __init__(self, secure: context.SecureContext, host: str) -> None:
+        self._secure, self._ticket = secure, secrets.token_hex(16).encode()
+        self.token = frames.token_for(self._ticket)
+        self._ping = frames.pack(Kind.PING, self.token)
+        self._listener, self.port = secure.listen(Address(host, 0), self.token.encode())
+        # For each socket that dials: its lane, and the public key that it expects.
+        self._diallers: dict[zmq.Socket, tuple[bytes, str]] = {}
         # By token, and then by lane and whether this process has dialled.
         self._open: dict[str, dict[tuple[bytes, bool], _Connection]] = {}
         self._contacts: dict[str, _Contact] = {}
@@ -68,22 +75,23 @@ class Connections:
         self._maintained_at, self._resumed_at = time.monotonic(), -1e9
         bound = self._listener.getsockopt_string(zmq.LAST_ENDPOINT).removeprefix("tcp://")
         self._address = Address(bound.rpartition(":")[0].strip("[]"), self.port)
-        forks.endpoints[self._address] = lambda: (
-            each.dialled for each in self._contacts.values() if each.dialled
+        forks.endpoints[self._address] = self._dialled_addresses
+        self._unread = UnreadBytes(
+            lambda: forks.own_sockets([self._address], self._dialled_addresses())
         )
 
     def add_contact(self, token: str, addresses: list[Address], delay: float = 0.0) -> None:
         if token in self._contacts and addresses:
             self._contacts[token].addresses = addresses
-        elif addresses and token != self._token and len(self._contacts) < _MAX_CONTACTS:
+        elif addresses and token != self.token and len(self._contacts) < _MAX_CONTACTS:
             self._contacts[token] = _Contact(addresses, time.monotonic() + delay)
-            if len(self._contacts) == 64:
+            if len(self._contacts) == 32:
                 context.allow_many_connections()
 
     def close(self) -> None:
         """Call it before the sockets are closed."""
         forks.endpoints.pop(self._address, None)
-        goodbye = frames.pack(Kind.PING, self._token, GOODBYE)
+        goodbye = frames.pack(Kind.PING, self.token, GOODBYE)
         for both in self._open.values():
             for connection in both.values():
                 context.send(connection.socket, connection.name, goodbye)
@@ -100,36 +108,42 @@ class Connections:
 
     def receive(self, socket: zmq.Socket) -> Iterator[Frame]:
         is_dialled, now = socket is not self._listener, time.monotonic()
-        own_lane = CONTROL if socket is self._diallers[CONTROL] else DATA
         for name, data in context.received(socket):
-            lane, token = (own_lane, name) if is_dialled else (name[:1], name[1:])
+            self._unread.note_read(len(data))
+            lane, token = (
+                (self._diallers[socket][0], name) if is_dialled else (name[:1], name[1:17])
+            )
             is_server = is_dialled and token == SERVER.encode()
             try:
                 sender = SERVER if is_server else frames.as_token(token.decode())
+                known = self._open.get(sender, {}).get((lane, is_dialled))
+                if known is None or known.socket is not socket or known.name != name:
+                    key = self._diallers[socket][1] if is_dialled else context.key_of_sender(data)
+                    known = self._accept(sender, key, lane, _Connection(socket, name, now))
+                elif not (is_dialled or data.buffer):  # It has dialled again, and awaits an answer.
+                    self._send_on(known, sender, self._ping)
                 frame = frames.unpack(data.buffer)
             except frames.MALFORMED as error:
                 if is_server and isinstance(error, frames.OtherProtocolError):
                     self.other_release = str(error)
                 continue
-            if known := self._open.get(sender, {}).get((lane, is_dialled)):
-                known.heard_at = now
-                if frame.kind == Kind.PING and frame.number == GOODBYE:
-                    known.grace = 0
-                elif not (is_dialled or data.buffer):  # It has dialled again, and awaits an answer.
-                    self._send_on(known, sender, self._ping)
-            elif lane in _SILENCE and len(self._open) < _MAX_CONTACTS:
-                self._open.setdefault(sender, {})[lane, is_dialled] = new = _Connection(
-                    socket, name, now
-                )
-                self.closed.pop(sender, None)
-                self._grace_ends.pop(sender, None)
-                self._update(sender)
-                self._send_on(new, sender, self._ping)
+            known.heard_at = now
             if frame.kind != Kind.PING:
                 yield frame if is_server else frame._replace(source=sender)
+            elif frame.number == GOODBYE:
+                known.grace = 0
+
+    def cut(self, token: str) -> None:
+        """Stop talking to a process whose invitation has ended."""
+        if contact := self._contacts.pop(token, None):
+            self._hang_up(contact)
+        self._open.pop(token, None)
+        self._update(token)
+        self._grace_ends[token] = 0
 
     def maintain(self) -> None:
         now = self._notice_suspension()
+        self._unread.enforce_bound()
         # Sending is what tells that a connection has closed.
         usual = min(max(0.1, 0.02 * len(self._open)), 1)
         intervals = {CONTROL: usual, DATA: max(2 * usual, 1)}
@@ -168,21 +182,50 @@ class Connections:
         elif now < contact.until:
             return
         elif contact.dialled:
-            for lane, socket in self._diallers.items():
-                context.hang_up(socket, contact.dialled)
-                if connection := both.get((lane, True)):
-                    self._forget(token, connection)
-            contact.dialled, contact.failures = None, contact.failures + 1
+            self._hang_up(contact)
             may_return = token == SERVER or (contact.has_answered and token not in self.closed)
             if not may_return and (contact.failures >= _MOST_ATTEMPTS or token in self.closed):
                 del self._contacts[token]
         elif token not in self.direct:
             address = contact.addresses[contact.failures % len(contact.addresses)]
             if all(each.dialled != address for each in self._contacts.values()):
-                contact.dialled = address
                 contact.until = now + _DIALLING_SECONDS + min(contact.failures, 5)
-                for socket in self._diallers.values():
-                    context.dial(socket, address)
+                self._dial(token, contact, address)
+
+    def _dial(self, token: str, contact: _Contact, address: Address) -> None:
+        """A connection's name has a part that only its two ends know, so no third can take it."""
+        key = found[1] if (found := self._secure.keys.to_dial(token)) else ""
+        private_part = hashlib.sha256(self._ticket + key.encode()).digest()[:16]
+        name = self._ticket if token == SERVER else self.token.encode() + private_part
+        contact.dialled = address
+        for lane in CONTROL, DATA:
+            contact.sockets[lane] = socket = self._secure.dial(lane + name, address, token)
+            self._diallers[socket] = lane, key
+
+    def _hang_up(self, contact: _Contact) -> None:
+        sockets = set(contact.sockets.values())
+        for token, both in list(self._open.items()):
+            for connection in [each for each in both.values() if each.socket in sockets]:
+                self._forget(token, connection)
+        for socket in sockets:
+            self._secure.hang_up(socket)
+            del self._diallers[socket]
+        contact.dialled, contact.sockets, contact.failures = None, {}, contact.failures + 1
+
+    def _accept(self, token: str, key: str, lane: bytes, new: _Connection) -> _Connection:
+        """Use a new connection. Raises a ValueError if it poses as another process."""
+        is_full = token not in self._open and len(self._open) >= _MAX_CONTACTS
+        if is_full or lane not in _SILENCE or not self._secure.keys.is_key_of(token, key):
+            raise ValueError("not a connection of that process")
+        self._open.setdefault(token, {})[lane, new.socket is not self._listener] = new
+        self.closed.pop(token, None)
+        self._grace_ends.pop(token, None)
+        self._update(token)
+        self._send_on(new, token, self._ping)
+        return new
+
+    def _dialled_addresses(self) -> list[Address]:
+        return [each.dialled for each in self._contacts.values() if each.dialled]
 
     def _send_on(self, connection: _Connection, token: str, frame: bytes) -> None:
         connection.sent_at = time.monotonic()

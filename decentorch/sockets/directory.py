@@ -1,37 +1,56 @@
-"""What a node and the server tell each other."""
+"""The two messages that keep `serve` and the nodes informed of each other."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
+
+from zmq.utils import z85
 
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.frames import MAX_NODES, as_count, as_number, as_token
 
 Scalar = tuple[bool, str, int, float]  # Whether it is the mean model's; its tag, step and value.
-_LONGEST_TAG = 200
+# A process that is "visiting" only looks at the run, and gets no rank.
+Activity = Literal[
+    "visiting", "starting", "waiting", "joining", "training", "faulty", "finished", "failed"
+]
+RunState = Literal["waiting", "training", "finished", "failed"]
+LONGEST_NAME, _LONGEST_TAG = 64, 200
 
 
 class Registration(NamedTuple):
-    """A node sends this about twice a second, so a server that has restarted soon knows all.
+    """A node's report to `serve`. It is sent twice a second, so a restarted server soon knows all.
 
     Attributes:
-        rank: None until the server has given it one.
+        key: The public key for direct links to it.
+        patience: The seconds for which it keeps its rank after falling silent.
         address: Where it listens, as it sees that itself.
-        patience: The seconds for which it may come back after falling silent.
+        host: Its machine's name.
+        rank: None until the server has given it one.
+        run: The name of the run in which it trains, or from whose checkpoint it will.
         directory: The `version` of the last `Directory` that it has.
-        activity: One of `ACTIVITIES`.
+        step: The run's step; `last_step`, that at which the run ends, or 0 if it is unknown.
+        own_steps: Its calls of `step`; `busy_ms`, the time that they took without any waiting.
         direct: How many nodes it talks to without the server.
-        examples: Those of its steps, if it has said; `run_examples`, the run's, once it knows.
+        batch_size: The examples in one of its steps; `data_size`, in its data. 0 is unknown.
+        has_shared_model: Whether `decentorch pull` can fetch the model from it.
     """
 
-    rank: int | None
-    address: str
+    key: str
     patience: float
+    address: str = "127.0.0.1:1"
+    host: str = ""
+    rank: int | None = None
+    activity: Activity = "starting"
+    run: str = ""
+    has_shared_model: bool = False
     directory: int = 0
-    activity: str = "starting"
-    round: int = 0
+    step: int = 0
+    last_step: int = 0
+    own_steps: int = 0
+    busy_ms: int = 0
     bytes_sent: int = 0
     direct: int = 0
-    examples: int = 0
-    run_examples: int = 0
+    batch_size: int = 0
+    data_size: int = 0
 
     @property
     def is_training(self) -> bool:
@@ -39,64 +58,110 @@ class Registration(NamedTuple):
 
     @classmethod
     def parse(cls, fields: Any) -> "Registration":
-        rank, address, patience, directory, activity, *counts = fields
-        if activity not in ACTIVITIES:
+        key, patience, address, host, rank, activity, run, has_shared_model, *counts = fields
+        if activity not in get_args(Activity):
             raise ValueError("unknown activity")
-        round, bytes_sent, direct, examples, run_examples = map(as_count, counts)
         return cls(
-            None if rank is None else as_count(rank, MAX_NODES - 1),
-            str(Address.numeric(address)),
+            as_key(key),
             as_number(patience),
-            as_count(directory),
+            str(Address.numeric(address)),
+            _text(host, LONGEST_NAME),
+            _rank(rank),
             activity,
-            round,
-            bytes_sent,
-            direct,
-            examples,
-            run_examples,
+            _text(run, LONGEST_NAME),
+            bool(has_shared_model),
+            *map(as_count, counts),
         )
 
 
-ACTIVITIES = "starting", "waiting", "joining", "training", "faulty"
+class Entry(NamedTuple):
+    """One process in the `Directory`. A visitor has no rank, and `member` names its invitation."""
+
+    rank: int | None
+    addresses: list[Address]
+    key: str
+    member: str
 
 
 class Directory(NamedTuple):
-    """Who is there.
+    """What `serve` tells all nodes whenever it changes.
 
     Attributes:
-        nodes: Each one's rank and addresses; `left`, those that have ended.
-        examples: The sum of what the run's first nodes take in a step, once all have said.
+        size: The number of nodes with which a run starts.
+        nodes: By token; `visitors`, the same for processes that do not train.
+        left: The tokens of those that have ended.
+        members: The invitations that are valid.
+        is_running: Whether some node that the server hears is training.
+        run: The latest run's name; `state`, its state; `final_step`, its step if it has ended.
+        own_data: Whether `serve` was started with --own-data.
     """
 
     version: int
     size: int
-    nodes: dict[str, tuple[int, list[Address]]]
+    nodes: dict[str, Entry]
+    visitors: dict[str, Entry]
     left: list[str]
+    members: list[str]
     is_running: bool = False
-    examples: int = 0
+    run: str = ""
+    state: RunState = "waiting"
+    final_step: int = 0
+    own_data: bool = False
 
-    def fields(self) -> list[object]:
-        nodes = [[token, rank, [*map(str, all)]] for token, (rank, all) in self.nodes.items()]
-        return [self.version, self.size, nodes, self.left, self.is_running, self.examples]
+    def __contains__(self, token: object) -> bool:
+        """Return whether the server forwards frames to this process."""
+        return token in self.nodes or token in self.visitors
+
+    @classmethod
+    def empty(cls) -> "Directory":
+        return cls(0, 0, {}, {}, [], [])
 
     @classmethod
     def parse(cls, fields: Any) -> "Directory":
-        version, size, listed, left, is_running, examples = fields
-        nodes = {
-            as_token(token): (as_count(rank, MAX_NODES - 1), [*map(Address.numeric, addresses)])
-            for token, rank, addresses in listed
-        }
-        size = as_count(int(size) - 1, MAX_NODES - 1) + 1
-        left = [*map(as_token, left)]
-        return cls(as_count(version), size, nodes, left, bool(is_running), as_count(examples))
+        version, size, nodes, visitors, left, members, is_running, run, state, *rest = fields
+        step, own_data = rest
+        if state not in get_args(RunState):
+            raise ValueError("unknown state")
+        return cls(
+            as_count(version),
+            as_count(int(size) - 1, MAX_NODES - 1) + 1,
+            _entries(nodes),
+            _entries(visitors),
+            [*map(as_token, left)],
+            [*map(str, members)],
+            bool(is_running),
+            _text(run, LONGEST_NAME),
+            state,
+            as_count(step),
+            bool(own_data),
+        )
 
 
 def parse_scalars(fields: Any) -> list[Scalar]:
     return [
-        (bool(is_mean), _tag(tag), as_count(step), float(value))
+        (bool(is_mean), _text(tag, _LONGEST_TAG), as_count(step), float(value))
         for is_mean, tag, step, value in fields
     ]
 
 
-def _tag(text: Any) -> str:
-    return str(text)[:_LONGEST_TAG].encode(errors="replace").decode()
+def as_key(value: Any) -> str:
+    if len(z85.decode(str.encode(value))) != 32:
+        raise ValueError("not a key")
+    return value
+
+
+def _entries(fields: Any) -> dict[str, Entry]:
+    return {
+        as_token(token): Entry(
+            _rank(rank), [Address.numeric(str(Address(*a))) for a in listed], as_key(key), str(who)
+        )
+        for token, (rank, listed, key, who) in dict(fields).items()
+    }
+
+
+def _rank(value: Any) -> int | None:
+    return None if value is None else as_count(value, MAX_NODES - 1)
+
+
+def _text(value: Any, longest: int) -> str:
+    return str(value)[:longest].encode(errors="replace").decode()

@@ -1,6 +1,5 @@
 """A node's end of the network: one thread that owns its sockets, and picks each frame's route."""
 
-import secrets
 import socket
 import threading
 import time
@@ -10,12 +9,14 @@ from typing import Protocol
 
 import zmq
 
+from decentorch.errors import PeerError
 from decentorch.sockets import frames
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.connections import Connections
 from decentorch.sockets.context import SecureContext
 from decentorch.sockets.directory import Directory
 from decentorch.sockets.frames import CONTROL, DATA, SERVER, Frame, Kind
+from decentorch.sockets.keys import Keys, MemberKeys
 
 _TICK_SECONDS = 0.05
 _FEW_CONTACTS, _PAUSE_PER_CONTACT = 16, 0.0004
@@ -43,22 +44,23 @@ class Endpoint:
         server_since: When the present connection to the server opened, or None.
         bytes_sent: All that it has handed to ZeroMQ.
         handlers: Each one with the kinds of frames that it gets, in the order of their coming.
-        failure: What has ended the thread, which only a bug can.
+        error: Why it cannot go on: it has been removed from the run, or its thread has failed.
     """
 
-    def __init__(self, secret: bytes, host: str) -> None:
-        self.token, self._secure = secrets.token_hex(8), SecureContext(secret)
+    def __init__(self, keys: Keys, host: str) -> None:
+        self._secure = SecureContext(keys)
         try:
-            self._connections = Connections(self._secure, self.token, host)
+            self._connections = Connections(self._secure, host)
         except OSError:
             self._secure.close()
             raise
-        self.port, self.bytes_sent = self._connections.port, 0
-        self.directory = Directory(0, 0, {}, [])
+        self.token, self.port = self._connections.token, self._connections.port
+        self.directory, self.bytes_sent = Directory.empty(), 0
         self.server_since: float | None = None
-        self.failure: BaseException | None = None
+        self.error = ""
         self.handlers: dict[Handler, tuple[Kind, ...]] = {}
         self._new_contacts: deque[tuple[str, list[Address]]] = deque(maxlen=8 * frames.MAX_NODES)
+        self._removed: list[str] = []
         self._wakeups, self._waker = socket.socketpair()
         self._waker.setblocking(False)
         self._is_woken = self._is_closed = False
@@ -86,13 +88,24 @@ class Endpoint:
     def close(self) -> None:
         self._is_closed = True
         self.wake()
-        if threading.current_thread() is not self._thread:  # The garbage collector may call it.
+        if self.runs_apart():
             self._thread.join()
+
+    def runs_apart(self) -> bool:
+        """Return whether the caller can wait for the endpoint's thread.
+
+        It cannot if the garbage collector has called it on that very thread, or after a fork.
+        """
+        return self._thread.is_alive() and threading.current_thread() is not self._thread
+
+    def raise_any_error(self) -> None:
+        if self.error:
+            raise PeerError(self.error)
 
     @property
     def direct(self) -> frozenset[str]:
         """The nodes that it reaches without the server."""
-        return self._connections.direct - {SERVER}
+        return self._connections.direct.difference([SERVER], self.directory.visitors)
 
     @property
     def reachable(self) -> frozenset[str]:
@@ -113,7 +126,7 @@ class Endpoint:
 
     def has_route(self, token: str) -> bool:
         has_server = self.server_since is not None
-        return self.is_direct(token) or (has_server and token in self.directory.nodes)
+        return self.is_direct(token) or (has_server and token in self.directory)
 
     def has_ended(self, token: str) -> bool:
         """Whether that process is known to be gone, which a silent one is not."""
@@ -126,7 +139,7 @@ class Endpoint:
         A piece that has to go to the server for one of them goes only there, for all of them.
         """
         lane = DATA if kind in (Kind.PIECE, Kind.STREAM_PIECE, Kind.CHUNK) else CONTROL
-        listed = self.directory.nodes if self.server_since is not None else {}
+        listed = self.directory if self.server_since is not None else ()
         forwarded = {token: number for token, number in targets.items() if token in listed}
         if lane == CONTROL or all(map(self.is_direct, forwarded)):
             forwarded = {
@@ -142,16 +155,17 @@ class Endpoint:
         self._connections.send(token, lane, frame)
 
     def _run(self) -> None:
-        poller, maintained_at = zmq.Poller(), 0.0
-        for each in self._wakeups.fileno(), self._secure.authenticator, *self._connections.sockets:
-            poller.register(each, zmq.POLLIN)
+        maintained_at = 0.0
+        self._secure.watch(self._wakeups.fileno())
         try:
             while not self._is_closed:
                 # With many nodes, waking for each frame would cost more than handling it.
                 if (contacts := len(self._connections.direct)) > _FEW_CONTACTS:
                     time.sleep(min(contacts * _PAUSE_PER_CONTACT, _TICK_SECONDS / 2))
-                for ready, _ in poller.poll(int(1000 * _TICK_SECONDS)):
+                for ready in self._secure.poll(_TICK_SECONDS):
                     self._read(ready)
+                while self._removed:
+                    self._connections.cut(self._removed.pop())
                 while self._new_contacts:
                     self._connections.add_contact(*self._new_contacts.popleft())
                     maintained_at = 0
@@ -163,7 +177,7 @@ class Endpoint:
                 for handler in self.handlers:
                     handler.send_due()
         except BaseException as error:
-            self.failure = error
+            self.error = f"The network's thread has failed: {error!r}"
             raise
         finally:
             self._connections.close()
@@ -175,8 +189,6 @@ class Endpoint:
         if isinstance(ready, int):
             self._wakeups.recv(64)
             self._is_woken = False
-        elif ready is self._secure.authenticator:
-            self._secure.authenticate()
         else:
             for frame in self._connections.receive(ready):
                 with suppress(*frames.MALFORMED):
@@ -190,9 +202,16 @@ class Endpoint:
                 handler.handle(frame)
 
     def _take_directory(self, frame: Frame) -> None:
-        if frame.source == SERVER:
-            before, self.directory = self.directory, Directory.parse(frames.from_json(frame.body))
-            for token, (_, addresses) in self.directory.nodes.items():
-                if before.nodes.get(token) != self.directory.nodes[token]:
-                    delay = _SECONDS_BEFORE_DIALLING_BACK * (token < self.token)
-                    self._connections.add_contact(token, addresses, delay)
+        if frame.source != SERVER or not isinstance(keys := self._secure.keys, MemberKeys):
+            return
+        before, directory = self.directory, Directory.parse(frames.from_json(frame.body))
+        if keys.member not in directory.members:
+            self.error = "This machine has been removed from the run by `decentorch remove`."
+        self.directory = directory
+        for token, entry in (directory.nodes | directory.visitors).items():
+            keys.learn(token, entry.key, entry.member)
+            if before.nodes.get(token) != entry:
+                is_second = token < self.token and self.token in directory.nodes
+                delay = _SECONDS_BEFORE_DIALLING_BACK * is_second
+                self._connections.add_contact(token, entry.addresses, delay)
+        self._removed += keys.keep_only(frozenset(directory.members))

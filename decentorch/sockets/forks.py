@@ -8,7 +8,7 @@ import ipaddress
 import os
 import socket
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
 from decentorch.sockets.addresses import Address
@@ -20,35 +20,51 @@ _TCP = (socket.AF_INET, socket.SOCK_STREAM), (socket.AF_INET6, socket.SOCK_STREA
 endpoints: dict[Address, Callable[[], Iterable[Address]]] = {}
 
 
+def own_sockets(
+    listening: Iterable[Address], dialled: Iterable[Address]
+) -> Iterator[socket.socket]:
+    """Yield this process's TCP sockets that listen at, have accepted at, or dial these addresses.
+
+    Each is only borrowed, until the next one is asked for.
+    """
+    own, theirs = ({_plain(*each) for each in listed} for listed in (listening, dialled))
+    for number in map(int, os.listdir("/proc/self/fd" if sys.platform == "linux" else "/dev/fd")):
+        try:
+            # With this flag, wrapping a descriptor never changes whether it blocks.
+            kind = socket.SOCK_STREAM | getattr(socket, "SOCK_NONBLOCK", 0)
+            found = socket.socket(type=kind, fileno=number)
+        except OSError:  # It is no socket.
+            continue
+        try:
+            if _is_among(found, own, theirs):
+                yield found
+        finally:
+            found.detach()
+
+
 def _drop_inherited_sockets() -> None:
     if not endpoints:
         return
-    listening = {_plain(*each) for each in endpoints}
-    folder = "/proc/self/fd" if sys.platform == "linux" else "/dev/fd"
-    dialled = {_plain(*each) for listed in endpoints.values() for each in listed()}
+    listening, dialled = list(endpoints), [a for listed in endpoints.values() for a in listed()]
     endpoints.clear()
-    # With a default timeout, wrapping a descriptor would make it non-blocking, in the parent too.
+    # Without SOCK_NONBLOCK, a default timeout would make a descriptor non-blocking in the parent.
     timeout = socket.getdefaulttimeout()
     socket.setdefaulttimeout(None)
     with suppress(OSError), open(os.devnull, "rb") as nothing:
-        for number in map(int, os.listdir(folder)):
-            with suppress(OSError):
-                if _is_among(number, listening, dialled):
-                    # The number stays taken, so that ZeroMQ can never touch another file by it.
-                    os.dup2(nothing.fileno(), number, inheritable=False)
+        for each in own_sockets(listening, dialled):
+            # The number stays taken, so that ZeroMQ can never touch another file by it.
+            os.dup2(nothing.fileno(), each.fileno(), inheritable=False)
     socket.setdefaulttimeout(timeout)
 
 
-def _is_among(number: int, listening: set[Address], dialled: set[Address]) -> bool:
-    """Raises OSError if the descriptor is no socket, or one without a peer."""
-    found = socket.socket(fileno=number)
+def _is_among(found: socket.socket, listening: set[Address], dialled: set[Address]) -> bool:
     try:
-        if (found.family, found.type) not in _TCP:
+        if (found.family, found.getsockopt(socket.SOL_SOCKET, socket.SO_TYPE)) not in _TCP:
             return False
         own = _plain(*found.getsockname()[:2])
         return own in listening or Address("*", own.port) in listening or _peer_of(found) in dialled
-    finally:
-        found.detach()
+    except OSError:  # It has no peer.
+        return False
 
 
 def _peer_of(found: socket.socket) -> Address:

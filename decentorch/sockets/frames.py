@@ -1,5 +1,6 @@
 """The bytes of a message. Each is one ZeroMQ frame, and none is ever unpickled."""
 
+import hashlib
 import json
 import math
 import re
@@ -33,16 +34,20 @@ class Kind(IntEnum):
     SCALARS = 3
     ECHO = 4
     FORWARD = 5
+    TOTAL = 6
+    OVERVIEW = 7
     # Between nodes.
-    STATUS = 6
-    REFUSAL = 7
-    PIECE = 8
-    ACKNOWLEDGEMENT = 9
+    STATUS = 8
+    REFUSAL = 9
+    PIECE = 10
+    ACKNOWLEDGEMENT = 11
     # Between nodes that run as streams.
-    STREAM_PIECE = 10
-    STREAM_RECEIPT = 11
-    CHUNK_REQUEST = 12
-    CHUNK = 13
+    STREAM_PIECE = 12
+    STREAM_RECEIPT = 13
+    CHUNK_REQUEST = 14
+    CHUNK = 15
+    # From `decentorch pull`, which is answered by chunks.
+    PULL_REQUEST = 16
 
 
 class Frame(NamedTuple):
@@ -96,6 +101,11 @@ def to_json(content: object) -> bytes:
 
 def from_json(body: memoryview) -> Any:
     return json.loads(bytes(body))
+
+
+def token_for(ticket: bytes) -> str:
+    """Return a process's token. Only `serve` sees its ticket, so no other can claim the token."""
+    return hashlib.sha256(ticket).hexdigest()[:16]
 
 
 def as_token(value: Any) -> str:

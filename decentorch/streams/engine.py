@@ -18,6 +18,7 @@ from decentorch.streams.joining import Waiting
 from decentorch.streams.meeting import LeftOutError, Meetings
 from decentorch.streams.member import Member
 from decentorch.streams.model import Order, Packet
+from decentorch.streams.own_data import DataPosition, OwnData
 from decentorch.streams.pacing import GROUPS
 from decentorch.streams.status import Status
 from decentorch.streams.watch import Watch
@@ -45,11 +46,13 @@ class Rules:
             step is the nodes' mean, and all nodes' data count alike whatever their paces.
         schedule_for: The packets for so many peers. With None they are fitted to the link.
         max_staleness: The steps that it takes while it is out of touch, or its link is busy.
+        own_data: Given if each machine holds different data.
     """
 
     share: float | None
     schedule_for: Callable[[int], Schedule] | None
     max_staleness: int
+    own_data: OwnData | None = None
 
 
 class Engine:
@@ -65,7 +68,18 @@ class Engine:
         self.member, self.node, self.model, self.rules = member, member.node, member.model, rules
         self.watch, self.exchanges, self.last_step = Watch(member), 0, 0.0
         self.schedule, self._work_seconds = Schedule(GROUPS[-1], 1), 0.0
+        self._data = rules.own_data and DataPosition(member, rules.own_data)
         self.begin()
+
+    @property
+    def run_step(self) -> float:
+        """The run's step by the packets so far, or with own data by this machine's place in it."""
+        return self._data.step if self._data else self.member.step
+
+    @property
+    def own_step(self) -> float:
+        """`run_step`, with this machine's steps that no packet holds yet."""
+        return self._data.step if self._data else self.member.step + self.unsent
 
     def start(self, step: float) -> Waiting:
         """Begin a run from this step with the first nodes, or join one that is under way."""
@@ -107,6 +121,8 @@ class Engine:
         self._met_at, self._skew = self.node.network.now(), 0.0
         # The number of packets and the members when it last made the copies equal.
         self._rounded: tuple[int, list[str]] = 0, []
+        if self._data:
+            self._data.begin()
 
     def step(self) -> Waiting:
         """Add what has come, step on the gradient, and send a packet if one is due."""
@@ -126,7 +142,8 @@ class Engine:
         if not self.exchanges:
             self._choose_schedule()
         with member.tensors:
-            discount = _FRESH_STEPS / max(late, _FRESH_STEPS)
+            # With own data, a discount would tilt the model towards the faster machines' data.
+            discount = 1.0 if self._data else _FRESH_STEPS / max(late, _FRESH_STEPS)
             has_stepped = self.model.descend(self.schedule, share, discount)
         self._steps, self._out_of_touch = self._steps + has_stepped, self._out_of_touch + 1
         self.unsent += share * (has_stepped and not node.status.excess)
@@ -140,15 +157,19 @@ class Engine:
             status.pace = share / seconds if seconds and has_stepped else 0.0
         self._stepped_at = now()
         self.watch.note_step(has_stepped)
+        if self._data:
+            self._data.advance()
         if self._is_due():
             self._send(self.schedule.group)
             node.pacing.note_work(self._work_seconds + now() - self._stepped_at)
             self._work_seconds = 0.0
             self._choose_schedule()
+        if self._data:
+            yield from self._wait_for_slower_machines(self._data)
 
     def rejoin(self, loaded_step: float | None = None) -> Waiting:
         """Fetch the model afresh. After a load, all nodes may start again from what they loaded."""
-        step = self.member.step if loaded_step is None else loaded_step
+        step = self.run_step if loaded_step is None else loaded_step
         yield from self.member.enter(step, has_loaded=loaded_step is not None)
         self.begin()
 
@@ -202,6 +223,16 @@ class Engine:
         self._finish_taking()
         self._has_drift = False
 
+    def _wait_for_slower_machines(self, data: DataPosition) -> Waiting:
+        """Wait after the step, so that the next gradient is taken at the latest model."""
+        started = self.node.network.now()
+        while data.is_ahead(self.link_speed()[1]) and not self.member.must_rejoin():
+            yield
+            self._finish_taking()
+            self.member.keep_up()
+        if self._stepped_at is not None:
+            self._stepped_at += self.node.network.now() - started
+
     def _share(self) -> float:
         with self.node.lock:
             return self.rules.share or 1 / (1 + len(self.node.peers(training=True)))
@@ -237,6 +268,8 @@ class Engine:
         pace_share, emphasis = paces[0] / paces.sum() if paces[0] else 1 / len(paces), 1.0
         if self.rules.share is None:
             pace_share, emphasis = share, float(equalizing_factors(paces)[0])
+        elif self._data:
+            pace_share = self._data.share()
         order = Order(
             group=group,
             usual=(self.schedule.group, self.schedule.interval),
@@ -251,10 +284,12 @@ class Engine:
             closing_after=self.node.status.own_steps * is_closing,
         )
         with self.member.tensors:
-            taken = self.model.take(order)
+            taken, data_step = self.model.take(order), self.node.status.data_step
             self.member.count(self.unsent, 1)
             with self.node.lock:
-                self.node.outgoing = lambda: (packet := taken(False)) and packet.pack()
+                self.node.outgoing = lambda: (
+                    (packet := taken(False)) and packet._replace(data_step=data_step).pack()
+                )
                 self.node.publish_outgoing()
         self._taken, self.unsent, self._steps, self.exchanges = taken, 0.0, 0, self.exchanges + 1
 
@@ -273,8 +308,11 @@ class Engine:
             if self.rules.schedule_for is not None:
                 self.schedule = self.rules.schedule_for(len(self.node.peers(training=True)))
             else:
-                link = list(self._peers()), float(self._paces().sum()), self.link_speed()[1]
-                self.schedule = self.node.pacing.choose(self.model.nbytes, *link)
+                pacing, run_pace = self.node.pacing, float(self._paces().sum())
+                if self._data:
+                    run_pace = self._data.stride / (pacing.step_seconds or 1.0)
+                link = list(self._peers()), run_pace, self.link_speed()[1]
+                self.schedule = pacing.choose(self.model.nbytes, *link, self.model.is_skewed)
 
     def _peers(self) -> dict[str, Status]:
         """Those that train and take packets just now."""

@@ -19,6 +19,7 @@ from decentorch.sockets.addresses import Address
 from decentorch.sockets.connections import SILENCE_BEFORE_AN_END
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.frames import CHANNEL_SHIFT, Frame, Kind
+from decentorch.sockets.keys import SharedKeys
 from decentorch.streams.joining import Waiting
 from decentorch.streams.node import KINDS, Node
 from decentorch.streams.watch import left_early
@@ -53,7 +54,7 @@ class Link:
         self._channel = channel << CHANNEL_SHIFT
         self._rendezvous, self._endpoint, self.timeout = rendezvous, rendezvous.enter(), timeout
         self.token, self.is_invited = self._endpoint.token, rendezvous.client is not None
-        self.is_fixed = isinstance(rendezvous, AmongRanks)
+        self.is_fixed, self.size = isinstance(rendezvous, AmongRanks), rendezvous.size
         self.node, self._news = Node(self, rendezvous.rank, setup, peer_timeout), threading.Event()
         self.bytes_sent = self.chunk_bytes = 0
         self.serve_joiners: Callable[[], Callable[[], None] | None] = lambda: None
@@ -71,7 +72,8 @@ class Link:
         while True:
             self._ran_at, self._shown_error = time.monotonic(), _shown_error()
             self.node.status.is_interrupted = False
-            if (error := self._error or self._endpoint.failure) is not None:
+            self._endpoint.raise_any_error()
+            if (error := self._error) is not None:
                 raise PeerError(f"The network's thread has failed: {error!r}") from error
             self._notice_sleep()
             self._news.clear()
@@ -154,9 +156,7 @@ class Link:
         if (client := self._rendezvous.client) and self._links()[:1] == [self]:
             status = self.node.status
             phase = "training" if status.phase == "left" else status.phase
-            activity = "faulty" if status.is_faulty else phase
-            # A newcomer must learn at once that a run has begun, or it would begin another.
-            client.report(activity, int(status.step + 1e-6), is_urgent=True)
+            client.report(activity="faulty" if status.is_faulty else phase, has_shared_model=True)
         if (
             self.node.requests
             and not (self._donor and self._donor.is_alive())
@@ -200,7 +200,7 @@ class AmongRanks(Rendezvous):
         secret = network.gather_texts({"secret": secrets.token_hex()}, activity)[0]["secret"]
         with network.agreement(activity):
             host = own_host(Address(os.environ.get("MASTER_ADDR") or _host_of_this_machine(), 1))
-            self._endpoint = Endpoint(secret.encode(), host)
+            self._endpoint = Endpoint(SharedKeys(secret.encode()), host)
         own = {"token": self._endpoint.token, "address": str(Address(host, self._endpoint.port))}
         for each in network.gather_texts(own, activity):
             self._endpoint.add_contact(each["token"], [Address.numeric(each["address"])])

@@ -7,14 +7,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Protocol
 
-from decentorch.comm.open.admission import turned_away
 from decentorch.errors import PeerError
 from decentorch.sockets import frames
+from decentorch.sockets.frames import Kind
 from decentorch.streams import joining
 from decentorch.streams.joining import DonorLostError, Download, Waiting
 from decentorch.streams.log import Accepts, Log, Position
 from decentorch.streams.model import BUFFERS, MEETING, Model, Packet
 from decentorch.streams.node import Node
+from decentorch.streams.pulls import Pulls
 from decentorch.streams.status import Status
 
 _log = logging.getLogger("decentorch")
@@ -33,10 +34,12 @@ class Surroundings(Protocol):
     """What a node can find out about the others beyond their heartbeats.
 
     Attributes:
+        size: The number of nodes with which a run starts.
         is_fixed: Whether the nodes are those of a process group, of which none may go.
         timeout: The seconds for which it waits without any sign of progress.
     """
 
+    size: int
     is_fixed: bool
     is_invited: bool
     timeout: float
@@ -62,6 +65,7 @@ class Member:
         joined_at: The step at which it has last taken a peer's model, or 0.
         came_late: Whether the others had begun to train by then.
         serves_in_steps: Whether only the thread that trains may call `serve_joiners`.
+        data_steps: For each stream, the `Packet.data_step` of its last packet.
         on_record: Gets the records of meetings.
     """
 
@@ -70,7 +74,8 @@ class Member:
         self.tensors, self.step, self.packets = threading.RLock(), 0.0, 0
         self.on_record: Callable[[str, bytes], None] = lambda *_: None
         self.joined_at, self.came_late, self.serves_in_steps = 0.0, False, False
-        self._listed: dict[str, int] = {}
+        self.data_steps: dict[str, float] = {}
+        self._pulls, self._listed = Pulls(node, model), dict[str, int]()
         self._cut_off_since: float | None = None
         node.status.is_sharded = model.is_sharded
 
@@ -158,11 +163,13 @@ class Member:
                         model.take_buffers(record)
                     else:
                         packets.append(Packet.parse(record, model.parameters, model.nbytes))
+                        self.data_steps[stream] = packets[-1].data_step
             del records
             if packets:
                 model.add(packets)
             progress = sum(each.progress for each in packets)
             self.count(progress, len(packets))
+            self._pulls.free_if_unused()
         if self.serves_in_steps:
             self.serve_joiners()
         self._follow_peers()
@@ -179,7 +186,10 @@ class Member:
                 with self.node.lock:
                     if not self.node.publish_outgoing():  # The position would not fit the model.
                         return
-                joining.answer(self.node, self.model, self.node.requests.popleft(), self._facts)
+                if (request := self.node.requests.popleft()).kind == Kind.PULL_REQUEST:
+                    self._pulls.answer(request, int(self.node.status.data_step or self.step))
+                else:
+                    joining.answer(self.node, self.model, request, self._facts)
 
     def must_rejoin(self) -> bool:
         """Whether it lacks packets that nobody keeps, or another run has the better claim."""
@@ -237,7 +247,7 @@ class Member:
             is_fit = not (each.is_sharded or each.is_faulty)
             return is_best_run, each.step >= recent, is_fit, each.pace, -each.rank
 
-        donor = max(training, key=suitability)
+        donor, loaded_step = max(training, key=suitability), node.status.step
         with node.lock:
             node.announce(phase="joining")
         download = Download(node, donor, training[donor].run, self.surroundings.timeout)
@@ -261,6 +271,9 @@ class Member:
         self.joined_at, self.came_late = self.step, bool(packets)
         if packets:
             _log.warning("Rank %d has taken a peer's state at step %d.", self.rank, self.step)
+        elif self.step > loaded_step:
+            text = "Rank %d goes on from the checkpoint that rank %d has loaded, at step %d."
+            _log.warning(text, self.rank, training[donor].rank, self.step)
 
     def _follow(
         self, run: str, position: Position, step: float, packets: int, meetings: int
@@ -326,19 +339,22 @@ class Member:
     def _check_admission(self, waited: float, peers: dict[str, Status], has_run: bool) -> None:
         node, surroundings = self.node, self.surroundings
         with node.lock:
-            refusals = list(node.refusals.values())
             for token in node.roster.silent(node.network.now()):
                 node.roster.drop(token)
         if has_run and not peers and not node.roster.present():
             raise self.went_on_without_it()
         if waited < min(_MISMATCH_GRACE_SECONDS, surroundings.timeout):
             return
-        if not any(each.phase != "waiting" for each in peers.values()):
-            for setup, is_training in refusals:
-                if is_training or waited > min(3 * node.roster.peer_timeout, surroundings.timeout):
-                    raise turned_away(self.rank, node.setup, setup, surroundings.is_invited)
+        heard = sorted({self.rank, *(each.rank for each in peers.values())})
+        if all(each.phase == "waiting" for each in peers.values()):
+            patience = surroundings.timeout
+            if not surroundings.is_invited:
+                patience = min(3 * node.roster.peer_timeout, patience)
+            size, is_invited = surroundings.size, surroundings.is_invited
+            node.refusals.check(
+                node.network.now(), self.rank, heard, size, is_invited, waited > patience
+            )
         if waited > surroundings.timeout + node.roster.peer_timeout * bool(peers):
-            heard = sorted({self.rank, *(each.rank for each in peers.values())})
             raise PeerError(
                 f"Rank {self.rank} found neither a run to join nor all initial ranks within "
                 f"{surroundings.timeout:g} s; it has heard of ranks {heard}. "

@@ -11,7 +11,7 @@ from decentorch.topology.links import Floats
 
 # A record's first byte.
 PACKET, MEETING, BUFFERS = b"p", b"m", b"b"
-_HEADER = struct.Struct("<cBdf")
+_HEADER = struct.Struct("<cBdfd")
 
 
 class Packet(NamedTuple):
@@ -29,6 +29,7 @@ class Packet(NamedTuple):
         pace_share: Its sender's part in all nodes' examples just then.
         decayed: Lp for each parameter.
         body: The packet's own bytes, and then its `Notes` in float32.
+        data_step: With own data, how far its sender has read them.
     """
 
     group: int
@@ -36,21 +37,22 @@ class Packet(NamedTuple):
     pace_share: float
     decayed: Floats
     body: bytes
+    data_step: float = 0.0
 
     def pack(self) -> bytes:
-        header = _HEADER.pack(PACKET, self.group, self.progress, self.pace_share)
+        header = _HEADER.pack(PACKET, self.group, self.progress, self.pace_share, self.data_step)
         return header + self.decayed.astype("<f4").tobytes() + self.body
 
     @classmethod
     def parse(cls, record: bytes, parameters: int, nbytes: Callable[[int], int]) -> "Packet":
         """Raises one of `MALFORMED` for what no honest node sends, alike on every node."""
-        _, group, progress, pace_share = _HEADER.unpack_from(record)
+        _, group, progress, pace_share, data_step = _HEADER.unpack_from(record)
         decayed = np.frombuffer(record, "<f4", parameters, _HEADER.size).astype(np.float64)
         body = record[_HEADER.size + 4 * parameters :]
         if not 1 <= group <= 127 or len(body) != nbytes(group) + 4 * Notes.length(parameters):
             raise ValueError("not a packet of this model")
-        packet = cls(group, progress, pace_share, decayed, body)
-        is_finite = np.isfinite([*decayed, *packet.notes(parameters)]).all()
+        packet = cls(group, progress, pace_share, decayed, body, data_step)
+        is_finite = np.isfinite([data_step, *decayed, *packet.notes(parameters)]).all()
         if not (is_finite and 0 <= progress <= 2**20 and 0 <= pace_share <= 1):
             raise ValueError("not finite")
         return packet
@@ -90,6 +92,13 @@ class Item(NamedTuple):
     itemsize: int
 
 
+class Export(NamedTuple):
+    """The model for `decentorch pull`. `read(item, start, stop)` returns some entries' bytes."""
+
+    description: dict[str, Any]
+    read: Callable[[int, int, int], bytes]
+
+
 class Model(Protocol):
     """The parameters, the shared model z and the inner optimizer of all ranks of one machine.
 
@@ -104,6 +113,10 @@ class Model(Protocol):
     @property
     def parameters(self) -> int:
         """How many there are in z."""
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether some node has found that its data differ from the others'."""
 
     def nbytes(self, group: int) -> int:
         """The size of a packet without its notes."""
@@ -137,6 +150,9 @@ class Model(Protocol):
     def read(self, item: int, start: int, stop: int) -> bytes: ...
 
     def write(self, item: int, start: int, stop: int, data: bytes) -> None: ...
+
+    def export(self) -> Export:
+        """Copy z and the buffers to host memory, under their names in the model's state dict."""
 
     def adopt(self) -> None:
         """All items have been written. Take z as the parameters."""

@@ -1,8 +1,6 @@
 """A node's side of the network: heartbeats, pieces and requests, as bytes and without a clock."""
 
-import hashlib
 import itertools
-import json
 import math
 import threading
 from collections import deque
@@ -11,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
+from decentorch.comm.open.refusals import Refusals
 from decentorch.sockets import frames
 from decentorch.sockets.frames import Frame, Kind
 from decentorch.streams.delivery import Delivery
@@ -21,7 +20,7 @@ from decentorch.streams.status import Status
 
 KINDS = (
     *(Kind.STATUS, Kind.REFUSAL),
-    *(Kind.STREAM_PIECE, Kind.STREAM_RECEIPT, Kind.CHUNK_REQUEST, Kind.CHUNK),
+    *(Kind.STREAM_PIECE, Kind.STREAM_RECEIPT, Kind.CHUNK_REQUEST, Kind.CHUNK, Kind.PULL_REQUEST),
 )
 _MAINTENANCE_SECONDS = 0.05
 # More requests and chunks than all joiners' windows hold are dropped, and come again.
@@ -56,7 +55,6 @@ class Node:
         status: This node's own.
         delivery: That of the run whose model it has or fetches.
         outgoing: Gives this node's next record, once a GPU has finished it.
-        refusals: The setups that others have sent in reply, with whether they are training.
         requests: Other nodes' wishes for a chunk of the model; `chunks`, the answers to its own.
     """
 
@@ -64,12 +62,10 @@ class Node:
         self, network: Network, rank: int, setup: dict[str, str], peer_timeout: float
     ) -> None:
         self.network, self.lock = network, threading.RLock()
-        self.setup = {name: value[:300] for name, value in setup.items()}
-        self._digest = hashlib.sha256(json.dumps(setup, sort_keys=True).encode()).hexdigest()[:16]
+        self.refusals = Refusals(setup)
         self.status, self.roster, self.pacing = Status(rank), Roster(peer_timeout), Pacing()
         self.delivery: Delivery | None = None
         self.outgoing: Callable[[], bytes | None] | None = None
-        self.refusals: dict[str, tuple[dict[str, str], bool]] = {}
         self.requests: deque[Frame] = deque(maxlen=_MOST_REQUESTS)
         self.chunks: deque[Frame] = deque(maxlen=_MOST_CHUNKS)
         self._outbox: deque[tuple[Kind, dict[str, int], bytes]] = deque()
@@ -141,6 +137,8 @@ class Node:
             now, peer = self.network.now(), self.roster.peers.get(frame.source)
             if frame.kind in (Kind.STATUS, Kind.REFUSAL):
                 self._take_heartbeat(frame, now)
+            elif frame.kind == Kind.PULL_REQUEST:
+                self.requests.append(frame)
             elif peer is None:
                 return
             elif frame.kind == Kind.CHUNK_REQUEST:
@@ -172,19 +170,16 @@ class Node:
         self._sent_at, status = now, replace(self.status, clock=now)
         if self.delivery is not None:
             status.extents, status.is_full = self.delivery.log.extents(), self.delivery.log.is_full
-        body = frames.to_json([self._digest, [*vars(status).values()]])
+        body = frames.to_json([self.refusals.digest, [*vars(status).values()]])
         targets = dict.fromkeys(self.network.reachable(), next(_serials))
         self.network.send(Kind.STATUS, targets, body)
 
     def _take_heartbeat(self, frame: Frame, now: float) -> None:
         content = frames.from_json(frame.body)
         if frame.kind == Kind.REFUSAL:
-            setup, is_training = content
-            theirs = {str(name): str(value) for name, value in dict(setup).items()}
-            if len(self.refusals) < 4 * frames.MAX_NODES:
-                self.refusals[frame.source] = theirs, bool(is_training)
-        elif content[0] != self._digest:
-            refusal = frames.to_json([self.setup, self.status.phase == "training"])
+            self.refusals.take(frame.source, content, now)
+        elif content[0] != self.refusals.digest:
+            refusal = self.refusals.message(self.status.phase == "training", self.status.rank)
             self.network.send(Kind.REFUSAL, {frame.source: 0}, refusal)
         elif self.roster.hear(frame.source, Status.parse(content[1]), frame.number, now):
             self._sent_at = min(self._sent_at, now - self.roster.interval + 0.05)

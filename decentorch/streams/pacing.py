@@ -22,6 +22,8 @@ _LONGEST_INTERVAL, _LONGEST_WAIT = 8, 254
 # Denser packets train worse, because many nodes then send the same entries before they hear of
 # each other's. The least wait is this many steps for each node and each step of lag.
 _WAIT_PER_NODE = 16
+# On skewed data, lag costs more than that, so packets are as dense as the link allows.
+_SKEWED_WAIT_PER_NODE = 1
 
 
 class Pacing:
@@ -62,7 +64,12 @@ class Pacing:
             del self._rates[next(iter(self._rates))]
 
     def choose(
-        self, nbytes: Callable[[int], int], peers: list[str], run_pace: float, round_trip: float
+        self,
+        nbytes: Callable[[int], int],
+        peers: list[str],
+        run_pace: float,
+        round_trip: float,
+        is_skewed: bool = False,
     ) -> Schedule:
         """`nbytes` gives a packet's size, and `run_pace` is the run's steps in a second."""
         step = self.step_seconds or 1.0
@@ -71,7 +78,8 @@ class Pacing:
         interval = min(math.ceil(work / (_WORK_SHARE * step)), int(_LONGEST_INTERVAL / run_steps))
         interval = max(interval, 1)
         lag = max(interval / 4 + round_trip / 2 / step, 1.0)
-        least_wait = min(_WAIT_PER_NODE * (len(peers) + 1) * math.sqrt(lag), _LONGEST_WAIT)
+        per_node = _SKEWED_WAIT_PER_NODE if is_skewed else _WAIT_PER_NODE
+        least_wait = min(per_node * (len(peers) + 1) * math.sqrt(lag), _LONGEST_WAIT)
         # A slow node's drift would grow stale while it waits.
         least_wait /= max(run_steps / (len(peers) + 1), 1.0)
         allowance = _LINK_SHARE * self.rate(peers) * step

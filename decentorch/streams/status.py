@@ -29,6 +29,7 @@ class Status:
         is_interrupted: Whether its training has ended with an error, in a process that lives on.
         has_taken_model: Whether it has looked at the model outside a meeting, since its last step.
         batches: `FirstBatches.digests`.
+        data_size: With its own data, their size; `stride` and `data_step`, as in `DataPosition`.
         clock: Its time, by which others measure how long its packets take.
     """
 
@@ -51,6 +52,9 @@ class Status:
     is_interrupted: bool = False
     has_taken_model: bool = False
     batches: list[int] = field(default_factory=list)
+    data_size: int = 0
+    stride: float = 0.0
+    data_step: float = 0.0
     clock: float = 0.0
 
     @property
@@ -85,5 +89,5 @@ def _digests(fields: Any) -> list[int]:
 
 _PARSERS: tuple[Any, ...] = (
     *(as_count, str, _name, _name, as_number, as_count, *[as_number] * 3, _extents),
-    *(as_count, str, as_number, as_count, *[bool] * 4, _digests, as_number),
+    *(as_count, str, as_number, as_count, *[bool] * 4, _digests, as_count, *[as_number] * 3),
 )

@@ -110,7 +110,10 @@ class Monitor:
                 raise UsageError(f"{name} has {value.numel()} values, but there is one mean model.")
         scalars = {tag: float(values[name]) for name in values for tag in self._tags(section, name)}
         scalars["network/consensus_distance"] = self._optimizer.consensus_distance()
-        if self._optimizer.communicator.leads:  # On an open network, that can change.
+        if self._optimizer.communicator.has_own_data:  # Each site has tested on its own data.
+            for tag, scalar in scalars.items():
+                self._write(tag, scalar)
+        elif self._optimizer.communicator.leads:  # On an open network, that can change.
             self._mean = self._mean or self._open_mean(purge_step=None)
             for tag, scalar in scalars.items():
                 self._mean.add_scalar(tag, scalar, self._optimizer.mean_round)
@@ -139,7 +142,7 @@ class Monitor:
         return [f"{section}/{name}", *[f"learning/{section}_{name}"] * (name in self._shown_first)]
 
     def _log_costs(self) -> None:
-        steps = self._optimizer.round - self._round
+        steps = self._optimizer._own_steps - self._own_steps  # noqa: SLF001
         if steps:
             stats = self._optimizer.stats
             waiting = stats.wait_seconds - self._stats.wait_seconds
@@ -164,9 +167,9 @@ class Monitor:
 
     def _send(self, tag: str, number: float, *, is_mean: bool = False) -> None:
         if isinstance(network := self._optimizer.communicator, OpenNetwork):
-            network.log_scalar(tag, number, self._optimizer.mean_round, is_mean=is_mean)
+            network.reports.log(tag, number, self._optimizer.mean_round, is_mean=is_mean)
 
     def _restart_clock(self) -> None:
         self._time = time.perf_counter()
-        self._round = self._optimizer.round
+        self._own_steps = self._optimizer._own_steps  # noqa: SLF001
         self._stats = replace(self._optimizer.stats)

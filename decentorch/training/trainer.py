@@ -20,6 +20,7 @@ from decentorch.comm.open import OpenNetwork
 from decentorch.errors import DivergenceError, PeerError, UsageError
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.optim.model.untrained import offered_model
+from decentorch.training.examples import pooling
 from decentorch.training.loop.milestones import Milestones, StoppedError, StopRequests
 from decentorch.training.loop.optimization import build_optimizer, build_schedule, gradient_code
 from decentorch.training.models.own_model import layout_of
@@ -81,7 +82,8 @@ class TrainingLoop:
         edition = edition_of_run(config.run.out, network)
         with network.agreement("loading the data and the model") as setup:
             self._work = work = Workload(config, network, device, code, edition)
-            setup["data set"] = work.data.fingerprint()
+            fingerprint = {"data set": work.data.fingerprint()}
+            setup |= pooling.description(work.data) if network.has_own_data else fingerprint
             setup["WORLD_SIZE"] = str(network.size)
             setup["inputs"] = work.preprocessing.inputs.fingerprint()
         if network.is_open:  # Once this rank has joined, the others would wait for these.
@@ -99,10 +101,15 @@ class TrainingLoop:
         )
         offered = offered_model.set(work.models.trained)
         try:
-            self._optimizer, batches = _at_own_pace(build, config, network)
+            self._optimizer, batches = _at_own_pace(build, config, network, len(work.data.train))
         finally:
             offered_model.reset(offered)
-        self._steps = config.optimization.total_steps(len(work.data.train), batches)
+        examples = len(work.data.train)
+        if isinstance(network, OpenNetwork) and network.counts and network.has_own_data:
+            examples = network.counts.pooled
+        self._steps = config.optimization.total_steps(examples, batches)
+        if isinstance(network, OpenNetwork):
+            network.reports.note_last_step(self._steps)
         self._schedule = build_schedule(config.optimization, self._optimizer, self._steps)
         self._folder = outputs.open_folder(config.run.out, config.algorithm, network)
         lasting = {flag: str(value) for flag, value in flags.items() if flag not in _LAUNCH_FLAGS}
@@ -221,7 +228,8 @@ class TrainingLoop:
         """Test each logged node's model and the mean model; return the latter's scores."""
         network, work = self._network, self._work
         everything, metric = torch.arange(len(work.data.test)), work.objective.metric
-        if own := [work.test(index, everything) for index in range(len(monitor.nodes))]:
+        tested = range(0 if network.has_own_data else len(monitor.nodes))
+        if own := [work.test(index, everything) for index in tested]:
             own_loss, own_score = torch.stack(own, dim=1) / len(everything)
             monitor.log("test", loss=own_loss, **{metric: own_score})
 
@@ -290,12 +298,15 @@ class TrainingLoop:
 
 
 def _at_own_pace(
-    build: Callable[[], DecentralizedOptimizer], config: TrainConfig, network: Communicator
+    build: Callable[[], DecentralizedOptimizer],
+    config: TrainConfig,
+    network: Communicator,
+    size: int,
 ) -> tuple[DecentralizedOptimizer, int]:
     """The optimizer, and the batches in one of the run's steps."""
     if isinstance(network, OpenNetwork) and network.is_invited and not config.asynchronous:
-        network.follows_examples, ranks = True, max(len(network.node_ranks), 1)
+        network.follows_examples = True
         with suppress(UsageError):  # Methods that need every node in each round stay in step.
-            return build(), round(ranks / network.count_examples(ranks))
+            return build(), network.count_examples(size=size).run_batch
         network.follows_examples = False
     return build(), network.size

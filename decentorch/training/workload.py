@@ -17,11 +17,11 @@ from decentorch.comm.open import OpenNetwork
 from decentorch.data import splits
 from decentorch.data.preprocessing import EDITION
 from decentorch.errors import UsageError
-from decentorch.training.examples import sources
+from decentorch.training.examples import pooling, sources
 from decentorch.training.loop.local_models import LocalModels
 from decentorch.training.models import own_model
 from decentorch.training.models.built_in import DENSE_MODELS, build_model, model_input
-from decentorch.training.models.objectives import objective_for
+from decentorch.training.models.objectives import Regression, objective_for
 from decentorch.training.options.config import TrainConfig
 from decentorch.training.options.data import names_function
 from decentorch.training.transformer import SAMPLE_BYTES, continuation
@@ -92,9 +92,15 @@ class Workload:
         self.own = UserFunction("--model", config.model) if names_function(config.model) else None
         self.data = sources.load(config, edition)
         self.objective = objective_for(config.model, self.data)
+        if isinstance(network, OpenNetwork) and network.has_own_data:
+            self._scale_as_pooled(network)
         groups = splits.groups(self.data.train.labels.numpy(), flags.split)
         shards = splits.split(
-            groups, network.size, flags.split, alpha=flags.alpha or 0.5, seed=seed
+            groups,
+            1 if network.has_own_data else network.size,
+            flags.split,
+            alpha=flags.alpha or 0.5,
+            seed=seed,
         )
         self.feed = Feed(shards, network.nodes, batch_size, code)
         self.preprocessing = self.data.preprocessing
@@ -107,6 +113,13 @@ class Workload:
         machine = network.machine if isinstance(network, OpenNetwork) else None
         self._offset = 2**16 * machine.rank if machine else 0
         sources.seed_everything(seed + 1 + network.rank + self._offset)
+
+    def _scale_as_pooled(self, network: OpenNetwork) -> None:
+        self.data = pooling.with_pooled_inputs(self.data, network)
+        if isinstance(self.objective, Regression):
+            own = self.objective.mean, self.objective.std, len(self.data.train)
+            mean, std = map(float, pooling.pooled_moments("targets", *own, network))
+            self.objective = Regression(self.data, (mean, std))
 
     def _built_in_model(self) -> nn.Module:
         model, inputs = build_model(

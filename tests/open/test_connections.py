@@ -15,6 +15,7 @@ from decentorch.sockets.addresses import Address
 from decentorch.sockets.client import Client
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.invitation import Invitation
+from decentorch.sockets.keys import SharedKeys
 from tests.support.endpoints import SECRET, SOON, only_through_the_server, serving, wait_for
 from tests.support.ranks import PROCESSES
 
@@ -67,7 +68,10 @@ def two_endpoints(is_relayed):
                 stack.enter_context(closing(Client(i, 600))).endpoint for i in invitations
             )
         else:
-            one, other = (stack.enter_context(closing(Endpoint(SECRET, "127.0.0.1"))) for _ in "ab")
+            one, other = (
+                stack.enter_context(closing(Endpoint(SharedKeys(SECRET), "127.0.0.1")))
+                for _ in "ab"
+            )
             proxy = stack.enter_context(closing(Proxy(one.port)))
             other.add_contact(one.token, [proxy.address])
         wait_for(lambda: one.has_route(other.token) and other.has_route(one.token))
@@ -116,7 +120,7 @@ def test_a_node_that_is_restarted_during_its_grace_gets_its_rank_again():
 
 def fork_a_worker(pipe, token, port):
     """With a connection that it has dialled, one that it has accepted, and sockets of a user's."""
-    endpoint = Endpoint(SECRET, "127.0.0.1")
+    endpoint = Endpoint(SharedKeys(SECRET), "127.0.0.1")
     endpoint.add_contact(token, [Address("127.0.0.1", port)])
     pipe.send((endpoint.token, endpoint.port))
     wait_for(lambda: len(endpoint.direct) == 2)
@@ -138,7 +142,10 @@ def fork_a_worker(pipe, token, port):
 
 def test_a_forked_worker_keeps_only_its_other_sockets_open():
     with ExitStack() as stack:
-        peers = [stack.enter_context(closing(Endpoint(SECRET, "127.0.0.1"))) for _ in range(2)]
+        peers = [
+            stack.enter_context(closing(Endpoint(SharedKeys(SECRET), "127.0.0.1")))
+            for _ in range(2)
+        ]
         pipe, theirs = PROCESSES.Pipe()
         node = PROCESSES.Process(target=fork_a_worker, args=(theirs, peers[0].token, peers[0].port))
         node.start()

@@ -21,16 +21,18 @@ from decentorch.comm.open.status import Handover, Member, Status, View
 from decentorch.optim.saving import snapshots
 from decentorch.sockets import frames, streams
 from decentorch.sockets.addresses import Address
-from decentorch.sockets.directory import Directory, Registration
+from decentorch.sockets.directory import Directory, Entry, Registration
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.frames import SERVER, Kind
 from decentorch.sockets.invitation import Invitation
+from decentorch.sockets.keys import KeyPair, MemberKeys
 from decentorch.sockets.server import Server
 from tests.support.endpoints import SECRET, linked, serving
 
 pytestmark = pytest.mark.slow
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 1500))
 ONE, TWO, NAME = "1" * 16, "2" * 16, "a" * 16
+KEY = KeyPair.new().public
 ODD_VALUES = [
     *(None, True, -1, 0, 2**31, 2**64, 10**400, -(10**30), 1e308, float("nan"), float("inf")),
     *("", "x" * 3000, "\ud800", "../..", ONE, TWO, [], {}, [[]] * 3, {"a": 1}, [0] * 300),
@@ -114,17 +116,24 @@ def test_a_damaged_record_in_the_store_names_no_address(chance):
 
 def test_the_server_and_its_dashboard_outlive_any_frame(chance, tmp_path):
     contents = {
-        Kind.REGISTER: Registration(0, "127.0.0.1:5", 9.0, 0, "training", 3, 4, 1),
+        Kind.REGISTER: Registration(KEY, 9.0, rank=0, activity="training", step=3, own_steps=4),
+        Kind.TOTAL: ["examples", "", [1, 2], None],
+        Kind.OVERVIEW: [],
         Kind.SCALARS: [[False, "train/loss", 3, 0.5], [True, "test/loss", 3, 0.5]],
     }
-    others = frames.pack_forward(Kind.PIECE, ONE, {TWO: 1}, b"body"), frames.pack(Kind.ECHO, ONE, 9)
+    others = (
+        frames.pack_forward(Kind.PIECE, ONE, {frames.token_for(TWO.encode()): 1}, b"body"),
+        frames.pack(Kind.ECHO, ONE, 9),
+    )
+
+    properties = {"Peer-Address": "127.0.0.1", "User-Id": KeyPair.for_dialling(SECRET).public}
 
     def receive(token, data):
-        frame = mock.NonCallableMock(buffer=memoryview(data), get=lambda _: "127.0.0.1")
+        frame = mock.NonCallableMock(buffer=memoryview(data), get=properties.get)
         server._take(b"c" + token.encode(), frame)
 
     with (
-        closing(Dashboard(tmp_path / "curves", 2)) as dashboard,
+        closing(Dashboard(tmp_path / "curves", 2, own_data=True)) as dashboard,
         closing(Server(Address("127.0.0.1", 0), SECRET, 2, 0, dashboard.write)) as server,
         bounded_memory(),
     ):
@@ -146,10 +155,12 @@ def test_the_server_and_its_dashboard_outlive_any_frame(chance, tmp_path):
 
 def test_a_node_outlives_any_status_and_directory(chance):
     """The endpoint's thread has stopped, and this one does its work."""
-    (endpoint := Endpoint(SECRET, "127.0.0.1")).close()
+    (endpoint := Endpoint(MemberKeys(KeyPair.new(), KEY), "127.0.0.1")).close()
     endpoint.send, endpoint.add_contact = mock.Mock(), mock.Mock()
     endpoint._connections.add_contact = mock.Mock()
-    rendezvous = mock.Mock(enter=lambda: endpoint, rank=0, size=2, address="", advice=str)
+    rendezvous = mock.Mock(
+        enter=lambda: endpoint, rank=0, size=2, address="", advice=str, client=None
+    )
     membership = Membership(rendezvous, {"model": "ours"}, 600, 600)
     heartbeats, own, other = membership._heartbeats, membership.status.member, Member(1, ONE, 1)
     view = View(NAME, (own, other), (0, 0), ONE, (own.token,), False, NAME, 0, (Member(2, TWO, 1),))
@@ -161,9 +172,13 @@ def test_a_node_outlives_any_status_and_directory(chance):
         handover=Handover(NAME, ONE, view.joiners),
     )
     contents = [
-        (Kind.STATUS, ONE, [heartbeats._digest, [*vars(status).values()]]),
-        (Kind.REFUSAL, ONE, [{"model": "theirs"}, True]),
-        (Kind.DIRECTORY, SERVER, Directory(1, 2, {ONE: (1, [Address("::1", 5)])}, [TWO]).fields()),
+        (Kind.STATUS, ONE, [heartbeats.refusals.digest, [*vars(status).values()]]),
+        (Kind.REFUSAL, ONE, [{"model": "theirs"}, True, 1]),
+        (
+            Kind.DIRECTORY,
+            SERVER,
+            Directory(1, 2, {ONE: Entry(1, [Address("::1", 5)], KEY, "m")}, {}, [TWO], ["m"]),
+        ),
     ]
     accepted = 0
     with bounded_memory():
@@ -200,13 +215,13 @@ def test_pieces_and_acknowledgements_from_a_member_end_no_other_stream(chance):
 
         victim.send(Purpose.STEPS, [rogue.own], torch.ones(1))
         with bounded_memory():
-            while not rogue.endpoint.is_direct(victim.own.token) and rogue.endpoint.failure is None:
+            while not rogue.endpoint.is_direct(victim.own.token) and rogue.endpoint.error == "":
                 rogue.endpoint._thread.join(0.01)
             rogue.endpoint.attach(mock.Mock(send_due=send_due))
             while waiting:
                 friend.send(Purpose.STEPS, [victim.own], torch.tensor([7.0]))
                 assert victim.receive(Purpose.STEPS, friend.own, torch.zeros(1)) == 7
-        assert [each.endpoint.failure for each in (rogue, victim, friend)] == [None] * 3
+        assert [each.endpoint.error for each in (rogue, victim, friend)] == [""] * 3
 
 
 def test_a_damaged_state_is_refused_or_fits(chance):

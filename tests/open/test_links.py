@@ -18,6 +18,7 @@ from decentorch.sockets.addresses import Address
 from decentorch.sockets.client import Client
 from decentorch.sockets.frames import Kind
 from decentorch.sockets.invitation import secret_from_environment
+from decentorch.sockets.keys import KeyPair, MemberKeys, SharedKeys
 from tests.support import endpoints
 from tests.support.endpoints import SECRET, SOON, linked, serving, wait_for
 
@@ -159,26 +160,31 @@ def test_a_process_without_the_secret_is_not_heard_and_hears_nothing(server, kno
     """Neither by the server nor by a node. One with the secret, which starts later, is."""
     with ExitStack() as stack:
         node = stack.enter_context(closing(Client(server.invitation, 600)))
-        secrets = b"" if knows == "that there is no secret" else b"guess", SECRET
-        stranger, friend = (stack.enter_context(closing(context.SecureContext(s))) for s in secrets)
+        node.wait_for_rank(SOON)
+        friend = stack.enter_context(closing(Client(server.invitation, 600, is_visitor=True)))
+        own = SharedKeys(b"" if knows == "that there is no secret" else b"guess")
         if knows == "the public key":
-            stranger._listening = friend._listening
-        sockets = []
-        for secure, name in (stranger, b"c" + b"a" * 16), (friend, b"c" + b"b" * 16):
-            for port in server.port, node.endpoint.port:
-                sockets.append(secure.dialler(name))
-                context.dial(sockets[-1], Address("127.0.0.1", port))
-        assert all(each.poll(1000 * SOON) for each in sockets[2:])
-        time.sleep(0.1)
-        assert not any(each.poll(0) for each in sockets[:2])
+            own = MemberKeys(KeyPair.new(), server.invitation.server_key())
+            own.learn(node.endpoint.token, node._fields["key"], "")
+        stranger = stack.enter_context(closing(context.SecureContext(own)))
+        sockets = [
+            stranger.dial(b"c" + b"a" * 32, Address("127.0.0.1", port), token)
+            for port, token in (
+                (server.port, frames.SERVER),
+                (node.endpoint.port, node.endpoint.token),
+            )
+        ]
+        wait_for(lambda: node.endpoint.is_direct(friend.endpoint.token))
+        time.sleep(context._UNKNOWN_KEY_SECONDS + 0.2 if knows == "the public key" else 0.1)
+        assert not any(each.poll(0) for each in sockets)
         assert not context.send(sockets[0], frames.SERVER.encode(), b"")
-        assert {"a" * 16, "b" * 16} & node.endpoint._connections._open.keys() == {"b" * 16}
+        assert "a" * 16 not in node.endpoint._connections._open
 
 
 def test_a_server_and_a_node_of_different_releases_say_so(server):
-    with closing(context.SecureContext(SECRET)) as secure:
+    with closing(context.SecureContext(SharedKeys(SECRET))) as secure:
         other = bytes([frames.PROTOCOL + 1]) + b"whatever it may hold"
-        context.dial(node := secure.dialler(b"c" + b"a" * 16), server.invitation.address)
+        node = secure.dial(b"c" + b"a" * 32, server.invitation.address)
         assert node.poll(1000 * SOON)
         name, _ = node.recv_multipart()
         node.send_multipart([name, other])
@@ -188,8 +194,7 @@ def test_a_server_and_a_node_of_different_releases_say_so(server):
         listener, port = secure.listen(Address("127.0.0.1", 0), frames.SERVER.encode())
         invitation = type(server.invitation)(Address("127.0.0.1", port), SECRET)
         with closing(Client(invitation, 600)) as client:
-            while not listener.poll(10):
-                secure.authenticate() if secure.authenticator.poll(10) else None
+            wait_for(lambda: listener in secure.poll(0.01))
             listener.send_multipart([listener.recv_multipart(zmq.DONTWAIT)[0], other])
             with pytest.raises(dt.MismatchError, match=r"another release.*protocol 6 where"):
                 client.wait_for_rank(SOON)

@@ -15,9 +15,11 @@ from decentorch.cli import check, main
 from decentorch.sockets import context, frames
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.client import Client
+from decentorch.sockets.directory import Registration
 from decentorch.sockets.frames import Kind
 from decentorch.sockets.invitation import Invitation
-from decentorch.sockets.server import MOST_QUEUED_BYTES
+from decentorch.sockets.keys import MemberKeys
+from decentorch.sockets.memory import MOST_QUEUED_BYTES
 from tests.support import commands, endpoints, events
 from tests.support.endpoints import SECRET, SOON, serving, wait_for
 from tests.support.programs import results, step, wrapped
@@ -67,15 +69,15 @@ def test_a_run_from_the_invitation_alone_with_one_dashboard(
         process.terminate()
         assert (process.wait(SOON), process.stdout.read()) == (0, "")
     assert re.search(r"accepts the invitation\n.*ms\n.*Mbit/s.*\n.*Mbit/s", capsys.readouterr().out)
-    assert re.search(r"\n +1  \S+ +training .* direct", (tmp_path / "serve.log").read_text())
+    assert re.search(r"\n +1  \S+ +\S+ +training .* direct", (tmp_path / "serve.log").read_text())
     assert events.read(tmp_path / "curves/rank1")[0]["train/loss"] == {1: 8}
     assert events.read(tmp_path / "curves/mean")[0]["test/loss"] == {1: 3}
-    secret = Invitation.parse(invitation).secret
+    (secret_file,) = (tmp_path / "state/decentorch").iterdir()
+    secrets = secret_file.read_bytes(), Invitation.parse(invitation).secret, invitation.encode()
     holders = [
         path
         for path in tmp_path.rglob("*")
-        if path.is_file()
-        and any(each in path.read_bytes() for each in (secret, invitation.encode()))
+        if path.is_file() and any(each in path.read_bytes() for each in secrets)
     ]
     assert [(each.parts[-3], each.stat().st_mode & 0o777) for each in holders] == [("state", 0o600)]
 
@@ -130,27 +132,28 @@ def test_the_servers_memory_is_bounded(tmp_path, fault):
         status = Path(f"/proc/{process.pid}/status").read_text()
         return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status)[1])
 
-    def registered(token):
-        context.dial(dialler := secure.dialler(b"c" + token.encode()), invitation.address)
+    def registered(ticket):
+        dialler = secure.dial(b"c" + ticket, invitation.address)
         assert dialler.poll(1000 * SOON)
-        body = frames.to_json([None, "127.0.0.1:1", 600, 0, "starting", 0, 0, 0])
-        context.send(dialler, name, frames.pack(Kind.REGISTER, token, 0, body))
+        body = frames.to_json(Registration(keys.listening.public, 600))
+        context.send(dialler, name, frames.pack(Kind.REGISTER, "", 0, body))
         return dialler
 
     name, piece = frames.SERVER.encode(), bytes(frames.MAX_PIECE_BYTES)
     with commands.served(tmp_path, 2, f"127.0.0.1:{commands.free_port()}") as (process, text):
         invitation, before = Invitation.parse(text), peak()
-        with closing(context.SecureContext(invitation.secret)) as secure:
+        keys = MemberKeys(invitation.key_pair(), invitation.server_key())
+        with closing(context.SecureContext(keys)) as secure:
             if fault == "a node does not read":
-                sender, _ = registered("1" * 16), registered("2" * 16)
-                frame = frames.pack_forward(Kind.PIECE, "1" * 16, {"2" * 16: 0}, piece)
+                sender, _ = registered(b"1"), registered(b"2")
+                frame = frames.pack_forward(Kind.PIECE, "", {frames.token_for(b"2"): 0}, piece)
                 sender.sndtimeo = 1000 * SOON
                 for _ in range(MOST_QUEUED_BYTES // len(piece)):
                     sender.send_multipart([name, frame], copy=False)
                 assert peak() - before < MOST_QUEUED_BYTES / 2
             else:
                 count = 2 * MOST_QUEUED_BYTES // len(piece)
-                registered("1" * 16).send_multipart([name, *[piece] * count], copy=False)
+                registered(b"1").send_multipart([name, *[piece] * count], copy=False)
                 wait_for(lambda: "were dropped" in (tmp_path / "serve.log").read_text())
                 assert peak() - before < 1.5 * MOST_QUEUED_BYTES
         with closing(Client(invitation, 600)) as client:
@@ -162,7 +165,7 @@ def test_check_lists_the_nodes_and_no_node_notices(monkeypatch, capsys):
         node.wait_for_rank(SOON)
         monkeypatch.setenv(VARIABLE, server.invitation.text())
         assert main(["check"]) == 0
-        assert len(server.nodes) == 1
+        assert len(server.overview.machines) == 1
     assert re.search("1 there; a run starts with 3\nrank 0 +direct", capsys.readouterr().out)
 
 

@@ -107,7 +107,7 @@ def test_each_packet_counts_exactly_once_on_every_node_that_stays(seed):
         mock.patch.object(Delivery, "publish", lambda *arguments: run.publish(*arguments)),
         mock.patch.object(log, "PIECE_BYTES", 40 if seed % 4 == 1 else PIECE),
         mock.patch.object(member, "_LEAST_ROOM", ROOM),
-        mock.patch("decentorch.streams.joining._CHUNK_BYTES", 1000),
+        mock.patch("decentorch.streams.chunks.CHUNK_BYTES", 1000),
     ):
         first, *_ = [run.add() for _ in range(3)]
         run.world.run_until(lambda: first.member.packets)

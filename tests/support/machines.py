@@ -15,7 +15,7 @@ from unittest import mock
 import torch.distributed as dist
 
 from decentorch.sockets.addresses import Address
-from decentorch.sockets.invitation import SECRET_BYTES, Invitation
+from decentorch.sockets.invitation import SERVER_SECRET_BYTES, Invitation
 from decentorch.sockets.server import Server
 from tests.support import commands
 
@@ -29,25 +29,27 @@ class Job(NamedTuple):
 
 
 @contextmanager
-def invitation_for(nodes):
+def invitation_for(nodes, own_data=False):
     def serve():
         while not stop.is_set():
             server.serve_for(0.05)
 
     address, stop = Address("127.0.0.1", commands.free_port()), threading.Event()
-    server = Server(address, secret := secrets.token_bytes(SECRET_BYTES), nodes)
+    server = Server(
+        address, secret := secrets.token_bytes(SERVER_SECRET_BYTES), nodes, own_data=own_data
+    )
     (thread := threading.Thread(target=serve)).start()
     try:
-        yield Invitation(address, secret).text()
+        yield Invitation.shared(address, secret).text()
     finally:
         stop.set()
         thread.join()
         server.close()
 
 
-def outcomes(pool, *jobs):
+def outcomes(pool, *jobs, own_data=False):
     """For each job, each rank's result or exception. The run starts with those that do not wait."""
-    with invitation_for(sum(job.after is None for job in jobs)) as invitation:
+    with invitation_for(sum(job.after is None for job in jobs), own_data) as invitation:
         places = [
             (job, rank, port)
             for job, port in zip(jobs, iter(commands.free_port, None), strict=False)
@@ -57,9 +59,9 @@ def outcomes(pool, *jobs):
     return [[next(results) for _ in range(job.ranks)] for job in jobs]
 
 
-def run(pool, *jobs):
+def run(pool, *jobs, own_data=False):
     """The same, where only a machine that is killed may fail. It gets None."""
-    results = outcomes(pool, *jobs)
+    results = outcomes(pool, *jobs, own_data=own_data)
     for each in (result for ranks in results for result in ranks):
         is_killed = isinstance(each, ChildProcessError) and each.args == (-signal.SIGKILL,)
         assert is_killed or not isinstance(each, Exception), getattr(each, "__notes__", [each])[-1]

@@ -43,9 +43,9 @@ class World:
         self.time, self.machines, self.cut = 0.0, {}, set()
         self._events, self._order = [], itertools.count()
 
-    def add(self, inner, program, uplink=1e9):
+    def add(self, inner, program, uplink=1e9, own_data=None):
         """`program(machine)` is a coroutine. It yields seconds to sleep, or None for news."""
-        machine = Machine(self, len(self.machines), inner, uplink)
+        machine = Machine(self, len(self.machines), inner, uplink, own_data)
         self.machines[machine.token] = machine
         machine.start(program)
         return machine
@@ -74,14 +74,15 @@ class Machine:
 
     is_fixed, is_invited = False, True
 
-    def __init__(self, world, rank, inner, uplink):
+    def __init__(self, world, rank, inner, uplink, own_data):
         self.world, self.token, self.timeout = world, f"{rank:016x}", world.timeout
+        self.size = world.size
         self.inner, self.uplink, self.bytes_sent = inner, uplink, 0
         self.replica = TorchReplica(inner, _NotAlone(), Stats(), None, None, False)
         self.model = MachineModel(self.replica, inner, None, None, False, False)
         self.node = Node(self, rank, {}, world.peer_timeout)
         self.member = Member(self.node, self.model, self)
-        self.engine = Engine(self.member, Rules(1 / world.size, None, 16))
+        self.engine = Engine(self.member, Rules(1 / world.size, None, 16, own_data))
         self.ended_at = self.error = self.result = None
         self.longest_wait, self._is_asleep, self._is_woken = 0.0, False, False
         self._free_at, self._waits_for_news, self._held = 0.0, False, []
@@ -92,7 +93,7 @@ class Machine:
 
     @property
     def round(self):
-        return int(self.member.step + self.engine.unsent + 1e-6)
+        return int(self.engine.own_step + 1e-6)
 
     def step(self):
         """What the wrapper does around the engine's step."""

@@ -6,7 +6,7 @@ from decentorch.comm.open import views
 from decentorch.comm.open.heartbeats import Heartbeats
 from decentorch.comm.open.rendezvous import Rendezvous
 from decentorch.comm.open.status import Handover, Status, View
-from decentorch.errors import MismatchError, PeerError
+from decentorch.errors import PeerError
 
 # How long a joining process waits for a matching run before a refusal counts as an error.
 _MISMATCH_GRACE_SECONDS = 1.5
@@ -56,7 +56,6 @@ class Admission:
         heartbeats = self._heartbeats
         self._own, self._alive = own, heartbeats.alive()
         self._recent = heartbeats.heard_within(5 * heartbeats.interval)
-        self._refusals = list(heartbeats.refusals.values())
         self._note_silent()
         moved = sum(status.moved for status in self._alive)
         # It is not overdue while the others finish their round, or a handover before its own.
@@ -90,16 +89,14 @@ class Admission:
             if idle > self._timeout + 3 * self._peer_timeout:
                 raise self._not_admitted()
             return
-        for setup, is_training in self._refusals:
-            if is_training or waited > min(3 * self._peer_timeout, self._timeout):
-                raise turned_away(
-                    rank, self._heartbeats.setup, setup, bool(self._rendezvous.client)
-                )
+        refusals, is_invited = self._heartbeats.refusals, bool(self._rendezvous.client)
+        ranks = {rank, *(status.member.rank for status in self._alive)}
+        patience = self._timeout if is_invited else min(3 * self._peer_timeout, self._timeout)
+        refusals.check(now, rank, ranks, self._rendezvous.size, is_invited, waited > patience)
         if waited > self._timeout:
-            heard = sorted({rank, *(status.member.rank for status in self._alive)})
             raise PeerError(
                 f"Rank {rank} found neither a run to join nor all {self._rendezvous.size} initial "
-                f"ranks within {self._timeout:g} s; it has heard of ranks {heard}. "
+                f"ranks within {self._timeout:g} s; it has heard of ranks {sorted(ranks)}. "
                 + self._rendezvous.advice()
             )
 
@@ -140,18 +137,6 @@ class Admission:
             f"Rank {self._own.member.rank} was not admitted within the timeout of "
             f"{self._timeout:g} s: {cause}. {self._rendezvous.advice()}"
         )
-
-
-def turned_away(
-    rank: int, own: dict[str, str], theirs: dict[str, str], is_invited: bool
-) -> MismatchError:
-    name = next((key for key in own | theirs if own.get(key) != theirs.get(key)), "settings")
-    place = "`decentorch serve`" if is_invited else "MASTER_PORT"
-    return MismatchError(
-        f"Rank {rank} was turned away: its {name} is {own.get(name)}, but the others' is "
-        f"{theirs.get(name)}. Run the same code with the same settings, or give another run its "
-        f"own {place}."
-    )
 
 
 def _is_awaited(statuses: list[Status]) -> bool:

@@ -1,12 +1,11 @@
 """Sending this process's status to all that it can reach, and keeping theirs."""
 
-import hashlib
-import json
 import time
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from decentorch.comm.open.refusals import Refusals
 from decentorch.comm.open.status import Status, parse_status
 from decentorch.sockets import frames
 from decentorch.sockets.addresses import Address
@@ -26,16 +25,11 @@ class Heartbeats:
     """It hears only processes with the same `setup`, and sends the others a refusal.
 
     `Membership` calls it, under its lock.
-
-    Attributes:
-        refusals: The setup that others have sent in reply, with whether they are training.
     """
 
     def __init__(self, endpoint: Endpoint, setup: dict[str, str], peer_timeout: float) -> None:
         self._endpoint, self._peer_timeout = endpoint, peer_timeout
-        self.setup = {name: value[:300] for name, value in setup.items()}
-        self._digest = hashlib.sha256(json.dumps(setup, sort_keys=True).encode()).hexdigest()[:16]
-        self.refusals: dict[str, tuple[dict[str, str], bool]] = {}
+        self.refusals = Refusals(setup)
         self._heard: dict[str, _Heartbeat] = {}
         self._serial, self._sent_at, self._checked_at = 0, 0.0, time.monotonic()
         self._reached: frozenset[str] = frozenset()
@@ -57,16 +51,13 @@ class Heartbeats:
         since = time.monotonic() - self._peer_timeout
         return {token: each.status for token, each in self._heard.items() if each.at <= since}
 
-    def take(self, frame: Frame, is_training: bool) -> bool:
+    def take(self, frame: Frame, is_training: bool, rank: int) -> bool:
         """Returns whether the sender is new."""
         content, known = frames.from_json(frame.body), self._heard.get(frame.source)
         if frame.kind == Kind.REFUSAL:
-            setup, is_theirs_training = content
-            theirs = {str(name): str(value) for name, value in dict(setup).items()}
-            if len(self.refusals) < _MOST_KNOWN:
-                self.refusals[frame.source] = theirs, bool(is_theirs_training)
-        elif content[0] != self._digest:
-            refusal = frames.to_json([self.setup, is_training])
+            self.refusals.take(frame.source, content, time.monotonic())
+        elif content[0] != self.refusals.digest:
+            refusal = self.refusals.message(is_training, rank)
             self._endpoint.send(Kind.REFUSAL, {frame.source: 0}, refusal)
         elif known is None or frame.number > known.serial:
             status = parse_status(content[1])
@@ -103,5 +94,5 @@ class Heartbeats:
             s.view_name == own.view_name and not s.broken for s in self.alive()
         ):
             own = replace(own, hears={}, view=None)
-        body = frames.to_json([self._digest, [*vars(own).values()]])
+        body = frames.to_json([self.refusals.digest, [*vars(own).values()]])
         self._endpoint.send(Kind.STATUS, dict.fromkeys(self._reached, self._serial), body)

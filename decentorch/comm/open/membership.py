@@ -122,6 +122,7 @@ class Membership:
         )
         try:
             while True:
+                self._endpoint.raise_any_error()
                 with self._changed:
                     own, alive = self._status(), self._heartbeats.alive()
                     responsive = [each for each in alive if not self._is_stalled(each)]
@@ -132,8 +133,6 @@ class Membership:
                         return offer
                     self._changed.wait(self._heartbeats.interval)
                     admission.observe(own)
-                if self._endpoint.failure is not None:
-                    raise PeerError("The network's thread has failed.") from self._endpoint.failure
                 admission.check()  # It may wait for the network, so it must not hold the lock.
         finally:
             self._announce(wants_view=False)
@@ -203,7 +202,9 @@ class Membership:
 
     def handle(self, frame: Frame) -> None:
         with self._changed:
-            self._has_news |= self._heartbeats.take(frame, self.view is not None)
+            self._has_news |= self._heartbeats.take(
+                frame, self.view is not None, self._rendezvous.rank
+            )
             self._has_heard = True
 
     def send_due(self) -> None:
@@ -221,7 +222,7 @@ class Membership:
                 self._heartbeats.send(own := self._status())
                 if client := self._rendezvous.client:
                     activity = "training" if own.state_id else "waiting"
-                    client.report("joining" if own.is_downloading else activity, own.position[0])
+                    client.report(activity="joining" if own.is_downloading else activity)
             self._changed.notify_all()
 
     def _check_view(self) -> None:

@@ -15,14 +15,18 @@ from torch import Tensor
 from decentorch._checks import check_number
 from decentorch.comm import startup
 from decentorch.comm.base import Communicator, Reduction, Stats
+from decentorch.comm.open.data_counts import DataCounts
+from decentorch.comm.open.experiment import Experiment
 from decentorch.comm.open.machine import Machine
 from decentorch.comm.open.membership import Membership
 from decentorch.comm.open.participation import Participation
 from decentorch.comm.open.places import shared_place
 from decentorch.comm.open.rendezvous import Invited, Rendezvous
+from decentorch.comm.open.reports import Reports
 from decentorch.comm.open.state_sharing import Model
 from decentorch.comm.open.store import Store
 from decentorch.errors import UsageError
+from decentorch.sockets.client import Client
 from decentorch.sockets.invitation import invitation_from_environment
 from decentorch.topology.links import Mask
 
@@ -83,8 +87,11 @@ class OpenNetwork(Communicator):
     machine: Machine | None = None
     # Whether the user's DDP gives the ranks of the machine one gradient.
     is_in_ddp = False
-    # Under `follows_examples`: how much of one of the run's steps each of this node's steps is.
-    share: float | None = None
+    # The size of this machine's data, if the user has given it.
+    examples = 0
+    counts: DataCounts | None = None
+    # The connection to `decentorch serve`, on a machine's first rank.
+    client: Client | None = None
 
     def __new__(
         cls, *, peer_timeout: float = 10.0, timeout: float | None = None, run: str | None = None
@@ -120,7 +127,7 @@ class OpenNetwork(Communicator):
             self.within = self.machine = Machine(timeout)
             self.node_ranks = range(self.machine.size)
 
-        def take_place() -> tuple[int, int]:
+        def take_place() -> tuple[int, int, bool]:
             self._rendezvous: Rendezvous
             if invitation and self.follows_examples:
                 place = shared_place(invitation, *self._timeouts)
@@ -132,10 +139,13 @@ class OpenNetwork(Communicator):
                     Invited(invitation, *self._timeouts) if invitation else Store(self._timeouts[1])
                 )
                 self._resources.callback(self._rendezvous.close)
-            return self._rendezvous.size, self._rendezvous.rank
+            self.client = client = self._rendezvous.client
+            has_own_data = bool(client and client.endpoint.directory.own_data)
+            return self._rendezvous.size, self._rendezvous.rank, has_own_data
 
-        self.size, rank = self.on_first_rank("opening the network", take_place)
+        self.size, rank, self.has_own_data = self.on_first_rank("opening the network", take_place)
         self.nodes = range(rank, rank + 1)
+        self.reports, self.experiment = Reports(self.client), Experiment(self.client)
 
     def __repr__(self) -> str:
         return f"OpenNetwork(rank {self.rank}, with {self.live})"
@@ -203,11 +213,6 @@ class OpenNetwork(Communicator):
 
     # What follows serves the wrapper, the monitor and the trainer.
 
-    def log_scalar(self, tag: str, value: float, step: int, *, is_mean: bool = False) -> None:
-        """Add a point to the curves that `decentorch serve` writes, if there is one."""
-        if self.is_first_in_node and (client := self._rendezvous.client):
-            client.log((is_mean, tag[:200], step, value))
-
     @property
     def timeout(self) -> float:
         return self._timeouts[1]
@@ -219,20 +224,35 @@ class OpenNetwork(Communicator):
         result, self._live = self.machine.decide(activity, lambda: (work(), self.live))
         return result
 
-    def count_examples(self, own: int) -> float:
-        """Wait until the initial nodes have said what they take in a step. Returns `share`."""
+    def count_examples(
+        self,
+        batch: int | None = None,
+        size: int = 0,
+        own_steps: int | None = None,
+        ends_by_epochs: bool = False,
+    ) -> DataCounts:
+        """Wait until the first machines have told the sizes of their batches and data.
 
-        def total() -> int:
-            assert self._rendezvous.client is not None
-            return self._rendezvous.client.wait_for_examples(own, self.timeout)
+        Only the first call counts. Without `batch`, each rank's batches count as one example. The
+        other arguments are as in `DataCounts`.
+        """
 
-        if self.share is None:
-            self.share = own / self.on_first_rank("counting the examples", total)
-        return self.share
+        def gather() -> DataCounts:
+            assert self.client is not None
+            own = batch or max(len(self.node_ranks), 1), size or self.examples, own_steps
+            return DataCounts.gather(self.client, *own, self.timeout)
+
+        if self.counts is None:
+            counts = DataCounts(*self.on_first_rank("counting the examples", gather))
+            counts.check_sizes(ends_by_epochs)
+            self.counts = counts
+            if counts.size:
+                self.experiment.settings["number of examples"] = f"{counts.size:,}"
+        return self.counts
 
     def enter(self, model: Model, share_start: bool, round: int = 0) -> Participation:
         """Take part in rounds."""
-        self._complete_setup()
+        self._complete_setup(is_streams=False)
         try:
             membership = Membership(self._rendezvous, self._setup, *self._timeouts)
             self._participation = run = Participation(
@@ -249,7 +269,7 @@ class OpenNetwork(Communicator):
 
     def open_link(self, make: Callable[..., _Link]) -> _Link:
         """For streams, which then `take_part`. The link is left and closed with this network."""
-        self._complete_setup()
+        self._complete_setup(is_streams=True)
         setup = self._setup | {"engine": "streams"}
         link = make(self._rendezvous, setup, *self._timeouts, self._channel())
         self._resources.callback(link.close)
@@ -259,13 +279,26 @@ class OpenNetwork(Communicator):
     def take_part(self, participation: Participant) -> None:
         self._participation = participation
 
-    def _complete_setup(self) -> None:
+    def _complete_setup(self, is_streams: bool) -> None:
+        if self.has_own_data and not (is_streams and self.follows_examples):
+            raise UsageError(
+                "Under `decentorch serve --own-data`, only dt.auto weighs the machines by their "
+                "data. Use that, as wrap=dt.auto in a framework or --algorithm auto in the trainer."
+            )
         if self._participation is not None:
             raise UsageError("An OpenNetwork serves one wrapper. Give that one all the parameters.")
         if not self._leave.still_active():
             raise UsageError("This OpenNetwork has been closed. Do that after the last step.")
         if self._setup["run"] == "none":  # Which is also what torchrun calls a run without a name.
             self._setup["WORLD_SIZE"] = str(self.size)
+        if self._channel():  # A script's first optimizer speaks for the machine.
+            self.reports.leave_steps_to_another()
+        elif self.client and self.follows_examples:
+            try:
+                self.experiment.check_checkpoint(self.timeout)
+            except BaseException:
+                self._leave()
+                raise
 
     def _reduced(
         self, values: Tensor, reduction: Reduction | Literal["mean"], stats: Stats | None

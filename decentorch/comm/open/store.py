@@ -22,6 +22,7 @@ from decentorch.sockets import frames
 from decentorch.sockets.addresses import Address, is_loopback, resolves_to_loopback
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.invitation import SECRET_VARIABLE, VARIABLE, secret_from_environment
+from decentorch.sockets.keys import SharedKeys
 
 _PREFIX = "decentorch/open"
 _NEWEST_RECORDS = 4 * frames.MAX_NODES
@@ -54,7 +55,7 @@ class Store(Rendezvous):
     def enter(self) -> Endpoint:
         """Rank 0 hosts the store if nobody else does."""
         self._host, deadline = own_host(self._store), time.monotonic() + self._timeout
-        self._endpoint = Endpoint(self._secret, self._host)
+        self._endpoint = Endpoint(SharedKeys(self._secret), self._host)
         self.address = str(Address(self._host, self._endpoint.port))
         # Other hosts know this machine's name by another address than it does itself.
         is_here = resolves_to_loopback(self._store.host)

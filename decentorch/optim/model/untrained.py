@@ -23,6 +23,8 @@ offered_model: ContextVar[nn.Module | None] = ContextVar("offered_model", defaul
 wrappers: WeakSet[Optimizer] = WeakSet()
 # A normalization layer's statistics. The nodes' mean suits the shared model better than any one's.
 _STATISTICS = "running_mean", "running_var", "num_batches_tracked"
+# These do not change what an adapter's weights mean.
+_FREE_ADAPTER_SETTINGS = "inference_mode", "init_lora_weights", "auto_mapping", "lora_dropout"
 
 
 def usable(tensors: Iterable[Tensor]) -> list[Tensor]:
@@ -93,6 +95,18 @@ class Untrained:
         digests = [Entries.of(each, self._network.shards).digest(is_coarse=True) for each in base]
         shapes = [tuple(each.shape) for each in copies]
         return f"{zlib.crc32(repr((shapes, digests)).encode()):08x}"
+
+    def adapter_settings(self) -> dict[str, str]:
+        """Return the settings of PEFT's adapters, such as lora_alpha, which no tensor shows."""
+        settings = {}
+        for module in [] if self.model is None else self.model.modules():
+            for config in vars(module).get("peft_config", {}).values():
+                for name, value in vars(config).items():
+                    is_plain = isinstance(value, bool | int | float | dict)
+                    if is_plain and name not in _FREE_ADAPTER_SETTINGS and value != {}:
+                        plain = value if isinstance(value, bool | dict) else f"{value:g}"
+                        settings[f"adapter setting {name}"] = str(plain)
+        return settings
 
     def _copies_and_base(self) -> tuple[list[Tensor], list[Tensor]]:
         """One with the shape of a trained parameter may follow that one, as an EMA teacher's do."""

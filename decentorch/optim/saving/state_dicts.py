@@ -9,6 +9,7 @@ from typing import Any
 from torch.optim import Optimizer
 
 from decentorch.comm.base import WHOLE_MODEL
+from decentorch.comm.open import OpenNetwork
 from decentorch.errors import UsageError
 from decentorch.optim.model.layout import Layout
 from decentorch.optim.model.parameters import describe_layout
@@ -53,6 +54,8 @@ class StateDicts:
         }
         if runtime.communicator.shards is not None:
             own["shard"] = runtime.communicator.shard
+        if isinstance(runtime.communicator, OpenNetwork):
+            own["experiment"] = runtime.communicator.experiment.state_dict()
         return self._inner.state_dict() | {KEY: own}
 
     def load(self, state_dict: dict[str, Any], agreement: Agreement) -> None:
@@ -72,6 +75,8 @@ class StateDicts:
         with agreement(_LOADING), _damage_reported():
             self._check_inner(state_dict)
             self._inner.load_state_dict(state_dict)
+            if isinstance(network, OpenNetwork):
+                network.experiment.load_state_dict(saved and saved.get("experiment"))
         obstacle = {"why": _obstacle(saved, self._setup())}
         if network.shards is not None:
             obstacle = max(network.shards.gather_texts(obstacle, _LOADING), key=itemgetter("why"))

@@ -6,6 +6,7 @@ import struct
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -26,11 +27,12 @@ from decentorch.optim.saving import inner_state, snapshots
 from decentorch.optim.saving.equal_state import SCHEDULED
 from decentorch.optim.step.guard import COPIES_OF_WEIGHTS
 from decentorch.optim.step.replica import TorchReplica
+from decentorch.optim.streaming.export import export, named_tensors
 from decentorch.optim.streaming.others import Others
 from decentorch.optim.streaming.packets import Packets
 from decentorch.optim.streaming.settings import LearningRates
 from decentorch.sockets.frames import MALFORMED, as_count, as_number
-from decentorch.streams.model import Item, Order, Packet
+from decentorch.streams.model import Export, Item, Order, Packet
 
 # The optimizer's state travels in bfloat16 from this many entries on.
 _LARGE_STATE = 2**15
@@ -78,11 +80,16 @@ class MachineModel:
         if machine is not None:
             tasks = self._begin, self._descend, self._take, self._add, self._settle, self._describe
             more = self._prepare, self._read, self._write, self._adopt, self._round_off, self._sums
-            machine.tasks = {task.__name__: task for task in (*tasks, *more, self._take_buffers)}
+            rest = self._take_buffers, self._name_tensors, self._read_named
+            machine.tasks = {task.__name__: task for task in (*tasks, *more, *rest)}
 
     @property
     def parameters(self) -> int:
         return len(self._replica.layout.flat.parameters)
+
+    @property
+    def is_skewed(self) -> bool:
+        return self.packets.shared.offsets is not None
 
     def nbytes(self, group: int) -> int:
         return self.packets.shared.nbytes(group)
@@ -128,6 +135,11 @@ class MachineModel:
         if len(data) != nbytes + _DECAYED.size * (item < self.parameters):
             raise ValueError("a chunk of another length")
         self._everywhere(self._write, item, start, data)
+
+    def export(self) -> Export:
+        trained = set(self._replica.layout.flat.parameters)
+        read = partial(self._on_all_shards, self._read_named)
+        return export(self._on_all_shards(self._name_tensors), trained, read)
 
     def adopt(self) -> None:
         self._everywhere(self._adopt)
@@ -244,6 +256,17 @@ class MachineModel:
             self._stream.synchronize()
         prefix = _DECAYED.pack(self.packets.decayed[item]) if item < self.parameters else b""
         return prefix + self._item(item).read_bytes(start, stop)
+
+    def _name_tensors(self) -> dict[str, Any]:
+        self._named = named_tensors(self._replica)
+        return self._named
+
+    def _read_named(self, name: str, start: int, stop: int) -> bytes:
+        tensor = self._named[name]
+        for item, parameter in enumerate(self._replica.layout.flat.parameters):
+            if parameter is tensor:
+                return self._read(item, start, stop)[_DECAYED.size :]
+        return Entries.of(tensor, self._shards).read_bytes(start, stop)
 
     def _write(self, item: int, start: int, data: bytes) -> None:
         entries, factor = self._fetched[item], 1.0

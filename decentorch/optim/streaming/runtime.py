@@ -37,6 +37,7 @@ from decentorch.streams.engine import Engine, Rules
 from decentorch.streams.joining import Waiting
 from decentorch.streams.link import AmongRanks, Link
 from decentorch.streams.member import Member
+from decentorch.streams.own_data import OwnData
 from decentorch.topology import Topology
 
 _Result = TypeVar("_Result")
@@ -136,7 +137,7 @@ class StreamRuntime(Runtime):
             self._begin_among_ranks()
         else:
             if self._open.follows_examples:
-                share = self._open.count_examples(max(len(self._open.node_ranks), 1))
+                share = self._open.count_examples().share
             self._copy_from_the_first_rank()
             self._is_gradient_stale = self._decide("joining the run", partial(self._join, share))
         self.has_entered, self.round = True, self._mean_round if self._open else loaded
@@ -306,9 +307,11 @@ class StreamRuntime(Runtime):
         member.serves_in_steps = self._model.is_sharded or is_on_mps
         if not member.serves_in_steps:
             self._link.serve_joiners = weakref.WeakMethod(member.serve_joiners)
-        rules = Rules(share, None, _MOST_STEPS_ALONE)
+        counts = self._open and self._open.has_own_data and self._open.counts
+        own_data = OwnData(counts.size, counts.stride) if counts else None
+        rules = Rules(share, None, _MOST_STEPS_ALONE, own_data)
         if isinstance(self.algorithm, SparseRelay):
-            rules = Rules(share, partial(self._within_budget, self.algorithm), most)
+            rules = Rules(share, partial(self._within_budget, self.algorithm), most, own_data)
         self._engine = Engine(member, rules)
         return self._engine
 
@@ -366,7 +369,7 @@ class StreamRuntime(Runtime):
                 (link.bytes_sent, link.chunk_bytes),
             )
             stats = asdict(self.stats) if self._machine else {}
-            return result, engine.member.step, engine.unsent, engine.is_awaited(), stats
+            return result, engine.run_step, engine.own_step, engine.is_awaited(), stats
 
         if reads:
             self._replica.read()
@@ -378,11 +381,11 @@ class StreamRuntime(Runtime):
         except KeyboardInterrupt:  # A packet may be half added, so it fetches the model afresh.
             self._loaded = self._mean_round if network and self.has_entered else self._loaded
             raise
-        result, step, unsent, self._is_awaited, stats = report
+        result, step, own_step, self._is_awaited, stats = report
         vars(self.stats).update(stats)
         self._mean_round, self._loaded = int(step + 1e-6), None
         if self.communicator.follows_examples:
-            self.round = max(self.round, int(step + unsent + 1e-6))
+            self.round = max(self.round, int(own_step + 1e-6))
         if not self._is_behind:
             self._replica.write_back()
             self._replica.layout.flat.note(keep_touched=True)

@@ -3,6 +3,7 @@
 import gc
 import itertools
 import os
+import warnings
 import weakref
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -12,6 +13,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from decentorch._checks import check_count
 from decentorch.algorithms import auto as choosing
 from decentorch.algorithms.base import Algorithm
 from decentorch.comm import Communicator
@@ -36,6 +38,7 @@ def auto(
     optimizer: Optimizer,
     model: nn.Module | None = None,
     *,
+    examples: int | None = None,
     communicator: Communicator | None = None,
     max_grad_norm: float | None = None,
 ) -> DecentralizedOptimizer:
@@ -52,6 +55,8 @@ def auto(
     Args:
         model: The module that `optimizer` trains. As under DDP, the ranks then match parameters by
             their place in it, and start from the same buffers and frozen parameters.
+        examples: The size of this machine's data. Under `decentorch serve --own-data`, it sets
+            the machine's weight in the model.
 
     The other arguments are as for `DecentralizedOptimizer`.
 
@@ -70,12 +75,30 @@ def auto(
             f"The second argument of dt.auto is the model, not {type(model).__name__}. dt.auto "
             "takes no topology."
         )
+    if examples is not None:
+        check_count("examples", examples)
     is_invited = communicator is None and VARIABLE in os.environ
     if is_invited and isinstance(optimizer, Optimizer):
         _close_those_replaced_by(optimizer)
     if is_invited and offered_network.get() is None:
         communicator = at_own_pace()
-    return Auto(optimizer, communicator=communicator, max_grad_norm=max_grad_norm, model=model)
+    wrapper = Auto(optimizer, communicator=communicator, max_grad_norm=max_grad_norm, model=model)
+    if examples is not None:
+        _note_examples(wrapper.communicator, int(examples))
+    return wrapper
+
+
+def _note_examples(network: Communicator, examples: int) -> None:
+    if isinstance(network, OpenNetwork):
+        network.examples = examples
+        return
+    sizes = network.gather_texts({"examples": str(examples)}, "comparing the sizes of the data")
+    if any(each != sizes[0] for each in sizes):
+        warnings.warn(
+            "The ranks have different numbers of examples, but under torchrun all count alike, as "
+            "under DDP. To weigh them by their data, use `decentorch serve --own-data`.",
+            stacklevel=3,
+        )
 
 
 def _invited_wrappers() -> list["Auto"]:

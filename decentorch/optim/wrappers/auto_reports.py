@@ -70,7 +70,7 @@ class Reporter:
         }
         if isinstance(network := wrapper.communicator, OpenNetwork):  # It may have no `Monitor`.
             for tag, value in self.scalars.items():
-                network.log_scalar(tag, value, wrapper.mean_round)
+                network.reports.log(tag, value, wrapper.mean_round)
         sends_packets = setting.budget is not None or wrapper.is_asynchronous
         if sends_packets and parameters_of(wrapper)[0].is_cpu and not native.is_available():
             _say_once_that_packets_are_slow()

@@ -34,15 +34,16 @@ class Regression:
     metric, outputs = "r2", 1
     meaning = "one number for each example, because the labels are values and not classes"
 
-    def __init__(self, data: Data) -> None:
-        self._mean, self._std = data.train.labels.mean().item(), data.train.labels.std().item()
-        if not self._std > 0:
+    def __init__(self, data: Data, moments: tuple[float, float] | None = None) -> None:
+        labels = data.train.labels
+        self.mean, self.std = moments or (labels.mean().item(), labels.std().item())
+        if not self.std > 0:
             raise UsageError(f"All the training targets in {data.name} are equal. Check --label.")
-        self._test_variance = data.test.labels.var(correction=0).item() / self._std**2 or 1.0
-        self.usage = {"output": {"mean": self._mean, "std": self._std}}
+        self._test_variance = data.test.labels.var(correction=0).item() / self.std**2 or 1.0
+        self.usage = {"output": {"mean": self.mean, "std": self.std}}
 
     def score(self, predictions: Tensor, labels: Tensor) -> Tensor:
-        targets = ((labels - self._mean) / self._std).to(predictions.dtype)
+        targets = ((labels - self.mean) / self.std).to(predictions.dtype)
         squares = (predictions.reshape(len(labels)) - targets).square()
         return torch.stack([squares / 2, 1 - squares.detach() / self._test_variance])
 

@@ -1,0 +1,83 @@
+"""Keeping machines that hold different data at the same point of the epoch.
+
+Each machine then takes each of its examples once in an epoch, so its weight in the model is its
+share of the pooled data, whatever its speed. A machine that is ahead waits.
+"""
+
+from typing import NamedTuple
+
+from decentorch.streams.member import Member
+from decentorch.streams.status import Status
+
+# A machine may be this many of the run's steps ahead, plus those of a round trip, up to the second
+# number. A larger lead means less waiting, and longer stretches in which one site's data dominate.
+_LEAD, _MOST_LEAD = 8, 64
+
+
+class OwnData(NamedTuple):
+    """This machine's part of the pooled data.
+
+    Attributes:
+        size: The number of its examples.
+        stride: The run's steps in an epoch, divided by this machine's steps in an epoch.
+    """
+
+    size: int
+    stride: float
+
+
+class DataPosition:
+    """How far this machine has read its data, counted in the run's steps."""
+
+    def __init__(self, member: Member, data: OwnData) -> None:
+        self._member, self._node, self.stride = member, member.node, data.stride
+        self._node.status.data_size, self._node.status.stride = data
+
+    @property
+    def step(self) -> float:
+        return self._node.status.data_step
+
+    def begin(self) -> None:
+        """Start where the others are, or else at the step from which the run begins."""
+        positions = [each.data_step for each in self._peers().values()]
+        self._node.status.data_step = max(min(positions, default=0.0), self._least_start())
+
+    def advance(self) -> None:
+        """Count one step. After a sleep, skip what the others have passed without this machine."""
+        own, reading = self._node.status, self._reading_peers().values()
+        own.data_step += self.stride
+        margins = (each.data_step - each.stride - own.stride - 2 * _MOST_LEAD for each in reading)
+        if min(margins, default=0.0) > own.data_step:
+            own.data_step = min(each.data_step for each in reading)
+
+    def is_ahead(self, round_trip: float) -> bool:
+        for peer in self._reading_peers().values():
+            position = max(peer.data_step, self._member.data_steps.get(peer.stream, 0.0))
+            speed = peer.stride * peer.pace / peer.share if peer.share else 0.0
+            if self.step > position + peer.stride + min(_LEAD + speed * round_trip, _MOST_LEAD):
+                return True
+        return False
+
+    def share(self) -> float:
+        """Return this machine's share of the data of all that are present."""
+        own = self._node.status.data_size
+        return own / (own + sum(each.data_size for each in self._peers().values()))
+
+    def _least_start(self) -> float:
+        """A peer may not have announced its position yet, when all have just loaded a model."""
+        return 0.0 if self._member.packets else self._member.step
+
+    def _peers(self) -> dict[str, Status]:
+        with self._node.lock:
+            return self._node.peers(responsive=True, training=True)
+
+    def _reading_peers(self) -> dict[str, Status]:
+        """Those that are worth waiting for: they have not ended their loop, and do not hang."""
+        node = self._node
+        with node.lock:
+            since = node.network.now() - self._member.surroundings.timeout
+            return {
+                token: each
+                for token, each in self._peers().items()
+                if each.meeting != "waiting" and node.roster.peers[token].stepped_at > since
+            }
