@@ -3,6 +3,7 @@
 Where a name is missing, its function does without it if that is safe, and else says so.
 """
 
+import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -199,6 +200,54 @@ def new_named_group(
         world.bound_device_id = bound
     assert isinstance(group, dist.ProcessGroup)
     return group
+
+
+def redirect_groups(
+    rendezvous: Callable[..., Any], backend_for: Callable[[list[int], str], str]
+) -> None:
+    """Patch `init_process_group` and `new_group`, however a script has imported them.
+
+    Args:
+        rendezvous: Takes the place of `torch.distributed.rendezvous`.
+        backend_for: Gets a group's ranks and the backend asked for, and returns the one to build.
+            `get_backend` still reports the one asked for.
+    """
+    if not all(
+        hasattr(c10d, name) for name in ("_new_process_group_helper", "rendezvous", "_world")
+    ):
+        raise _unsupported("the _new_process_group_helper of 2.9 for `decentorch run`")
+    build = c10d._new_process_group_helper
+
+    def build_redirected(*args: Any, **kwargs: Any) -> Any:
+        call = inspect.signature(build).bind(*args, **kwargs)
+        asked = call.arguments["backend"]
+        backend = backend_for(call.arguments["global_ranks_in_group"], asked)
+        if backend != asked:
+            call.arguments.update(
+                backend=dist.Backend(backend), device_id=None, backend_options=None
+            )
+        group, store = build(*call.args, **call.kwargs)
+        if isinstance(group, dist.ProcessGroup):
+            c10d._world.pg_map[group] = asked, store
+        return group, store
+
+    vars(c10d).update(_new_process_group_helper=build_redirected, rendezvous=rendezvous)
+
+
+def wrap_optimizer_steps(wrap: Callable[[Any], Any]) -> None:
+    """Put `wrap` around the `step` of every optimizer class that is first used from now on."""
+    add_hooks = Optimizer.profile_hook_step
+
+    def add_hooks_and_wrap(step: Any) -> Any:
+        wrapped = wrap(add_hooks(step))
+        wrapped.is_wrapped_by_decentorch = True
+        return wrapped
+
+    Optimizer.profile_hook_step = staticmethod(add_hooks_and_wrap)  # type: ignore[method-assign,assignment]
+
+
+def has_wrapped_step(optimizer: object) -> bool:
+    return hasattr(getattr(type(optimizer), "step", None), "is_wrapped_by_decentorch")
 
 
 def abort(group: dist.ProcessGroup) -> None:

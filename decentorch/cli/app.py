@@ -19,6 +19,7 @@ from decentorch.errors import UsageError
 from decentorch.training.options.config import TrainConfig
 
 _COMMANDS: dict[str, Any] = {
+    "run": commands.RunCommand,
     "serve": commands.ServeCommand,
     "invite": commands.InviteCommand,
     "remove": commands.RemoveCommand,
@@ -56,10 +57,11 @@ def parse(arguments: list[str]) -> Any:
             args=[name],
             prog="decentorch",
             description=_with_examples(
-                "Decentralized deep learning for PyTorch.", "train", "predict"
+                "Decentralized deep learning for PyTorch.", "run", "train", "predict"
             ),
             config=_CONFIG,
         )
+    flags, passed_on = _split_at_script(flags) if name == "run" else (flags, [])
     command = tyro.cli(
         _COMMANDS[name],
         args=flags,
@@ -67,11 +69,22 @@ def parse(arguments: list[str]) -> Any:
         description=_with_examples(inspect.getdoc(_COMMANDS[name]) or "", name),
         config=_CONFIG,
     )
+    if passed_on:
+        return replace(command, arguments=tuple(passed_on))
     if not isinstance(command, commands.TrainCommand):
         return command
     return _completed(
         command.config(), [flag.partition("=")[0].replace("_", "-") for flag in flags]
     )
+
+
+def _split_at_script(flags: list[str]) -> tuple[list[str], list[str]]:
+    """Return the arguments of `decentorch run` up to the script, and those that follow it."""
+    index = 0
+    while index < len(flags) and flags[index].startswith("-"):
+        is_whole = flags[index] in ("-m", "--module", "-h", "--help") or "=" in flags[index]
+        index += 1 if is_whole else 2
+    return flags[: index + 1], flags[index + 1 :]
 
 
 def _completed(config: TrainConfig, given: list[str]) -> TrainConfig:

@@ -32,7 +32,7 @@ def run(command: CheckCommand) -> int:
         _show("round trip", f"{significant(1000 * min(probe.round_trip() for _ in range(3)))} ms")
         _show("download", f"{significant(probe.rate(0, _PIECE_BYTES) / 1e6)} Mbit/s from serve")
         _show("upload", f"{significant(probe.rate(_PIECE_BYTES, 0) / 1e6)} Mbit/s to serve")
-    with closing(Client(invitation, patience=30, is_visitor=True)) as client:
+    with closing(Client(invitation, patience=30, activity="visiting")) as client:
         _show_routes(client)
     return 0
 

@@ -19,6 +19,10 @@ from decentorch.training.options.links import TOPOLOGY_HELP, LinkOptions
 from decentorch.training.options.methods import MethodOptions
 
 EXAMPLES = {
+    "run": {
+        "train.py --its --own --flags": "on each machine, with the invitation in DECENTORCH_INVITE",
+        "--nproc-per-node 4 --node-rank 0 -m package.train": "four ranks, among them rank 0",
+    },
     "train": {
         "--nodes 4": "the digits, on 4 local ranks",
         "--data houses.csv --label price": "a table",
@@ -103,6 +107,24 @@ class TopologyCommand:
     )
     links: LinkOptions = field(default_factory=LinkOptions)
     files: FileOptions = field(default_factory=FileOptions)
+
+
+@dataclass(frozen=True)
+class RunCommand:
+    """Run an unchanged DDP script on several machines. Use it on each, in place of torchrun."""
+
+    script: Annotated[tyro.conf.Positional[str], tyro.conf.arg(metavar="SCRIPT [ARGUMENT...]")] = (
+        flag(MISSING, "The script. All that follows is passed on to it.")
+    )
+    nproc_per_node: int = flag(1, "The ranks on this machine, usually one for each GPU.")
+    module: Annotated[tyro.conf.FlagCreatePairsOff[bool], tyro.conf.arg(aliases=["-m"])] = flag(
+        False, "SCRIPT is the name of a module, as for python -m."
+    )
+    node_rank: Omittable[int] = flag(
+        None, "This machine's place among them; 0 gives it rank 0. Default: by the host names."
+    )
+    max_restarts: int = flag(0, "How often to start again after a rank of any machine has failed.")
+    arguments: tyro.conf.Suppress[tuple[str, ...]] = ()
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,6 @@ def visit() -> Iterator[Client]:
     invitation = required_invitation()
     if obstacle := tcp_obstacle_at(invitation.address)[1]:
         raise PeerError(obstacle)
-    with closing(Client(invitation, patience=30, is_visitor=True)) as client:
+    with closing(Client(invitation, patience=30, activity="visiting")) as client:
         client.wait_until_listed(PATIENCE_SECONDS, is_quiet=True)
         yield client

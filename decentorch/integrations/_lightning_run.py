@@ -34,6 +34,8 @@ class FitFollower:
             self._loaders.append(loader := copy.copy(loader))
             if not self._run.share_data(loader):
                 self._run.warn_of_stream()
+            elif self._run.network.has_own_data:  # Now, because this may make the loader longer.
+                self._count_examples(loader, len(loader))
         return loader
 
     def setup_data(self) -> None:
@@ -44,15 +46,8 @@ class FitFollower:
         loaders, self._loaders, parts = self._loaders, None, trainer.accumulate_grad_batches
         if not loaders:
             return
-        size = getattr(getattr(loaders[0], "batch_sampler", None), "batch_size", None)
-        size = size or getattr(loaders[0], "batch_size", None) or 1
         interval, own = trainer.val_check_interval, trainer.num_training_batches
-        run.count_examples(
-            size * parts * trainer.world_size,
-            math.ceil(own / parts) if 0 < own < math.inf else None,
-            getattr(loaders[0], "dataset", None),
-            ends_by_epochs=trainer.max_steps < 0 < trainer.max_epochs and isinstance(limit, float),
-        )
+        self._count_examples(loaders[0], own)
         steps = run.epoch_steps if run.epoch_steps and 0 < own < math.inf else math.inf
         steps = min(steps, limit / parts) if isinstance(limit, int) else steps * limit
         if own and steps < math.inf:
@@ -63,6 +58,19 @@ class FitFollower:
                 interval if isinstance(interval, int) else interval * trainer.fit_loop.max_batches
             )
             self._validates_every = max(int(batches / parts), 1)
+
+    def _count_examples(self, loader: Any, batches: float) -> None:
+        trainer, parts = self._trainer, self._trainer.accumulate_grad_batches
+        size = getattr(getattr(loader, "batch_sampler", None), "batch_size", None)
+        size = size or getattr(loader, "batch_size", None) or 1
+        is_limited = trainer.max_steps >= 0 or isinstance(trainer.limit_train_batches, int)
+        self._run.count_examples(
+            size * parts * trainer.world_size,
+            parts,
+            batches or math.inf,
+            getattr(loader, "dataset", None),
+            ends_by_epochs=trainer.max_epochs > 0 and not is_limited,
+        )
 
     def catch_up(self) -> None:
         epochs = self._trainer.max_epochs if self._trainer.max_epochs > 0 else math.inf

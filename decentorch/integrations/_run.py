@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sized
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cached_property
-from itertools import chain, zip_longest
+from itertools import chain, repeat, zip_longest
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,7 @@ class Run:
         self._timeout = timeout
         self.step = self.own_steps = self.epoch_ended_at = 0
         self.epoch_steps: int | None = None
+        self._batches_in_a_step = 1
 
     @cached_property
     def network(self) -> OpenNetwork:
@@ -87,15 +88,17 @@ class Run:
         wrapper.register_step_post_hook(count)
 
     def count_examples(
-        self, batch: int, own_steps: int | None, dataset: object, ends_by_epochs: bool
+        self, batch: int, parts: int, batches: float, dataset: object, ends_by_epochs: bool
     ) -> DataCounts:
         """Wait for the other machines, and set `epoch_steps`.
 
         Args:
-            batch: The examples in one of this machine's steps.
-            own_steps: Its steps in one pass over the loader, if that has a length.
+            batch: The examples in one of this machine's steps, which accumulates `parts` batches.
+            batches: The loader's length, or infinity.
             ends_by_epochs: Whether the number of epochs decides when the run ends.
         """
+        own_steps = math.ceil(batches / parts) if batches < math.inf else None
+        self._batches_in_a_step = parts
         size = len(dataset) if own_steps and isinstance(dataset, Sized) else 0
         if own_steps and not size // batch <= own_steps <= math.ceil(size / batch):
             size = own_steps * batch  # A sampler takes only a part of the data set, or repeats it.
@@ -142,12 +145,22 @@ class Run:
         return False
 
     def warn_of_stream(self, cause: str = "The training data are a stream") -> None:
-        if not self.network.has_own_data:
-            warnings.warn(
-                f"{cause}, so they cannot be divided between the machines. Unless each machine has "
-                "its own data or its own seed, all of them train on the same batches.",
-                stacklevel=2,
+        if self.network.has_own_data:
+            raise UsageError(
+                f"{cause}, but under `decentorch serve --own-data` each machine needs a map-style "
+                "data set, whose size it counts by."
             )
+        warnings.warn(
+            f"{cause}, so they cannot be divided between the machines. Unless each machine has its "
+            "own data or its own seed, all of them train on the same batches.",
+            stacklevel=2,
+        )
+
+    def batches_in_epoch(self, in_a_pass: int) -> int:
+        """With own data, a machine that has fewer batches than another repeats its own."""
+        if (counts := self.network.counts) is None or counts.passes == 1:
+            return in_a_pass
+        return round(counts.most_steps) * self._batches_in_a_step
 
     def take_best(self, tensors: list[Tensor], score: float) -> None:
         """Give all machines the tensors of the one with the highest score."""
@@ -206,10 +219,26 @@ class _Share:
         return getattr(vars(self).get("batches"), name)
 
     def __len__(self) -> int:
-        return len(self.batches)
+        in_a_pass = len(self.batches)
+        return self._run.batches_in_epoch(in_a_pass) if self._is_training() else in_a_pass
 
     def __iter__(self) -> Iterator[Any]:
-        run, steps, is_training = self._run, self._run.own_steps, self._is_training()
+        is_training = self._is_training()
+        if is_training and self._run.network.has_own_data:
+            return self._repeated(self._run.own_steps)
+        return self._divided(self._run.own_steps, is_training)
+
+    def _repeated(self, steps: int) -> Iterator[Any]:
+        """Under Accelerate, the epoch's length is known only from the first step on."""
+        run, in_a_pass = self._run, len(self.batches)
+        passes = chain.from_iterable(repeat(self.batches)) if in_a_pass else ()
+        for count, batch in enumerate(passes):
+            if count >= run.batches_in_epoch(in_a_pass) or run.epoch_ended_at > steps:
+                return
+            yield batch
+
+    def _divided(self, steps: int, is_training: bool) -> Iterator[Any]:
+        run = self._run
         batches = deque(self._in_order(not steps) if is_training else self.batches)
         is_guess = not run.epoch_steps
         while batches and run.epoch_ended_at <= steps:
@@ -225,8 +254,6 @@ class _Share:
         run = self._run
         epochs = run.wrapper.round / run.epoch_steps if run.wrapper and run.epoch_steps else 0
         epoch, done = divmod(epochs, 1) if is_first else (round(epochs), 0)
-        if run.network.has_own_data:
-            return list(self.batches)
         with _seeded(self.batches, int(epoch)) if self._reseed else nullcontext():
             batches = list(self.batches)
         return [

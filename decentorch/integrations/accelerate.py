@@ -162,7 +162,7 @@ class _LoopFollower:
                 own_step(*args, **kwargs)
                 return
             ranks = 1 if prepared.split_batches else self._accelerator.num_processes
-            due = wrapper.round * ranks / counts.stride
+            due = wrapper.round * ranks / (counts.stride * counts.passes)
             last = min(due, getattr(scheduler, "total_steps", math.inf))
             for _ in range(scheduler.last_epoch, round(last)):
                 scheduler.step()
@@ -191,21 +191,19 @@ class _LoopFollower:
         parts, size = self._accelerator.gradient_accumulation_steps, None
         with suppress(AttributeError, TypeError):
             size = loader.total_batch_size
-        dataset, own_steps = getattr(loader, "dataset", None), None
-        is_stream = isinstance(dataset, IterableDataset)
-        if isinstance(dataset, Sized) and (run.network.has_own_data or not is_stream):
-            skipped = getattr(loader.batch_sampler, "skip_batches", 0)
-            own_steps = math.ceil((len(loader) + skipped) / parts)
-        batch = (size or self._accelerator.num_processes) * parts
-        run.count_examples(batch, own_steps, dataset, ends_by_epochs=True)
-        self._node.join_run()
-        self._epoch, self._loader = 0, loader
-        if run.epoch_steps:
-            self._epoch = max(run.step // run.epoch_steps, loader.iteration)
+        dataset, batches = getattr(loader, "dataset", None), math.inf
+        if isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset):
+            batches = len(loader) + getattr(loader.batch_sampler, "skip_batches", 0)
         elif loader is None:
             run.warn_of_stream("The batches come from no prepared loader")
         else:
             run.warn_of_stream()
+        batch = (size or self._accelerator.num_processes) * parts
+        run.count_examples(batch, parts, batches, dataset, ends_by_epochs=True)
+        self._node.join_run()
+        self._epoch, self._loader = 0, loader
+        if run.epoch_steps:
+            self._epoch = max(run.step // run.epoch_steps, loader.iteration)
 
     def _after_step(self, wrapper: Any, *_: object) -> None:
         assert self._epoch is not None

@@ -208,13 +208,18 @@ class _TrainerFollower:
                 undo.enter_context(replacing(owner, name, getattr(self, name)))
 
     def set_initial_training_values(self, args: Any, loader: Any) -> tuple[Any, ...]:
-        values = self._original["set_initial_training_values"](args, loader)
-        epochs, own_steps, examples, samples, batch, batches, steps = values
-        run, dataset = self._run, getattr(loader, "dataset", None)
-        length = own_steps if has_length(loader) else None
-        share = run.count_examples(batch, length, dataset, args.max_steps <= 0).share
+        run, original = self._run, self._original["set_initial_training_values"]
         if not run.share_data(loader):
             run.warn_of_stream()
+        share = run.count_examples(
+            original(args, loader)[4],
+            args.gradient_accumulation_steps,
+            len(loader) if has_length(loader) else math.inf,
+            getattr(loader, "dataset", None),
+            ends_by_epochs=args.max_steps <= 0,
+        ).share
+        # Again, because with own data the loader may have become longer.
+        epochs, own_steps, examples, samples, batch, batches, steps = original(args, loader)
         if epoch_steps := run.epoch_steps:
             if args.max_steps > 0:
                 epochs, samples = math.ceil(steps / epoch_steps), round(samples / share)

@@ -114,13 +114,17 @@ class OptimizerWrapper(Optimizer, ABC):
 
     def _unscale(self) -> Tensor | None:
         """Do what a GradScaler leaves to its optimizer. Returns its count of overflows, if any."""
-        if (scale := vars(self).get("grad_scale")) is not None:
-            inverse = scale.float().reciprocal()
-            for parameter in parameters_of(self.optimizer):
-                if parameter.grad is not None:
-                    _torch.local(parameter.grad).mul_(inverse.to(parameter.device))
-        found_inf = vars(self).get("found_inf")
-        return None if found_inf is None else torch.as_tensor(found_inf)
+        return unscale(self.optimizer, vars(self).get("grad_scale"), vars(self).get("found_inf"))
+
+
+def unscale(optimizer: Optimizer, grad_scale: Tensor | None, found_inf: Any) -> Tensor | None:
+    """Divide the gradients by `grad_scale`, and return `found_inf` as a tensor."""
+    if grad_scale is not None:
+        inverse = grad_scale.float().reciprocal()
+        for parameter in parameters_of(optimizer):
+            if parameter.grad is not None:
+                _torch.local(parameter.grad).mul_(inverse.to(parameter.device))
+    return None if found_inf is None else torch.as_tensor(found_inf)
 
 
 def _refuse_step(name: str, *_: object, **__: object) -> NoReturn:

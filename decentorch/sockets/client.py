@@ -13,7 +13,7 @@ from decentorch import _exits
 from decentorch.errors import MismatchError, PeerError
 from decentorch.sockets import frames
 from decentorch.sockets.addresses import Address, is_loopback
-from decentorch.sockets.directory import Registration, Scalar
+from decentorch.sockets.directory import Activity, Registration, Scalar
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.frames import SERVER, Frame, Kind
 from decentorch.sockets.invitation import VARIABLE, Invitation
@@ -35,7 +35,7 @@ class Client:
 
     Args:
         patience: The seconds of silence for which the server should keep this node's rank.
-        is_visitor: Whether this process only looks at the run, and takes no rank.
+        activity: "visiting" or "assisting" for a process that takes no rank.
 
     Attributes:
         run: The name that the server has given the run in which this node trains, once it does.
@@ -44,21 +44,24 @@ class Client:
 
     has_failed = False
 
-    def __init__(self, invitation: Invitation, patience: float, is_visitor: bool = False) -> None:
+    def __init__(
+        self, invitation: Invitation, patience: float, activity: Activity = "starting"
+    ) -> None:
         self.address, self._closed = invitation.address, threading.Event()
         host = self.address.host
         own = ("::1" if ":" in host else "127.0.0.1") if is_loopback(host) else "*"
         keys = MemberKeys(invitation.key_pair(), invitation.server_key())
-        self.endpoint = Endpoint(keys, "127.0.0.1" if is_visitor else own)
+        self.endpoint = Endpoint(keys, "127.0.0.1" if activity == "visiting" else own)
         self._fields: dict[str, Any] = {
             "key": keys.listening.public,
             "patience": patience,
             "run": "",
             "host": socket.gethostname(),
-            "activity": "visiting" if is_visitor else "starting",
+            "activity": activity,
         }
         self._own_host, self._reported_at, self._asked_at = "127.0.0.1", 0.0, 0.0
-        self._reported, self._knows_of_a_run, self.run = ("", ""), is_visitor, ""
+        self._is_visitor = self._knows_of_a_run = activity != "starting"
+        self._reported, self.run = ("", ""), ""
         self._scalars: deque[Scalar] = deque(maxlen=2**16)
         # By topic: this node's layout and numbers, and the server's answer.
         self._parts: dict[str, tuple[str, list[float]]] = {}
@@ -74,7 +77,7 @@ class Client:
             if self.endpoint.other_release:
                 raise MismatchError(f"`decentorch serve` is from {self.endpoint.other_release}")
             is_full = len(directory.nodes) >= frames.MAX_NODES
-            if token not in directory and is_full and self._fields["activity"] != "visiting":
+            if token not in directory and is_full and not self._is_visitor:
                 raise PeerError(f"The run is full: it has {frames.MAX_NODES} nodes.")
             return token in directory
 
@@ -135,7 +138,7 @@ class Client:
 
     def close(self) -> None:
         """Send the last curves, tell the server how this node has ended, and hang up."""
-        if self._fields["activity"] != "visiting":
+        if not self._is_visitor:
             has_failed = self.has_failed or _exits.is_failure(_exits.error_at_exit())
             self.report(activity="failed" if has_failed else "finished")
         self.endpoint.wake()

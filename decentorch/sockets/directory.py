@@ -8,9 +8,18 @@ from decentorch.sockets.addresses import Address
 from decentorch.sockets.frames import MAX_NODES, as_count, as_number, as_token
 
 Scalar = tuple[bool, str, int, float]  # Whether it is the mean model's; its tag, step and value.
-# A process that is "visiting" only looks at the run, and gets no rank.
+# A process that is "visiting" only looks at the run. One that is "assisting" is a machine's further
+# rank under `decentorch run`. Both are visitors, which are no nodes and get no rank.
 Activity = Literal[
-    "visiting", "starting", "waiting", "joining", "training", "faulty", "finished", "failed"
+    "visiting",
+    "assisting",
+    "starting",
+    "waiting",
+    "joining",
+    "training",
+    "faulty",
+    "finished",
+    "failed",
 ]
 RunState = Literal["waiting", "training", "finished", "failed"]
 LONGEST_NAME, _LONGEST_TAG = 64, 200
@@ -55,6 +64,10 @@ class Registration(NamedTuple):
     @property
     def is_training(self) -> bool:
         return self.activity in ("training", "faulty")
+
+    @property
+    def is_visitor(self) -> bool:
+        return self.activity in ("visiting", "assisting")
 
     @classmethod
     def parse(cls, fields: Any) -> "Registration":

@@ -48,6 +48,8 @@ class Kind(IntEnum):
     CHUNK = 15
     # From `decentorch pull`, which is answered by chunks.
     PULL_REQUEST = 16
+    # Between the ranks of `decentorch run`.
+    JOB = 17
 
 
 class Frame(NamedTuple):

@@ -22,7 +22,7 @@ from decentorch.sockets.overview import Machine, Overview
 from decentorch.sockets.totals import Totals
 
 _TICK_SECONDS, _REDIALLING_SECONDS = 0.05, 10.0
-_MOST_VISITORS = 32
+_MOST_VISITORS = MAX_NODES
 _PING = frames.pack(Kind.PING, SERVER)
 
 
@@ -170,9 +170,10 @@ class Server:
         addresses = _addresses_of(report, seen_from)
         rank = known.entry.rank if known else self._rank_for(report, now)
         visitors = sum(each.entry.rank is None for each in self.nodes.values())
-        may_visit = report.activity == "visiting" and visitors < _MOST_VISITORS
+        may_visit = report.is_visitor and visitors < _MOST_VISITORS
         if known or may_visit or rank is not None:
-            entry = Entry(rank, addresses if rank is not None else [], report.key, member_id(key))
+            dialled_at = [] if report.activity == "visiting" else addresses
+            entry = Entry(rank, dialled_at, report.key, member_id(key))
             self.nodes[token] = _Record(entry, ticket, report, now, now)
             if known is None or known.entry != entry:
                 self._has_changed = True
@@ -200,7 +201,7 @@ class Server:
         restarted at once gets its old rank.
         """
         taken = [node.entry.rank for node in self.nodes.values() if node.entry.rank is not None]
-        if report.activity == "visiting" or len(taken) >= MAX_NODES:
+        if report.is_visitor or len(taken) >= MAX_NODES:
             return None
         gaps = (self._maintained_at - node.connected_at for node in self.nodes.values())
         is_settled = not any(0 < gap <= GRACE_SECONDS for gap in gaps)

@@ -119,6 +119,17 @@ class Streams:
             self._changed.wait_for(lambda: group.is_closed or message.data is None, seconds)
         return message.data is None
 
+    def unclaimed_sender(self, group: StreamGroup, purpose: int) -> str | None:
+        """Return a node whose message has begun to arrive, but has not been asked for."""
+        with self._changed:
+            streams = (each for (_, its), each in group.incoming.items() if its == purpose)
+            return next((s.token for s in streams if s.received > s.read and not s.queue), None)
+
+    def is_idle(self) -> bool:
+        """Return whether all that has been sent has arrived."""
+        with self._changed:
+            return all(each.is_idle for each in self._sending)
+
     def take_misfit(self, group: StreamGroup) -> str:
         misfit, group.misfit = group.misfit, ""
         return misfit

@@ -167,6 +167,11 @@ class Engine:
         if self._data:
             yield from self._wait_for_slower_machines(self._data)
 
+    def skip_step(self) -> None:
+        """Count a batch whose gradient was taken at a model that has been replaced since."""
+        if self._data:
+            self._data.advance()
+
     def rejoin(self, loaded_step: float | None = None) -> Waiting:
         """Fetch the model afresh. After a load, all nodes may start again from what they loaded."""
         step = self.run_step if loaded_step is None else loaded_step
@@ -269,7 +274,7 @@ class Engine:
         if self.rules.share is None:
             pace_share, emphasis = share, float(equalizing_factors(paces)[0])
         elif self._data:
-            pace_share = self._data.share()
+            pace_share, emphasis = self._data.share(), self._data.emphasis
         order = Order(
             group=group,
             usual=(self.schedule.group, self.schedule.interval),

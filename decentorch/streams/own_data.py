@@ -1,7 +1,11 @@
 """Keeping machines that hold different data at the same point of the epoch.
 
-Each machine then takes each of its examples once in an epoch, so its weight in the model is its
-share of the pooled data, whatever its speed. A machine that is ahead waits.
+All take equally many steps in an epoch: as many as the one with the most batches needs for one
+pass. The others repeat their data, and their steps count for that much less. So a machine's weight
+is its share of the pooled data, whatever its speed, and a machine that is ahead waits.
+
+Rare steps of full weight would need no repeats, but the offsets for skewed data then swing: on the
+three sites of recipes/own_data.py, that cost five points of accuracy.
 """
 
 from typing import NamedTuple
@@ -11,7 +15,7 @@ from decentorch.streams.status import Status
 
 # A machine may be this many of the run's steps ahead, plus those of a round trip, up to the second
 # number. A larger lead means less waiting, and longer stretches in which one site's data dominate.
-_LEAD, _MOST_LEAD = 8, 64
+_LEAD, _MOST_LEAD = 4, 64
 
 
 class OwnData(NamedTuple):
@@ -20,18 +24,21 @@ class OwnData(NamedTuple):
     Attributes:
         size: The number of its examples.
         stride: The run's steps in an epoch, divided by this machine's steps in an epoch.
+        emphasis: The factor on its updates: 1 over its number of passes in an epoch.
     """
 
     size: int
     stride: float
+    emphasis: float
 
 
 class DataPosition:
     """How far this machine has read its data, counted in the run's steps."""
 
     def __init__(self, member: Member, data: OwnData) -> None:
-        self._member, self._node, self.stride = member, member.node, data.stride
-        self._node.status.data_size, self._node.status.stride = data
+        self._member, self._node = member, member.node
+        self._node.status.data_size, self.stride, self.emphasis = data
+        self._node.status.stride = self.stride
 
     @property
     def step(self) -> float:
@@ -39,8 +46,9 @@ class DataPosition:
 
     def begin(self) -> None:
         """Start where the others are, or else at the step from which the run begins."""
-        positions = [each.data_step for each in self._peers().values()]
-        self._node.status.data_step = max(min(positions, default=0.0), self._least_start())
+        member, positions = self._member, (each.data_step for each in self._peers().values())
+        is_new = member.surroundings.is_fixed or not member.packets
+        self._node.status.data_step = member.step if is_new else min(positions, default=member.step)
 
     def advance(self) -> None:
         """Count one step. After a sleep, skip what the others have passed without this machine."""
@@ -63,13 +71,11 @@ class DataPosition:
         own = self._node.status.data_size
         return own / (own + sum(each.data_size for each in self._peers().values()))
 
-    def _least_start(self) -> float:
-        """A peer may not have announced its position yet, when all have just loaded a model."""
-        return 0.0 if self._member.packets else self._member.step
-
     def _peers(self) -> dict[str, Status]:
+        """A fixed set of machines also waits for one that is silent."""
         with self._node.lock:
-            return self._node.peers(responsive=True, training=True)
+            is_fixed = self._member.surroundings.is_fixed
+            return self._node.peers(responsive=not is_fixed, training=True)
 
     def _reading_peers(self) -> dict[str, Status]:
         """Those that are worth waiting for: they have not ended their loop, and do not hang."""
@@ -79,5 +85,7 @@ class DataPosition:
             return {
                 token: each
                 for token, each in self._peers().items()
-                if each.meeting != "waiting" and node.roster.peers[token].stepped_at > since
+                if each.meeting != "waiting"
+                and not each.is_blocked
+                and node.roster.peers[token].stepped_at > since
             }

@@ -27,6 +27,8 @@ class Status:
         is_full: Whether it accepts no pieces until its next step.
         is_sharded: Whether it can give out its model only during a step, and no optimizer state.
         is_interrupted: Whether its training has ended with an error, in a process that lives on.
+        is_blocked: Under `decentorch run`, whether it waits in one of the script's collectives.
+        loaded_in: Under `decentorch run`, the last step before which the script loaded new weights.
         has_taken_model: Whether it has looked at the model outside a meeting, since its last step.
         batches: `FirstBatches.digests`.
         data_size: With its own data, their size; `stride` and `data_step`, as in `DataPosition`.
@@ -50,7 +52,9 @@ class Status:
     is_full: bool = False
     is_sharded: bool = False
     is_interrupted: bool = False
+    is_blocked: bool = False
     has_taken_model: bool = False
+    loaded_in: int = 0
     batches: list[int] = field(default_factory=list)
     data_size: int = 0
     stride: float = 0.0
@@ -89,5 +93,15 @@ def _digests(fields: Any) -> list[int]:
 
 _PARSERS: tuple[Any, ...] = (
     *(as_count, str, _name, _name, as_number, as_count, *[as_number] * 3, _extents),
-    *(as_count, str, as_number, as_count, *[bool] * 4, _digests, as_count, *[as_number] * 3),
+    *(
+        as_count,
+        str,
+        as_number,
+        as_count,
+        *[bool] * 5,
+        as_count,
+        _digests,
+        as_count,
+        *[as_number] * 3,
+    ),
 )

@@ -39,6 +39,7 @@ class Script:
     resumes: bool = False
     limit: int | None = None
     wrap: object = relay
+    examples: slice = field(default_factory=lambda: slice(None))
     seen: list = field(default_factory=list)
     lrs: list = field(default_factory=list)
     evaluations: list = field(default_factory=list)
@@ -105,7 +106,13 @@ def _with_transformers(script, **settings):
         disable_tqdm=True,
         **settings,
     )
-    trainer = Trainer(model, arguments, train_dataset=DATA, eval_dataset=DATA[:8], wrap=script.wrap)
+    trainer = Trainer(
+        model,
+        arguments,
+        train_dataset=DATA[script.examples],
+        eval_dataset=DATA[:8],
+        wrap=script.wrap,
+    )
     trainer.remove_callback(PrinterCallback)
     trainer.train(resume_from_checkpoint=script.resumes)
     script.steps, script.weight = trainer.state.global_step, model.linear.weight.detach()
@@ -147,7 +154,7 @@ def _with_lightning(script):
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    loaders = DataLoader(DATA, BATCH, shuffle=True), DataLoader(DATA[:8], BATCH)
+    loaders = DataLoader(DATA[script.examples], BATCH, shuffle=True), DataLoader(DATA[:8], BATCH)
     last = script.folder / "last.ckpt"
     trainer.fit(module := Module(), *loaders, ckpt_path=last if last.exists() else None)
     script.steps, script.weight = trainer.global_step, module.model.linear.weight.detach()
@@ -160,7 +167,9 @@ def _with_accelerate(script):
 
     support.reset_accelerate()
     accelerator, plain = Accelerator(cpu=True), Regression()
-    loader = DataLoader(DATA, BATCH, shuffle=True, generator=torch.Generator().manual_seed(0))
+    loader = DataLoader(
+        DATA[script.examples], BATCH, shuffle=True, generator=torch.Generator().manual_seed(0)
+    )
     optimizer = torch.optim.AdamW(plain.parameters(), LR, weight_decay=0)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, script.epochs * len(loader))
     model, optimizer, loader, schedule, test = prepare(
@@ -171,7 +180,11 @@ def _with_accelerate(script):
         accelerator.load_state(script.folder / str(max(done)))
     wrapper = optimizer.optimizer
     for epoch in range(max(done, default=0), script.epochs):
-        for batch in accelerator.skip_first_batches(loader, 1) if epoch == 1 else loader:
+        for batch in (
+            accelerator.skip_first_batches(loader, 1)
+            if epoch == 1 and script.examples == slice(None)
+            else loader
+        ):
             plain.train()
             script.note(batch["index"], optimizer.param_groups[0]["lr"])
             accelerator.backward(model(**batch)["loss"])

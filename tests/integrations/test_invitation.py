@@ -233,7 +233,9 @@ def _shuffled_by_its_own_seed(seed):
             model(torch.ones(1)).square().sum().backward()
             optimizer.step()
             optimizer.zero_grad()
-            time.sleep(0.01)
+            time.sleep(
+                0.03
+            )  # After shorter steps packets are rarer, and an epoch's end is seen later.
     optimizer.optimizer.close()
     return epochs
 
@@ -247,3 +249,33 @@ def test_under_accelerate_machines_with_other_seeds_still_divide_each_epoch(rank
     for shares in zip(first, *second, strict=True):
         seen = [index for share in shares for index in share]
         assert len(seen) - 24 < len(set(seen)) > 240 - 24
+
+
+@pytest.mark.slow
+@frameworks
+def test_sites_with_their_own_data_end_together_after_as_many_epochs(ranks, tmp_path, framework):
+    parts, epochs = (slice(0, 50), slice(50, None)), 5
+    scripts = [
+        Script(tmp_path / str(pause), epochs, pause, wrap=dt.auto, examples=part)
+        for pause, part in zip((0.004, 0.001), parts, strict=True)
+    ]
+    jobs = (Job(partial(each, framework)) for each in scripts)
+    (small,), (large,) = machines.run(ranks, *jobs, own_data=True)
+    assert torch.equal(small.weight, large.weight)
+    assert (small.weight - TRUTH).abs().max() < 0.02
+    assert small.steps == large.steps == epochs * EXAMPLES // (2 * BATCH)
+    assert small.evaluations == large.evaluations == [40, 80, 120, 160, 200]
+    assert sorted(_flat(large)) == sorted([*range(50, EXAMPLES)] * epochs)
+    assert set(_flat(small)) == set(range(50))
+    assert max(small.lrs[-1], large.lrs[-1]) < 0.02 * LR
+
+
+@pytest.mark.slow
+@frameworks
+def test_unequal_data_without_the_flag_are_an_error_if_epochs_end_the_run(
+    ranks, tmp_path, framework
+):
+    scripts = [Script(tmp_path / str(size), examples=slice(size)) for size in (50, EXAMPLES)]
+    for (error,) in machines.outcomes(ranks, *(Job(partial(s, framework)) for s in scripts)):
+        assert isinstance(error, dt.UsageError)
+        assert "--own-data" in str(error)

@@ -2,10 +2,14 @@
 
 import json
 import os
+import re
+import shutil
 import socket
+import subprocess
 import sys
 import threading
-from contextlib import contextmanager, suppress
+import time
+from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
 import torch
@@ -116,6 +120,99 @@ def test_the_trainer_needs_only_the_invitation_and_a_capture_shows_no_weights(ru
     assert b"train/loss" not in packets
     for path in filter(os.path.isfile, tmp_path.rglob("*")):
         assert invitation.encode() not in path.read_bytes()
+
+
+@contextmanager
+def tunnel(hosts, folder, near, far):
+    """The manual's `ssh -R`, from host `near` to an sshd on host `far`."""
+    for name in "host", "user":
+        keygen = ["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", folder / name]
+        subprocess.run(keygen, check=True)
+    os.makedirs("/run/sshd", exist_ok=True)
+    settings = f"HostKey={folder}/host AuthorizedKeysFile={folder}/user.pub StrictModes=no"
+    settings += " PidFile=none UsePAM=no GatewayPorts=clientspecified"
+    sshd = [shutil.which("sshd"), "-D", "-f", os.devnull, *(f"-o{s}" for s in settings.split())]
+    (manual,) = re.findall(r"^ssh .*-R.*", (commands.ROOT / "docs/organising.md").read_text(), re.M)
+    ssh = manual.replace("user@example.org", hosts.address(far)).split()
+    ssh[1:1] = ["-F", os.devnull, "-i", folder / "user", "-oConnectionAttempts=30"]
+    ssh[1:1] = ["-oStrictHostKeyChecking=no", f"-oUserKnownHostsFile={os.devnull}"]
+    with (
+        commands.started([*hosts.command(far), *sshd], folder),
+        commands.started([*hosts.command(near), *ssh], folder),
+    ):
+        yield
+
+
+def _site(arguments):
+    """A classifier of 4 classes. Its run ends 20 steps after the file `last` names a step."""
+    seed, has_wrong_labels, last = arguments
+    torch.manual_seed(0)
+    truth, model = torch.randn(8, 4), torch.nn.Linear(8, 4)
+    torch.manual_seed(seed)
+    inputs = torch.randn(300 * seed, 8)
+    labels = ((inputs @ truth).argmax(1) + has_wrong_labels) % 4
+    opt = dt.auto(torch.optim.AdamW(model.parameters(), 0.02), model, examples=len(inputs))
+    while not last.exists() or opt.round < int(last.read_text()) + 20:
+        batch = torch.randint(len(inputs), (32,))
+        opt.zero_grad()
+        (loss := torch.nn.functional.cross_entropy(model(inputs[batch]), labels[batch])).backward()
+        opt.step()
+        opt.communicator.reports.log("train/loss", loss.item(), opt.round)
+        time.sleep(0.02)
+    with opt.synchronized(), opt.averaged(model):
+        torch.save(model.state_dict(), "model.pt")
+
+
+@pytest.mark.skipif(not shutil.which("sshd"), reason="needs openssh-server")
+def test_an_organiser_without_an_open_port_removes_the_site_with_wrong_labels(run_on, tmp_path):
+    def organise(*words, **variables):
+        command = [*hosts.command(0), sys.executable, "-m", "decentorch", *words]
+        state = str(tmp_path / "state")
+        return commands.run(command, tmp_path, XDG_STATE_HOME=state, **variables)
+
+    def status_once(condition):
+        def is_met():
+            summary.update(json.loads(organise("status", "--json", DECENTORCH_INVITE=shared)))
+            return condition(summary)
+
+        summary = {}
+        commands.wait_for(is_met, server)
+        return summary
+
+    with Internet(["nat", "nat", "nat", "public"]) as hosts, ExitStack() as stack:
+        address, last = f"{hosts.address(3)}:{PORT}", tmp_path / "last"
+        stack.enter_context(tunnel(hosts, tmp_path, near=0, far=3))
+        server, shared = stack.enter_context(
+            commands.served(tmp_path, 3, address, "--own-data", prefix=hosts.command(0))
+        )
+        sites = {}
+        for host, name in enumerate(["alice", "bob", "carol"]):
+            invited = {"DECENTORCH_INVITE": organise("invite", name, "--address", address)}
+            arguments = 3 - host, name == "carol", last
+            sites[name] = run_on(hosts.names[host], invited, _site, arguments)
+        commands.wait_for(lambda: "stays far" in (tmp_path / "serve.log").read_text(), server)
+        summary = status_once(lambda run: any(m["loss_stands_out"] for m in run["machines"]))
+        assert [each["name"] for each in summary["machines"] if each["loss_stands_out"]] == [
+            "carol"
+        ]
+        organise("remove", "carol", "--address", address)
+        assert "has been removed" in ended(*sites.pop("carol"), 1)
+        organise("pull", "pulled.pt", DECENTORCH_INVITE=shared)
+        (tmp_path / "next").write_text(str(status_once(bool)["step"] + 50))
+        (tmp_path / "next").rename(last)
+        for site in sites.values():
+            ended(*site, 0)
+        summary = status_once(lambda run: run["state"] != "training")
+    assert summary["state"] == "finished"
+    states = {each["name"]: each["state"] for each in summary["machines"]}
+    assert states == {"alice": "finished", "bob": "finished", "carol": "removed"}
+    first, second = (torch.load(folder / "model.pt") for _, folder in sites.values())
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    torch.manual_seed(0)
+    truth, model, inputs = torch.randn(8, 4), torch.nn.Linear(8, 4), torch.randn(1000, 8)
+    for state in first, torch.load(tmp_path / "pulled.pt", weights_only=True):
+        model.load_state_dict(state)
+        assert (model(inputs).argmax(1) == (inputs @ truth).argmax(1)).float().mean() > 0.85
 
 
 def _train_a_constant(_):

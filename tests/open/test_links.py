@@ -161,7 +161,7 @@ def test_a_process_without_the_secret_is_not_heard_and_hears_nothing(server, kno
     with ExitStack() as stack:
         node = stack.enter_context(closing(Client(server.invitation, 600)))
         node.wait_for_rank(SOON)
-        friend = stack.enter_context(closing(Client(server.invitation, 600, is_visitor=True)))
+        friend = stack.enter_context(closing(Client(server.invitation, 600, activity="visiting")))
         own = SharedKeys(b"" if knows == "that there is no secret" else b"guess")
         if knows == "the public key":
             own = MemberKeys(KeyPair.new(), server.invitation.server_key())

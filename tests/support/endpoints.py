@@ -38,14 +38,16 @@ def has_ipv6():
 
 @contextmanager
 def serving(size, port=0, host="127.0.0.1", **arguments):
-    """The server, with its `invitation`."""
+    """The server, with its `invitation`. It admits the keys in its `personal`."""
 
     def run():
         while not stop.is_set():
+            server.admit(server.personal)
             server.serve_for(0.02)
 
     server, stop = Server(Address(host, port), SECRET, size, **arguments), threading.Event()
     server.invitation = Invitation(Address(host, server.port), SECRET)
+    server.personal = {}
     (thread := threading.Thread(target=run, daemon=True)).start()
     try:
         yield server

@@ -19,7 +19,7 @@ class DataCounts(NamedTuple):
         batch: Those in one of this machine's steps; `run_batch`, in one of the run's steps.
         size: Those in this machine's data; `pooled`, in all machines' data together.
         smallest: The least size of any machine's data; `largest`, the greatest.
-        own_steps: This machine's steps in one pass over its data.
+        own_steps: This machine's steps in one pass over its data; `most_steps`, any machine's.
         is_own: Whether each machine holds different data.
     """
 
@@ -30,6 +30,7 @@ class DataCounts(NamedTuple):
     smallest: int
     largest: int
     own_steps: float
+    most_steps: float
     is_own: bool
 
     @classmethod
@@ -45,10 +46,10 @@ class DataCounts(NamedTuple):
                 "in a framework use a data set that has a length."
             )
         client.report(batch_size=batch, data_size=size)
-        sums, maxima = client.total("examples", [batch, size, -(size or _NO_SIZE)], timeout)
-        smallest, largest = min(int(-maxima[2]), size), max(int(maxima[1]), size)
         steps = own_steps or size / batch
-        return cls(batch, int(sums[0]), size, int(sums[1]), smallest, largest, steps, is_own)
+        sums, maxima = client.total("examples", [batch, size, -(size or _NO_SIZE), steps], timeout)
+        sizes = size, int(sums[1]), min(int(-maxima[2]), size), max(int(maxima[1]), size)
+        return cls(batch, int(sums[0]), *sizes, steps, max(maxima[3], steps), is_own)
 
     @property
     def share(self) -> float:
@@ -69,9 +70,14 @@ class DataCounts(NamedTuple):
         return max(math.ceil(steps - 1e-9), 1)
 
     @property
+    def passes(self) -> float:
+        """How often this machine goes through its own data in an epoch."""
+        return self.most_steps / self.own_steps if self.is_own else 1.0
+
+    @property
     def stride(self) -> float:
-        """The run's steps that go by with each batch of an epoch on this machine."""
-        return self.epoch_steps / self.own_steps if self.is_own else self.share
+        """The run's steps that go by with each step of this machine."""
+        return self.epoch_steps / self.most_steps if self.is_own else self.share
 
     def check_sizes(self, ends_by_epochs: bool) -> None:
         """Warn if the machines' data differ although `serve` takes them to be the same."""

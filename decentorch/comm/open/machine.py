@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import torch
+import torch.distributed as dist
 
 from decentorch.comm import private_groups
 from decentorch.comm.nodes import Within
@@ -27,8 +28,8 @@ class Machine(Within):
         is_deciding: Whether this is the first rank, inside `decide`.
     """
 
-    def __init__(self, timeout: float | None) -> None:
-        super().__init__(timeout=timeout)
+    def __init__(self, timeout: float | None, group: dist.ProcessGroup | None = None) -> None:
+        super().__init__(group, timeout=timeout)
         assert self._everyone is not None
         # NCCL's watchdog would not let the others wait for as long as the network may take.
         self._meetings = private_groups.own_transport(self._everyone, self._parts, "gloo")

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from decentorch.sockets.client import Client
+from decentorch.sockets.directory import Activity
 from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.invitation import Invitation
 
@@ -45,14 +46,26 @@ class Rendezvous(ABC):
 
 
 class Invited(Rendezvous):
-    """Constructing it waits for the server, which gives this process its rank."""
+    """Constructing it waits for the server, which gives this process its rank.
+
+    Args:
+        is_first: False for a machine's further ranks under `decentorch run`, which get no rank.
+    """
 
     client: Client
 
-    def __init__(self, invitation: Invitation, peer_timeout: float, timeout: float) -> None:
-        self.client, self._peer_timeout = Client(invitation, peer_timeout + timeout), peer_timeout
+    def __init__(
+        self, invitation: Invitation, peer_timeout: float, timeout: float, is_first: bool = True
+    ) -> None:
+        activity: Activity = "starting" if is_first else "assisting"
+        self.client = Client(invitation, peer_timeout + timeout, activity)
+        self._peer_timeout = peer_timeout
         try:
-            self.rank, self.size = self.client.wait_for_rank(timeout)
+            if is_first:
+                self.rank, self.size = self.client.wait_for_rank(timeout)
+            else:
+                self.client.wait_until_listed(timeout, is_quiet=True)
+                self.size = self.client.endpoint.directory.size
         except BaseException:
             self.client.close()
             raise

@@ -54,6 +54,8 @@ class Store(Rendezvous):
 
     def enter(self) -> Endpoint:
         """Rank 0 hosts the store if nobody else does."""
+        if self._endpoint is not None:
+            return self._endpoint
         self._host, deadline = own_host(self._store), time.monotonic() + self._timeout
         self._endpoint = Endpoint(SharedKeys(self._secret), self._host)
         self.address = str(Address(self._host, self._endpoint.port))

@@ -100,6 +100,11 @@ class Entries:
         of steps. With those, a copy that is less than half a step away finds the same values.
         """
         values = self.read(start, stop)
+        # So few entries may all lie near 0, far below their rounding errors. They fit as they are.
+        if values.nbytes <= (length := rounded_bytes(len(values))):
+            if given is not None:
+                self.write(start, from_bytes(given[: values.nbytes], values.dtype))
+            return to_bytes(values).ljust(length)
         blocks = torch.nn.functional.pad(values, (0, -len(values) % _BLOCK)).view(-1, _BLOCK)
         bits = 2 ** torch.arange(8, dtype=torch.uint8, device=values.device)
         if given is None:

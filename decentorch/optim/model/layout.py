@@ -91,6 +91,15 @@ class Layout:
         self._required = required
         self._use(wanted, aligned=True)
 
+    def add_trained_parameters(self) -> None:
+        """Let the added and unfrozen parameters travel too, where all ranks are known to agree."""
+        self._list_parameters()
+        wanted, self._required = (
+            self._wish() | set(self.flat.parameters),
+            self._requiring_gradients(),
+        )
+        self._use([each for each in self.everyone if each in wanted], aligned=True)
+
     def share_start(self, communicator: Communicator, broadcast: bool) -> None:
         """Only parameters that differ are sent, so none of a model that all ranks have loaded."""
         new = [each for each in self.everyone if each not in self._started]

@@ -27,9 +27,9 @@ from decentorch.mixing.flat import Flat
 from decentorch.mixing.net import Options
 from decentorch.optim.model.comparing import differing
 from decentorch.optim.saving import equal_state
-from decentorch.optim.step.buffers import BufferSchedule
 from decentorch.optim.step.replica import TorchReplica
 from decentorch.optim.streaming.batches import FirstBatches
+from decentorch.optim.streaming.buffers import BufferSender
 from decentorch.optim.streaming.machine_model import MachineModel
 from decentorch.runtime.base import Replica, Runtime
 from decentorch.streams.collectives import Collectives
@@ -42,7 +42,7 @@ from decentorch.topology import Topology
 
 _Result = TypeVar("_Result")
 # `max_staleness` for dt.auto. Nodes that cannot hear each other would all learn the same thing.
-_MOST_STEPS_ALONE = 16
+MOST_STEPS_ALONE = 16
 # A write that moves the parameters this many times as far as they have drifted is a load.
 _LOAD_RATIO = 8
 
@@ -50,6 +50,12 @@ _LOAD_RATIO = 8
 def runs_as_streams(algorithm: Algorithm, options: Options, network: Communicator) -> bool:
     is_real = not (network.stacked or network.is_alone)
     return options.asynchronous and algorithm.shares_a_model and is_real
+
+
+def is_load(replica: TorchReplica, model: MachineModel, engine: Engine) -> bool:
+    """Return whether the user's write to the parameters is new weights, and not just clipping."""
+    written, drift = replica.layout.flat.distances_from_noted(model.packets.shared.values)
+    return written > _LOAD_RATIO * max(drift, engine.node.status.size)
 
 
 class StreamRuntime(Runtime):
@@ -88,7 +94,7 @@ class StreamRuntime(Runtime):
         self._loaded: int | None = None
         self._was_written: bool | None = None
         self._at_exit: Finalize | None = None
-        self._buffer_schedule, self._has_taken_model = BufferSchedule(), False
+        self._has_taken_model = False
 
     @property
     def topology_description(self) -> str:
@@ -163,9 +169,11 @@ class StreamRuntime(Runtime):
             if self.first_batches is not None:
                 self.first_batches.note_step(self._replica)
                 self._engine.node.status.batches = self.first_batches.digests
-            if not (self._start_again_if_loaded() or is_stale):
+            if self._start_again_if_loaded() or is_stale:
+                self._engine.skip_step()
+            else:
                 self._run(self._engine.step())
-                self._send_buffers(self._engine)
+                self._buffers.send_if_due()
                 self.on_step(self._engine)
 
         is_stale, self._is_gradient_stale = self._is_gradient_stale, False
@@ -308,11 +316,12 @@ class StreamRuntime(Runtime):
         if not member.serves_in_steps:
             self._link.serve_joiners = weakref.WeakMethod(member.serve_joiners)
         counts = self._open and self._open.has_own_data and self._open.counts
-        own_data = OwnData(counts.size, counts.stride) if counts else None
-        rules = Rules(share, None, _MOST_STEPS_ALONE, own_data)
+        own_data = OwnData(counts.size, counts.stride, 1 / counts.passes) if counts else None
+        rules = Rules(share, None, MOST_STEPS_ALONE, own_data)
         if isinstance(self.algorithm, SparseRelay):
             rules = Rules(share, partial(self._within_budget, self.algorithm), most, own_data)
         self._engine = Engine(member, rules)
+        self._buffers = BufferSender(self._model, self._engine, self._machine is not None)
         return self._engine
 
     def _within_budget(self, relay: SparseRelay, peers: int) -> Schedule:
@@ -326,20 +335,6 @@ class StreamRuntime(Runtime):
         if loaded is not None:
             self._run(self._engine.rejoin(loaded))
         return loaded is not None and self._model.has_changed
-
-    def _send_buffers(self, engine: Engine) -> None:
-        """As under DDP, one node's values of a buffer that the model learns replace the others'."""
-        if self._buffer_schedule.is_due():
-            record = self._model.others.buffers_record() if engine.leads() else b""
-            if record:
-                with engine.node.lock:
-                    engine.node.publish(record)
-                if self._machine is not None:
-                    self._model.take_buffers(record)
-            usual = engine.schedule
-            self._buffer_schedule.note(
-                len(record), self._model.nbytes(usual.group) / usual.interval
-            )
 
     def _meet(self, sends_drift: bool) -> None:
         assert self._engine is not None
@@ -407,12 +402,11 @@ class StreamRuntime(Runtime):
 
     def _notice_load(self) -> None:
         """Small writes, such as clipping, are drift. New weights make the run start again."""
-        is_load, self._was_written = self._was_written, None
-        if is_load is not None and self._engine is not None:
-            flat, shared = self._replica.layout.flat, self._model.packets.shared.values
-            written, drift = flat.distances_from_noted(shared)
-            if is_load or written > _LOAD_RATIO * max(drift, self._engine.node.status.size):
-                self._loaded = self._mean_round
+        is_known, self._was_written = self._was_written, None
+        if is_known is None or self._engine is None:
+            return
+        if is_known or is_load(self._replica, self._model, self._engine):
+            self._loaded = self._mean_round
 
     def _copy_from_the_first_rank(self) -> None:
         """Each rank steps its own copy as under DDP, so all need the first one's state."""

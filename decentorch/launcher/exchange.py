@@ -1,0 +1,215 @@
+"""One optimizer's steps as packets between the machines, which keep in step with each other."""
+
+import hashlib
+import time
+import warnings
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from decentorch import _torch
+from decentorch.comm import ProcessGroup, Stats
+from decentorch.comm.open.machine import Machine
+from decentorch.comm.open.reports import Reports
+from decentorch.launcher.world import World
+from decentorch.optim.model.inner import check_inner, parameters_of
+from decentorch.optim.model.parameters import trained
+from decentorch.optim.model.untrained import Untrained
+from decentorch.optim.step.replica import TorchReplica
+from decentorch.optim.streaming.buffers import BufferSender
+from decentorch.optim.streaming.machine_model import MachineModel
+from decentorch.optim.streaming.runtime import MOST_STEPS_ALONE, is_load
+from decentorch.streams.engine import Engine, Rules
+from decentorch.streams.joining import Waiting
+from decentorch.streams.link import Link
+from decentorch.streams.member import Member
+from decentorch.streams.own_data import OwnData
+
+# A machine that has waited this long in a collective may be waiting for one that waits for it.
+_BLOCKED_SECONDS = 0.5
+
+
+class _ThisMachine(ProcessGroup):
+    """This machine's ranks. Even a single one has other machines to exchange with."""
+
+    is_alone = False
+
+    def shares_peers(self, group: object) -> bool:
+        """DDP's group has only ranks that hold the same model."""
+        return False
+
+
+class _JobLink(Link):
+    """The `Job` decides when a rank has ended, and then ends all."""
+
+    world: World
+
+    def has_ended(self, token: str) -> bool:
+        return False
+
+    def send_due(self) -> None:
+        if hasattr(self, "world"):
+            since = self.world.waits.since
+            self.node.status.is_blocked = time.monotonic() - (since or 1e18) > _BLOCKED_SECONDS
+        super().send_due()
+
+
+class Exchange:
+    """Every rank makes each call. The first of each machine runs the `Engine`.
+
+    Args:
+        model: For its buffers, and for the names that `decentorch pull` gives the parameters.
+        channel: The optimizer's number, in the order of the first steps.
+        sends_buffers: DDP's `broadcast_buffers`.
+    """
+
+    def __init__(
+        self, world: World, inner: Optimizer, model: nn.Module, channel: int, sends_buffers: bool
+    ) -> None:
+        job, group, device = world.job, world.local_group(), parameters_of(inner)[0].device
+        self._world, self._inner, self._channel, self._restarts = world, inner, channel, 0
+        self._ranks = _ThisMachine(group, timeout=world.timeout, device=device)
+        check_inner(inner, self._ranks, tracks_gradient=False)
+        self._machine = Machine(world.timeout, group) if len(job.local_ranks) > 1 else None
+        if self._machine is not None:
+            self._machine.use_device(device)
+        self._untrained, self._stats = Untrained(model, inner, self._ranks), Stats()
+        self._link: _JobLink | None = None
+        self._module, self._sends_buffers = model, sends_buffers
+        self.reports = Reports(world.rendezvous.client if channel == 0 else None)
+        self._replica = TorchReplica(
+            inner, self._ranks, self._stats, None, None, False, self._untrained
+        )
+        self._model = MachineModel(self._replica, inner, self._machine, None, False, False)
+        self.steps = 0
+        self._begin(self._replica.layout.flat.parameters)
+
+    def step(self, closure: Callable[[], Any] | None, found_inf: Tensor | None) -> Any:
+        """Take the optimizer's step. With `found_inf` set, it is skipped but still counts."""
+        replica = self._replica
+        with torch.no_grad():
+            replica.begin_step(closure)
+            replica.evaluate()
+            if replica.layout.change() in ("added", "unfrozen"):
+                self._add_parameters()
+            was_written = replica.inspect(found_inf, None)
+            if self._machine is not None:  # The script may have written on one rank only.
+                self._machine.all_reduce(
+                    flag := torch.tensor([[int(was_written)]], device="cpu"), "max"
+                )
+                was_written = bool(flag)
+            if was_written and self._on_first_rank("looking for a load", self._have_all_loaded):
+                self._begin(replica.layout.flat.parameters)
+            self._on_first_rank("taking a step", self._step)
+            replica.write_back()
+            _torch.mark_stepped(self._inner)
+            self.steps += 1
+            self.reports.note_step(self.steps, self._stats.wait_seconds)
+            return replica.end_step()
+
+    def close(self) -> None:
+        """Stop exchanging. The parameters stay as they are, as the script may have loaded them."""
+        self._on_first_rank("closing", self._close_link)
+
+    def _take_shared_model(self) -> None:
+        """Let the machines send what is left of their updates, and all take the same parameters."""
+        self._replica.read()
+        self._on_first_rank("meeting", self._meet)
+        self._replica.write_back()
+        self._replica.layout.flat.note()
+
+    def _begin(self, unequal: list[Tensor]) -> None:
+        """Start a new shared model from the parameters, of which these may differ by machine."""
+        self._world.copy_from_rank_0(unequal, "an optimizer")
+        self._replica.read()
+        self._restarts += 1
+        self._on_first_rank("starting the exchange", self._start)
+
+    def _add_parameters(self) -> None:
+        """The machines take the shared model, and start again with more parameters in it."""
+        layout = self._replica.layout
+        before = set(layout.flat.parameters)
+        self._take_shared_model()
+        layout.add_trained_parameters()
+        self._begin([each for each in trained(layout.flat.parameters) if each not in before])
+
+    def _on_first_rank(self, activity: str, work: Callable[[], Any]) -> Any:
+        return work() if self._machine is None else self._machine.decide(activity, work)
+
+    # On a machine's first rank.
+
+    def _start(self) -> None:
+        world, job = self._world, self._world.job
+        if self._link is None:
+            self._link = _JobLink(world.rendezvous, {}, world.timeout, world.timeout, self._channel)
+            self._link.world, self._link.is_fixed, self._link.node.status.rank = (
+                world,
+                True,
+                job.rank,
+            )
+            member = Member(self._link.node, self._model, self._link)
+            if parameters_of(self._inner)[0].device.type != "mps":
+                self._link.serve_joiners = weakref.WeakMethod(member.serve_joiners)
+            ranks = len(job.local_ranks)
+            rules = Rules(ranks / len(job.tokens), None, MOST_STEPS_ALONE, OwnData(ranks, 1, 1))
+            self._engine = Engine(member, rules)
+            self._buffers = BufferSender(self._model, self._engine, self._machine is not None)
+        run = hashlib.sha256(f"{job.name} {self._restarts}".encode()).hexdigest()[:16]
+        self._run(self._engine.start_together(run, self.steps, len(job.machines)))
+
+    def _step(self) -> None:
+        self._run(self._engine.step())
+        if self._sends_buffers:
+            self._buffers.send_if_due()
+
+    def _meet(self) -> None:
+        self._run(self._engine.meet())
+        self._engine.leave_meeting()
+        self._model.adopt()
+
+    def _close_link(self) -> None:
+        assert self._link is not None
+        self._link.leave()
+        self._link.close()
+
+    def _have_all_loaded(self) -> bool:
+        """Return whether the script has given all machines new weights since their last step.
+
+        A small write, such as clipping, is part of the machine's update.
+        """
+        if not is_load(self._replica, self._model, self._engine):
+            return False
+        if self._run(self._vote_on_load()):
+            return True
+        warnings.warn(
+            "The weights were replaced on this machine but not on all, so the machines now have "
+            "different models, as they would under DDP. This one goes back to the shared model. "
+            "Load weights on every rank.",
+            stacklevel=2,
+        )
+        self._model.adopt()
+        return False
+
+    def _vote_on_load(self) -> Waiting:
+        """Wait until each other machine has announced a load in this step, or has gone beyond."""
+        node, step = self._engine.node, self._engine.node.status.own_steps + 1
+        with node.lock:
+            node.announce(loaded_in=step)
+        while True:
+            with node.lock:
+                others = node.roster.present().values()
+            if any(each.own_steps >= step != each.loaded_in for each in others):
+                return False
+            if all(each.loaded_in == step for each in others):
+                return True
+            yield
+
+    def _run(self, work: Waiting) -> Any:
+        assert self._link is not None
+        result, waited = self._link.run(work)
+        self._stats.wait_seconds += waited
+        return result

@@ -1,0 +1,201 @@
+"""Patches for DDP and the optimizers: gradients stay inside a machine, and steps are exchanged."""
+
+import functools
+import inspect
+import itertools
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+from weakref import WeakKeyDictionary, WeakSet
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.amp import GradScaler
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
+
+from decentorch import _torch
+from decentorch.errors import UsageError
+from decentorch.launcher.exchange import Exchange
+from decentorch.launcher.group import Group
+from decentorch.launcher.world import World
+from decentorch.optim.model.inner import parameters_of
+from decentorch.optim.model.untrained import usable
+from decentorch.optim.stand_in import unscale
+from decentorch.sockets.frames import MAX_CHANNELS
+
+NO_DDP = (
+    "The script has wrapped no model in DistributedDataParallel, so each machine would train "
+    "alone. Start a script that torchrun would run with DDP. With Hugging Face or Accelerate on "
+    "CPUs, that takes use_cpu=True or cpu=True."
+)
+# A model's first forward passes, in which it is checked that no parameter changes unseen.
+_WATCHED_PASSES, _MOST_UNSEEN_CHANGES = 256, 2
+
+
+class Training:
+    """The script's DDP models and their optimizers' exchanges."""
+
+    def __init__(self, world: World) -> None:
+        self._world, self._channels, self.has_model = world, itertools.count(), False
+        # For each model in DDP, whether DDP keeps its buffers equal.
+        self._models: WeakKeyDictionary[nn.Module, bool] = WeakKeyDictionary()
+        self._exchanges: dict[Optimizer, Exchange] = {}
+        self._without_ddp: WeakSet[Optimizer] = WeakSet()
+        self._retired: WeakSet[Optimizer] = WeakSet()
+        self._inside = threading.local()
+
+    def install(self) -> None:
+        for owner, name, replacement in (
+            (DistributedDataParallel, "__init__", self._wrap_model),
+            (GradScaler, "step", self._scaler_step),
+        ):
+            setattr(owner, name, _around(getattr(owner, name), replacement))
+        _torch.wrap_optimizer_steps(lambda step: _torch.never_compiled(_around(step, self._step)))
+
+    def _wrap_model(self, construct: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        call = inspect.signature(construct).bind(*args, **kwargs)
+        ddp, module = call.arguments["self"], call.arguments["module"]
+        group = call.arguments.get("process_group") or dist.group.WORLD
+        if mesh := call.arguments.pop("device_mesh", None):
+            group = mesh.get_group(0)
+        if not isinstance(group, Group):  # The script keeps it inside this machine by itself.
+            construct(*args, **kwargs)
+            return
+        if group.size() < len(self._world.job.tokens):
+            raise UsageError(
+                "DDP over only some ranks of several machines is not supported. Give it the world."
+            )
+        if call.arguments.get("init_sync", True):
+            ignored = set(getattr(module, "_ddp_params_and_buffers_to_ignore", ()))
+            named = [*module.named_parameters(), *module.named_buffers()]
+            tensors = usable(each for name, each in named if name not in ignored)
+            self._world.copy_from_rank_0(tensors, "a model")
+        call.arguments["process_group"] = self._world.local_group()
+        construct(*call.args, **call.kwargs)
+        self._models[module], self.has_model = ddp.broadcast_buffers, True
+        ddp.register_forward_hook(_torch.never_compiled(_ForwardWatch(module, self._exchanges)))
+
+    def _step(
+        self, step: Callable[..., Any], optimizer: Optimizer, *args: Any, **kwargs: Any
+    ) -> Any:
+        if getattr(self._inside, "is_stepping", False):
+            return step(optimizer, *args, **kwargs)
+        if (exchange := self._exchange_of(optimizer)) is None:
+            return step(optimizer, *args, **kwargs)
+        closure = kwargs.pop("closure", args[0] if args else None)
+        if kwargs or args[1:]:
+            raise UsageError(f"{type(optimizer).__name__}.step takes arguments that would be lost.")
+        # A GradScaler leaves the unscaling to a fused optimizer, but the exchange needs it first.
+        scaling = {name: vars(optimizer).get(name) for name in ("grad_scale", "found_inf")}
+        given = {name: value for name, value in scaling.items() if value is not None}
+        vars(optimizer).update(dict.fromkeys(given))
+        try:
+            return self._exchange_step(exchange, closure, unscale(optimizer, **scaling))
+        finally:
+            vars(optimizer).update(given)
+
+    def _scaler_step(
+        self,
+        step: Callable[..., Any],
+        scaler: GradScaler,
+        optimizer: Optimizer,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        """A step that overflows on one machine must count there too, or they would fall apart."""
+        exchange = self._exchange_of(optimizer) if scaler.is_enabled() else None
+        before = exchange.steps if exchange else 0
+        result = step(scaler, optimizer, *args, **kwargs)
+        if exchange is not None and exchange.steps == before:
+            self._exchange_step(exchange, None, torch.ones((), device="cpu"))
+        return result
+
+    def _exchange_step(
+        self, exchange: Exchange, closure: Callable[[], Any] | None, found_inf: Tensor | None
+    ) -> Any:
+        self._inside.is_stepping = True
+        try:
+            return exchange.step(closure, found_inf)
+        finally:
+            self._inside.is_stepping = False
+            self._world.waits.note_step()
+
+    def _exchange_of(self, optimizer: Optimizer) -> Exchange | None:
+        """Return None for an optimizer of no DDP model, such as that of a probe on rank 0."""
+        if optimizer in self._exchanges or optimizer in self._without_ddp:
+            return self._exchanges.get(optimizer)
+        if optimizer in self._retired:
+            raise UsageError(
+                "Two optimizers take turns on the same parameter, which only one can exchange. "
+                "Give each parameter to one optimizer."
+            )
+        if not self.has_model:
+            raise UsageError(NO_DDP)
+        if not _torch.has_wrapped_step(optimizer):  # A framework's wrapper around the real one.
+            return None
+        own = set(parameters_of(optimizer))
+        models = [each for each in self._models if not own.isdisjoint(each.parameters())]
+        if not models:
+            self._without_ddp.add(optimizer)
+            return None
+        if (channel := next(self._channels)) >= MAX_CHANNELS:
+            raise UsageError(f"At most {MAX_CHANNELS} optimizers can train the DDP models.")
+        self._retire_optimizers_of(own)
+        model = models[0] if len(models) == 1 else nn.ModuleList(models)
+        sends_buffers = all(self._models[each] for each in models)
+        with torch.no_grad():
+            exchange = Exchange(self._world, optimizer, model, channel, sends_buffers)
+        self._exchanges[optimizer] = exchange
+        return exchange
+
+    def _retire_optimizers_of(self, parameters: set[Tensor]) -> None:
+        """A new optimizer takes over these parameters, as in a second phase of training."""
+        for old in [
+            old for old in self._exchanges if not parameters.isdisjoint(parameters_of(old))
+        ]:
+            self._exchanges.pop(old).close()
+            self._retired.add(old)
+
+
+class _ForwardWatch:
+    """A DDP model's forward hook. It reports the loss, and notices updates without an exchange."""
+
+    def __init__(self, module: nn.Module, exchanges: dict[Optimizer, Exchange]) -> None:
+        self._module, self._exchanges = module, exchanges
+        self._passes = self._changes = 0
+        self._sample: dict[Tensor, list[float]] = {}
+
+    def __call__(self, _: nn.Module, inputs: object, output: object) -> None:
+        if not torch.is_grad_enabled():
+            return
+        for exchange in itertools.islice(self._exchanges.values(), 1):
+            loss = output.get("loss") if isinstance(output, Mapping) else output
+            exchange.reports.note_loss(loss if getattr(loss, "ndim", 1) == 0 else None)
+        self._passes += 1
+        if self._passes <= _WATCHED_PASSES:
+            self._check_for_unseen_updates()
+
+    def _check_for_unseen_updates(self) -> None:
+        seen = {each for optimizer in self._exchanges for each in parameters_of(optimizer)}
+        unseen = [p for p in self._module.parameters() if p.requires_grad and p not in seen]
+        before = self._sample
+        self._sample = {each: each.detach().flatten()[:16].tolist() for each in unseen[-4:]}
+        self._changes += any(before.get(each, now) != now for each, now in self._sample.items())
+        if self._changes >= _MOST_UNSEEN_CHANGES:
+            raise UsageError(
+                "The DDP model's parameters change, but no torch optimizer has stepped them, so "
+                "each machine would train alone. Give the model's own parameters to a "
+                "torch.optim.Optimizer, and call its step()."
+            )
+
+
+def _around(original: Callable[..., Any], replacement: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a method that calls `replacement` with `original` as its first argument."""
+
+    @functools.wraps(original)
+    def patched(*args: Any, **kwargs: Any) -> Any:
+        return replacement(original, *args, **kwargs)
+
+    return patched
