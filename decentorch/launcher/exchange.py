@@ -31,6 +31,9 @@ from decentorch.streams.own_data import OwnData
 
 # A machine that has waited this long in a collective may be waiting for one that waits for it.
 _BLOCKED_SECONDS = 0.5
+# A script's lr was tuned with Adam's full momentum, and may be unstable with much less. Few
+# machines that keep in step can keep more of it. It was set on unchanged_scripts.py.
+_MOMENTUM_TIMES_MACHINES = 1.2
 
 
 class _ThisMachine(ProcessGroup):
@@ -85,6 +88,9 @@ class Exchange:
             inner, self._ranks, self._stats, None, None, False, self._untrained
         )
         self._model = MachineModel(self._replica, inner, self._machine, None, False, False)
+        if self._replica.is_adaptive:
+            most = _MOMENTUM_TIMES_MACHINES / len(job.machines)
+            self._model.most_momentum = max(most, self._model.most_momentum)
         self.steps = 0
         self._begin(self._replica.layout.flat.parameters)
 

@@ -161,6 +161,9 @@ class Group(dist.ProcessGroup):
     def getBackendName(self) -> str:
         return self._backend_name
 
+    def _get_backend(self, device: torch.device) -> "Group":  # type: ignore[override]
+        return self
+
     def _set_group_name(self, name: str) -> None:
         self._name = name
 

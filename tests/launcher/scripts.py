@@ -220,11 +220,11 @@ def collectives_then_ddp():
     dist.all_reduce(mean, dist.ReduceOp.AVG)
     dist.destroy_process_group()
     dist.init_process_group("gloo", "tcp://127.0.0.1:1", rank=0, world_size=1)
-    return results, mean, regression(pause=0), everything()
+    return results, mean, regression(200), everything()
 
 
-def nothing():
-    pass
+def under_gloo():
+    return collectives(), everything()
 
 
 if __name__ == "__main__":

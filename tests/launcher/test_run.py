@@ -58,14 +58,11 @@ def assert_same(actual, expected):
         assert actual == expected
 
 
-def _under_gloo(_):
-    return scripts.collectives(), scripts.everything()
-
-
 @pytest.mark.slow
 @pytest.mark.frameworks
-def test_machines_of_two_sizes_are_one_job_that_behaves_as_under_gloo(ranks, tmp_path):
-    expected, script = ranks.run(_under_gloo, 3), [*SCRIPT, "collectives_then_ddp"]
+def test_machines_of_two_sizes_are_one_job_that_behaves_as_under_gloo(tmp_path):
+    commands.run([*commands.torchrun(3), *SCRIPT, "under_gloo"], tmp_path)
+    expected, script = saved(tmp_path, 3), [*SCRIPT, "collectives_then_ddp"]
     with machines(tmp_path, ["--nproc-per-node", "2", *script], ["--node-rank=0", *script]) as job:
         large, small = ended(job)
     assert "has ranks 1 to 2 of 3, on 2 machine(s). Rank 0 is on " in large
@@ -94,7 +91,7 @@ def test_machines_of_two_sizes_are_one_job_that_behaves_as_under_gloo(ranks, tmp
     [("error", r"has failed: KeyError: 'no such column'"), ("kill", "ended without a word")],
 )
 def test_a_failure_ends_all_ranks_and_they_start_again(tmp_path, fault, message):
-    script = ["--max-restarts", "1", *SCRIPT, "regression", "60", fault]
+    script = ["--max-restarts", "1", *SCRIPT, "regression", "200", fault]
     with machines(tmp_path, ["--node-rank", "0", *script], script) as job:
         outputs = ended(job)
     assert re.search(rf"rank 0 ends, because rank 1 on \S+ {message}", outputs[0])

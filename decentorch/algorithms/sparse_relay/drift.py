@@ -32,7 +32,7 @@ _EARLY_STEPS = 64
 # SGD diverges if more of the run's steps than this are taken from the same model at once.
 _MOST_STEPS_AT_ONCE = 3.3
 # Packets delay an update as momentum does, so the inner optimizer keeps at most this much.
-_MOST_MOMENTUM = 0.25
+MOST_MOMENTUM = 0.25
 # The share rate / (wait + lag) of a packet's gradient becomes offset. More would make it swing.
 _OFFSET_RATE, _OFFSET_LAG = {True: 10.0, False: 1.0}, {True: 64, False: 16}
 
@@ -127,7 +127,7 @@ class Drift(Stateful):
         updates="_updates",
     )
 
-    total_share = 1.0
+    total_share, most_momentum = 1.0, MOST_MOMENTUM
 
     def __init__(self, x: Flat, shared: SharedModel, is_adaptive: bool) -> None:
         self.shared, self._is_adaptive = shared, is_adaptive
@@ -145,7 +145,7 @@ class Drift(Stateful):
         """Take a local step. A `discount` below 1 makes a late gradient count for less."""
         self.own = self.own or self._own_factor(local, schedule, share)
         sample = local.sample_gradient() if self.skew.count_step() else None
-        step = LocalStep(self.own * discount, _MOST_MOMENTUM, self.shared.offsets)
+        step = LocalStep(self.own * discount, self.most_momentum, self.shared.offsets)
         report = local.descend_apart(step)
         if sample is not None:
             self.skew.observe_gradient(sample.to(self.size.device), self._beside(report.steps))

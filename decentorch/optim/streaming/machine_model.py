@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from decentorch.algorithms.sparse_relay.drift import Schedule
+from decentorch.algorithms.sparse_relay.drift import MOST_MOMENTUM, Schedule
 from decentorch.comm import Communicator
 from decentorch.comm.open.machine import Machine
 from decentorch.errors import MismatchError
@@ -54,9 +54,11 @@ class MachineModel:
         packets: This rank's shared model, once there is one.
         others: Its tensors that no packet changes.
         has_changed: Whether the last join has brought other parameters.
+        most_momentum: The cap on the inner optimizer's momentum.
     """
 
     packets: Packets
+    most_momentum = MOST_MOMENTUM
 
     def __init__(
         self,
@@ -164,6 +166,7 @@ class MachineModel:
         self._replica.begin_exchange(self._replica.read())
         vars(self).pop("packets", None)  # The old z's memory is not needed beside the new one's.
         self.packets, self._digests = Packets(self._replica, self._machine, self._offload), {}
+        self.packets.drift.most_momentum = self.most_momentum
 
     def _descend(self, group: int, interval: int, share: float, discount: float) -> bool:
         if (device := self.packets.x.parts[0].device).type == "cuda":

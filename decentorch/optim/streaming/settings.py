@@ -35,9 +35,9 @@ class LearningRates:
 
     def correct(self) -> None:
         """A schedule that multiplies the last rate needs no correction, and stays nearer to it."""
-        for index, (group, factor) in enumerate(
-            zip(self._inner.param_groups, self._factors, strict=True)
-        ):
+        # A group that has been added since has no factor.
+        for index, factor in enumerate(self._factors):
+            group = self._inner.param_groups[index]
             if (
                 factor != 1
                 and (rate := _rate(group))
