@@ -6,8 +6,8 @@ OLDEST ?= .venv-oldest
 BUILD_FILES := pyproject.toml setup.py decentorch/mixing/drift/kernels.c
 # The tests that lean most on torch and on the other dependencies.
 OLDEST_TESTS := decentorch tests/test_docs.py tests/test_released.py \
-	$(addprefix tests/,cli comm data integrations problems topology training) \
-	tests/recipes/test_frameworks.py \
+	$(addprefix tests/,cli comm data integrations launcher problems topology training) \
+	tests/recipes/test_frameworks.py tests/recipes/test_unchanged_scripts.py \
 	$(addprefix tests/optim/test_,drop_in.py frozen.py parameters.py wrapper.py)
 # The tests start hundreds of processes, and each would compile the same modules again.
 unexport PYTHONDONTWRITEBYTECODE

@@ -7,10 +7,11 @@ use_directory_urls: false # The links then also work in a copy opened from disk.
 nav:
   - Start:
       - index.md
+      - decentorch run: run.md
+      - internet.md
+  - Wrapping the optimizer:
       - Tutorial: tutorial.md
       - dt.auto: auto.md
-      - internet.md
-  - Your code:
       - own-loop.md
       - frameworks.md
       - checkpoints.md

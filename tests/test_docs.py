@@ -22,7 +22,7 @@ def commands():
     for page in PAGES:
         for block in blocks(page, "sh"):
             yield from re.findall(
-                r"\bdecentorch ((?:train|topology|serve|check)\b.*)", block.replace("\\\n", "")
+                r"\bdecentorch ((?:train|topology|serve|check|run|invite|remove|status|pull)\b.*)", block.replace("\\\n", "")
             )
 
 
@@ -76,7 +76,7 @@ def test_commands_are_accepted(command):
         config.build_topology(config.run.nodes or 5)
         return 0
 
-    if command.startswith(("serve", "check")):  # tests/open runs these.
+    if not command.startswith(("train", "topology")):  # tests/open and tests/launcher run these.
         assert app.parse(shlex.split(command, comments=True))
         return
     with mock.patch("decentorch.cli.train.run", check_only):

@@ -132,7 +132,7 @@ def tunnel(hosts, folder, near, far):
     settings = f"HostKey={folder}/host AuthorizedKeysFile={folder}/user.pub StrictModes=no"
     settings += " PidFile=none UsePAM=no GatewayPorts=clientspecified"
     sshd = [shutil.which("sshd"), "-D", "-f", os.devnull, *(f"-o{s}" for s in settings.split())]
-    (manual,) = re.findall(r"^ssh .*-R.*", (commands.ROOT / "docs/organising.md").read_text(), re.M)
+    (manual,) = re.findall(r"^ssh .*-R.*", (commands.ROOT / "docs/internet.md").read_text(), re.M)
     ssh = manual.replace("user@example.org", hosts.address(far)).split()
     ssh[1:1] = ["-F", os.devnull, "-i", folder / "user", "-oConnectionAttempts=30"]
     ssh[1:1] = ["-oStrictHostKeyChecking=no", f"-oUserKnownHostsFile={os.devnull}"]
