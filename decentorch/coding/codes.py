@@ -1,4 +1,4 @@
-"""Codes that let the whole gradient be put together without some of the nodes."""
+"""Gradient codes, with which the full gradient can be recovered from a subset of the nodes."""
 
 from typing import Literal, get_args
 
@@ -18,23 +18,23 @@ _DECODING_TOLERANCE = 1e-9
 
 
 class GradientCode:
-    """Deals n partitions of the data to n nodes, so that any n - s nodes cover all of it.
+    """Assigns n partitions of the data to n nodes, so that any n - s nodes cover all of it.
 
     A node's loss is the weighted sum of the mean losses on its `partitions`. Its weights add up
     to 1, so that the loss has its usual size, and weight decay keeps its meaning.
 
     Args:
         n: The number of nodes, and of partitions.
-        stragglers: s, the nodes that a node can do without, be they absent or not its neighbors.
-            Each node holds about s + 1 partitions.
+        stragglers: s, the number of nodes whose gradients a node may miss, because they are absent
+            or not its neighbors. Each node holds about s + 1 partitions.
         kind: "binary" puts the nodes into s + 1 classes, by their number modulo s + 1, and each
-            class shares out all partitions once. The others are those of Tandon et al.:
+            class holds every partition once. The others are those of Tandon et al.:
             "fractional" repetition, which needs s + 1 to divide n, and the random "cyclic" code,
             whose weights may be large and negative.
-        seed: For the cyclic code.
+        seed: The random seed of the cyclic code.
 
     Attributes:
-        matrix: B, where entry [node, partition] is that weight.
+        matrix: B, where entry [node, partition] is the partition's weight in the node's loss.
 
     Examples:
         >>> GradientCode(4, stragglers=1).partitions(3)
@@ -59,23 +59,23 @@ class GradientCode:
         return f"GradientCode({self.size}, {self.stragglers}, {self.kind!r}{seed})"
 
     def partitions(self, node: int) -> dict[int, float]:
-        """The partitions that this node must hold, each with its weight in the node's loss."""
+        """Return the partitions that this node must hold, each with its weight in its loss."""
         check_count("node", node, least=0)
         if node >= self.size:
             raise UsageError(f"The code is for nodes 0..{self.size - 1}, not for node {node}.")
         return {int(p): float(self.matrix[node, p]) for p in np.flatnonzero(self.matrix[node])}
 
     def padded(self) -> tuple[Ints, Floats]:
-        """All nodes' partitions and weights in rows of one length, filled up with weight 0."""
+        """Return each node's partitions and weights, padded to equal length with weight 0."""
         held = self.matrix != 0
         partitions = np.argsort(~held, axis=1, kind="stable")[:, : held.sum(1).max()]
         weights = np.take_along_axis(self.matrix, partitions, axis=1)
         return np.where(weights != 0, partitions, partitions[:, :1]), weights
 
     def decode(self, heard: Mask) -> Floats | None:
-        """Weights on the flagged nodes' gradients that give the mean over all partitions.
+        """Return weights on the `heard` nodes' gradients that give the mean over all partitions.
 
-        They use every node that can be used. None if these nodes do not suffice.
+        Every node that can contribute gets a weight. Return None if these nodes do not suffice.
         """
         weights = self._least_squares(heard) if self.kind == "cyclic" else self._all_covers(heard)
         error = np.abs(self.size * weights @ self.matrix - 1).max()
@@ -87,7 +87,7 @@ class GradientCode:
         return weights
 
     def _all_covers(self, heard: Mask) -> Floats:
-        """The mean over all ways to lay heard nodes' stretches end to end across the data."""
+        """Average the decoding weights of all exact covers of the data by `heard` nodes' ranges."""
         nodes = np.flatnonzero(heard)
         nodes = nodes[np.argsort(self._first[nodes], kind="stable")]
         ways_to, ways_on = np.zeros((2, self.size + 1))
@@ -118,7 +118,7 @@ def _check(n: int, stragglers: int, kind: str, seed: int) -> None:
 
 
 def _stretches(n: int, stragglers: int, kind: CodeKind) -> tuple[Ints, Ints]:
-    """Each node's first partition, and the one after its last."""
+    """Return the start and the exclusive end of each node's range of partitions."""
     nodes, classes = np.arange(n), stragglers + 1
     if kind == "fractional":
         first = nodes % (n // classes) * classes
@@ -128,9 +128,10 @@ def _stretches(n: int, stragglers: int, kind: CodeKind) -> tuple[Ints, Ints]:
 
 
 def _cyclic(n: int, stragglers: int, seed: int) -> Floats:
-    """Rows on s + 1 consecutive partitions, in the null space of a random matrix that holds 1.
+    """Return the cyclic code's B, in which row i is nonzero on the partitions i..i + s, modulo n.
 
-    A draw's weights are heavy-tailed, so this keeps the mildest of several.
+    The rows lie in the null space of a random matrix H with H 1 = 0. The weights are heavy-tailed,
+    so of several draws this keeps the one whose largest l1 norm of a row is smallest.
     """
 
     def draw(index: int) -> Floats:

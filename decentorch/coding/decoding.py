@@ -16,12 +16,13 @@ from decentorch.topology.weights import Kind, Mixing
 
 
 class Decoding:
-    """The paper's A_fit: each node's decoding weights over their l1 norm, split by their sign.
+    """The CDGD paper's A_fit: each node's decoding weights divided by their l1 norm, split by sign.
 
-    A node that is absent, or hears too few others, has a row of zeros.
+    A node that is absent, or receives from too few others, has a row of zeros.
 
     Attributes:
-        positive: The links with positive weights; `negative`, the others, with the sign removed.
+        positive: The topology of the positive weights.
+        negative: The topology of the negative weights, as absolute values.
         is_signed: Whether negative weights can occur.
         stretch: The factor on the updates that undoes, on average, the division by the norms.
     """
@@ -45,7 +46,7 @@ class Decoding:
         self.negative = _Weighted(topology, lambda k: (-self._fit(k)).clip(min=0))
 
     def idle(self, round: int) -> Mask:
-        """The nodes that cannot decode in this round."""
+        """Return a mask of the nodes that cannot decode in this communication round."""
         idle = np.count_nonzero(self._weights_in(round), axis=1) == 0
         if not self._warned and (stuck := idle & self._topology.presence(round)).any():
             self._warned = True
@@ -80,7 +81,7 @@ class Decoding:
             )
 
     def _stretch(self) -> float:
-        """1 / sum(π_i / norm_i). On the way, check that the weights lead to one consensus."""
+        """Return 1 / sum(π_i / norm_i). Raise if the weights do not lead to a single consensus."""
         size, rounds = self._code.size, self._topology.probed_rounds
         mixing, reach = np.zeros((size, size)), np.zeros(size)
         for round in rounds:
@@ -109,7 +110,7 @@ class Decoding:
 
 
 def unheard_nodes(topology: Topology) -> int:
-    """The most that a node misses in a round. If the schedule is random, the median."""
+    """Return the most nodes that any node misses in a round, or a random schedule's median."""
     heard = np.stack([_heard(topology, round).sum(1) for round in topology.probed_rounds])
     counts = heard[heard > 0]
     return topology.size - int(counts.min() if topology.periodic else np.median(counts))
@@ -122,7 +123,7 @@ def _heard(topology: Topology, round: int) -> Mask:
 
 
 class _Weighted(Topology):
-    """The links and weights of a matrix for each round, whatever its rows add up to."""
+    """A topology with the weights `matrix_in(round)`, whose rows need not add up to 1."""
 
     def __init__(self, timing: Topology, matrix_in: Callable[[int], Floats]) -> None:
         self._matrix_in = matrix_in

@@ -1,7 +1,7 @@
 """Averaging plain tensors over a network, without an optimizer.
 
-Every rank calls these with its own tensor. In the simulator the tensor has a leading axis of
-nodes. The input is left unchanged.
+All ranks must call these functions, each with its own tensor. In the simulator the tensor has a
+leading axis of nodes. The input is left unchanged.
 """
 
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ def gossip(
     communicator: Communicator | None = None,
     trace: bool = False,
 ) -> Tensor:
-    """Repeat x <- Wx with row-stochastic weights.
+    """Return `values` after `rounds` rounds of x <- Wx, with row-stochastic weights W.
 
     The nodes agree on the π-weighted mean, which is the true mean only if π is uniform.
     With `trace`, the result has a new first axis with the values after 0, 1, ... `rounds` rounds.
@@ -49,7 +49,7 @@ def gossip(
     """
     run = _Averaging("gossip", values, topology, communicator, rounds, trace)
     with run.agreement("row"):
-        pass  # It has no settings of its own to check.
+        pass  # Plain gossip has no settings of its own to check.
     return run.result(run.net.mixer("values", run.state))
 
 
@@ -62,10 +62,10 @@ def corrected_gossip(
     trace: bool = False,
     warmup_rounds: int | None = None,
 ) -> Tensor:
-    """Gossip from x / (Nπ), which reaches the true mean without any out-degree.
+    """Run gossip from x / (Nπ), which converges to the true mean without knowing out-degrees.
 
-    This is Lemma II.1 of the DT-GO paper. The warm-up goes through the same rounds as the
-    averaging, so the result is exact on random schedules too. Otherwise as `gossip`.
+    This is Lemma II.1 of the DT-GO paper. The warm-up that learns π uses the same sequence of
+    graphs as the averaging, so the result is exact on random schedules too. Otherwise as `gossip`.
     """
     run = _Averaging("corrected gossip", values, topology, communicator, rounds, trace)
     with run.agreement("row", None, warmup_rounds):
@@ -85,9 +85,10 @@ def push_sum(
     compressor: Compressor | None = None,
     gamma: float | None = None,
 ) -> Tensor:
-    """Reach the true mean with column-stochastic weights: out-degrees, but no warm-up.
+    """Run push-sum, which converges to the true mean with column-stochastic weights.
 
-    `compressor` and `gamma` are as for `PushSum`. Otherwise as `gossip`.
+    Each node must know its out-degree, but there is no warm-up. `compressor` and `gamma` are as
+    for `PushSum`. Otherwise as `gossip`.
     """
     run = _Averaging("push-sum", values, topology, communicator, rounds, trace)
     with run.agreement("column", compressor, gamma):
@@ -106,7 +107,7 @@ def surplus_gossip(
     gamma: float | None = None,
     window: int = 1,
 ) -> Tensor:
-    """Reach the true mean by surplus consensus, on whole or sparse messages.
+    """Run surplus consensus, which converges to the true mean with dense or sparse messages.
 
     This is Di-CS-AC, Algorithm 1 of the Di-CS-SVRG paper. `compressor`, `gamma` and `window` are
     as for `DiCSSVRG`. Otherwise as `gossip`.
@@ -132,6 +133,8 @@ def warm_up(
     warmup_samples: int | None = None,
 ) -> StationaryWeights:
     """Learn N and each local node's π by gossiping tables of node ids, as DT-GO does.
+
+    All ranks must call it.
 
     Args:
         warmup_rounds: Raise `WarmupError` if π has not settled by then. The default is 20,000
@@ -166,7 +169,7 @@ def _context(
 
 @dataclass
 class _Averaging:
-    """One call of a method. After `agreement`, it has a `net` on which to mix its `state`."""
+    """One call of an averaging function. `agreement` sets its `net` and the `state` to mix."""
 
     method: str
     values: Tensor
@@ -179,7 +182,10 @@ class _Averaging:
     def agreement(
         self, kind: Kind, compressor: Compressor | None = None, *settings: object
     ) -> Iterator[Topology]:
-        """Check the method's own `settings` inside, where an error reaches all ranks."""
+        """Validate the arguments, check that all ranks passed the same, and yield the topology.
+
+        The caller validates its own `settings` in the `with` block, so that all ranks get an error.
+        """
         method, values = self.method, self.values
         if not isinstance(values, Tensor):
             raise UsageError(f"{method} averages a torch.Tensor, not {type(values).__name__}.")
@@ -197,7 +203,7 @@ class _Averaging:
             if isinstance(compressor, Rotating):
                 raise UsageError(f"{method} has not been shown to converge with slices. Use TopK.")
             yield (chosen := resolve(self.topology, communicator.size))
-            if compressor and kind == "column":  # So no push-sum weight needs to travel.
+            if compressor and kind == "column":  # Avoids sending push-sum weights.
                 chosen = chosen.balanced_if_possible()
             context = _context(method.capitalize(), setup, communicator, chosen, kind)
             setup["tensor"] = f"{values.dtype} of shape {tuple(values.shape)}"

@@ -1,4 +1,4 @@
-"""What all mixers share: one interface, and the links on which they run."""
+"""The `Mixer` base class, and the `Context` in which mixers communicate."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -21,11 +21,11 @@ _CPU = torch.device("cpu")
 
 @dataclass(frozen=True)
 class Context:
-    """The nodes, the links between them, the weights in use, and the running cost.
+    """The communicator, topology and kind of weights that mixers use, and their traffic counters.
 
     Attributes:
-        present: If some nodes are absent, and so have no links: a flag for each node.
-        compact: The topology on the others alone, if it differs from `topology`.
+        present: A mask of the nodes that take part, or None if all do. The others have no links.
+        compact: The topology on the present nodes only, if it differs from `topology`.
         opened: The channels and routers that `drain` waits for.
     """
 
@@ -43,7 +43,7 @@ class Context:
 
     @property
     def graph(self) -> Topology:
-        """The topology from which to work out constants, such as step sizes."""
+        """The topology without absent nodes, from which constants such as step sizes are found."""
         return self.compact or self.topology
 
     def channel(self, like: Tensor) -> Channel:
@@ -60,22 +60,26 @@ class Context:
             each.drain()
 
     def ones(self) -> Tensor:
-        """One number for each local node; in float64 on the CPU, whatever the model uses."""
+        """Return ones of shape (local nodes, 1), in float64 on the CPU whatever the model uses."""
         return torch.ones(len(self.communicator.nodes), 1, dtype=torch.float64, device="cpu")
 
     def device_for_scales(self, model: Flat | None) -> torch.device:
-        """Where to mix numbers that scale the model. From NCCL, the host would wait for them."""
+        """Return the device on which to mix scalars that multiply the model.
+
+        This is the GPU if a real rank's model is on a single one, because reading the scalars back
+        from NCCL would block the host. Otherwise it is the CPU.
+        """
         devices = {part.device for part in model or []}
         is_on_one_gpu = [device.type for device in devices] == ["cuda"]
         return devices.pop() if is_on_one_gpu and not self.communicator.stacked else _CPU
 
 
 class Mixer(Stateful, ABC):
-    """Mixes one `Flat` in place. A round is `start()`, any local update, and `finish()`.
+    """Mixes one `Flat` in place. A communication round is `start()`, an update, and `finish()`.
 
     Attributes:
-        weight: Under push-sum, what the value is to be multiplied by to give the node's mass.
-        gamma: The consensus step, in the mixers that have one.
+        weight: The push-sum weight w. The node's mass is w times its value.
+        gamma: The consensus step size, in the mixers that have one.
         recent: A copy of the value from before the local update, if the mixer keeps one anyway.
     """
 
@@ -85,15 +89,15 @@ class Mixer(Stateful, ABC):
 
     @abstractmethod
     def start(self) -> None:
-        """Send what may leave before the local update. A second call does nothing."""
+        """Send the messages that need not wait for the local update. A second call does nothing."""
 
     @abstractmethod
     def finish(self) -> None:
-        """Send what has not left yet, and mix in what is due."""
+        """Send the remaining messages, and mix in those that arrive in this round."""
 
     def forget_older_values(self) -> None:
-        """The value was replaced from outside: keep older messages from undoing that."""
+        """Keep older messages from undoing an external write to the value, such as a load."""
 
     def forget_older_entries(self, written: list[list[slice]] | None) -> None:
-        """The same, if it is known where each part was written to. Most mixers need not know."""
+        """Like `forget_older_values`, given the slices of each part that were written, if known."""
         self.forget_older_values()

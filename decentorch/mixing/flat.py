@@ -1,4 +1,4 @@
-"""A network's state in several dtypes, handled as one vector."""
+"""`Flat`: a model's state in several dtypes, handled as one vector."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from torch import Tensor
 from decentorch._state import Stateful, keys
 from decentorch.errors import UsageError
 
-# Numbers in one process's copies of other nodes' models: 8 GiB in float32.
+# The limit on the elements in one process's copies of other nodes' models: 8 GiB in float32.
 MAX_NUMBERS = 2**31
-# A number, or one for each local node in a column, which is on the CPU or on the model's GPU.
+# A scalar, or a tensor of shape (local nodes, 1) on the CPU or on the model's GPU.
 Scale = float | Tensor
 
 
@@ -34,15 +34,15 @@ class Flat(Stateful):
         return Flat(part.clone() for part in self)
 
     def on_host(self) -> Flat:
-        """Itself if it is there already, and else a copy."""
+        """Return self if all parts are on the CPU, and otherwise a copy on the CPU."""
         return self if all(part.is_cpu for part in self) else Flat(part.cpu() for part in self)
 
     def precise_zeros(self) -> Flat:
-        """For running sums, which half precision would let drift."""
+        """Return zeros in at least float32, for running sums that would drift in half precision."""
         return Flat(torch.zeros_like(part, dtype=at_least_single(part.dtype)) for part in self)
 
     def narrowed(self, dtype: torch.dtype | None) -> Flat:
-        """A copy, in `dtype` where a part is real and wider than that."""
+        """Return a copy in which floating-point parts wider than `dtype` are cast to it."""
 
         def own(part: Tensor) -> torch.dtype:
             is_wider = dtype and part.is_floating_point() and part.itemsize > dtype.itemsize
@@ -51,7 +51,7 @@ class Flat(Stateful):
         return Flat(part.to(own(part), copy=True) for part in self)
 
     def copy_(self, other: Flat, scale: Scale = 1.0) -> Flat:
-        """self <- scale other."""
+        """Set self <- scale * other."""
         is_plain = is_one(scale)
         for mine, theirs in zip(self.parts, other.parts, strict=True):
             if is_plain:
@@ -61,7 +61,7 @@ class Flat(Stateful):
         return self
 
     def copy_rows_(self, other: Flat, rows: Tensor) -> None:
-        """`rows` has a flag for each local node, on the CPU."""
+        """Copy the rows selected by `rows`, a CPU mask of the local nodes, from `other`."""
         for mine, theirs in zip(self.parts, other.parts, strict=True):
             chosen = rows.nonzero()[:, 0]
             mine[beside(mine, chosen)] = theirs[beside(theirs, chosen)].to(mine)
@@ -93,14 +93,14 @@ class Flat(Stateful):
         return self
 
     def stretch_from_(self, origin: Flat, scale: Scale) -> None:
-        """self <- origin + scale (self - origin)."""
+        """Set self <- origin + scale * (self - origin)."""
         for mine, theirs in zip(self, origin, strict=True):
             weight = _factor(1 - scale, mine)
             mine.lerp_(theirs, weight.to(mine.dtype) if isinstance(weight, Tensor) else weight)
 
 
 def beside(like: Tensor, tensor: Tensor) -> Tensor:
-    """A tensor from the CPU on the device of `like`. Indexing by it there makes no one wait."""
+    """Move a CPU tensor to the device of `like`, so that indexing with it does not synchronize."""
     return tensor if like.is_cpu else tensor.to(like.device, non_blocking=True)
 
 
@@ -118,13 +118,13 @@ def check_room(copies: int, model: Flat, what: str, advice: str) -> None:
 
 
 def as_scale(column: Tensor) -> Scale:
-    """A plain number if all nodes have the same, which is quicker to work with."""
+    """Return a float if all nodes have the same value, which is faster, and else the column."""
     return float(column[0]) if (column == column[0]).all() else column
 
 
 def is_one(scale: Scale) -> bool:
     if isinstance(scale, Tensor):
-        if not scale.is_cpu:  # Finding out would make the host wait.
+        if not scale.is_cpu:  # Reading the value would synchronize with the GPU.
             return False
         return scale.item() == 1 if scale.numel() == 1 else bool((scale.numpy() == 1).all())
     return scale == 1

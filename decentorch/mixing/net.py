@@ -1,4 +1,4 @@
-"""`Net`: an algorithm's way to the network, which also keeps track of what it hands out."""
+"""`Net`: the interface through which an algorithm creates mixers and calls collectives."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ _Part = TypeVar("_Part", bound=Stateful | Tensor)
 
 @dataclass(frozen=True)
 class Options:
-    """How the user wants messages to travel, whatever the algorithm."""
+    """The user's communication settings that are common to all algorithms."""
 
     overlap: bool = False
     wire: torch.dtype | None = None
@@ -47,17 +47,17 @@ class Options:
 
 
 class Net(Stateful):
-    """Makes mixers as the options say, and drains, resets and saves what it has made.
+    """Creates an algorithm's mixers according to `options`, and saves and loads their state.
 
     Each `name` is a key of the checkpoint.
 
     Attributes:
         size: N, the number of nodes that take part.
-        first_round: The steps that were taken before this exchange began, with its round 0.
+        first_round: The step count when this exchange began, at its communication round 0.
         full_size: The number of nodes with which the run was set up.
         recent: A copy of the model from before the local update, if the algorithm keeps one.
-        slots: Where each parameter lies in the model.
-        loading: The saved exchange that is about to be loaded, if any.
+        slots: The position of each parameter in the flat model.
+        loading: The state dict of the exchange that is about to be loaded, if any.
     """
 
     slots: list[Slot]
@@ -73,7 +73,7 @@ class Net(Stateful):
         self.recent: Flat | None = None
 
     def keep(self, name: str, part: _Part, role: Role | None = None) -> _Part:
-        """Put a `Flat`, a tensor or a mixer into checkpoints. Loading overwrites it in place."""
+        """Register a `Flat`, tensor or mixer for checkpoints. Loading overwrites it in place."""
         if name in self._kept:
             raise UsageError(f"The algorithm uses the name {name!r} twice. Each needs its own.")
         self._kept[name] = part
@@ -91,18 +91,20 @@ class Net(Stateful):
         lagged: bool = False,
         gamma: float | None = None,
     ) -> Mixer:
-        """A mixer for `value`, under the plan's weights unless others are given.
+        """Create and register a mixer for `value`. `weights` overrides the context's kind.
 
-        A "model" is something to agree on; under column weights that takes push-sum. It leaves in
-        `start` if `lagged` or with overlap, and else in `finish`. A "conserved" value keeps its
-        sum: it leaves in `start`, and must not be written to until `finish`.
+        With the role "model", the nodes are to reach consensus on the value, which under
+        column-stochastic weights uses push-sum. It is sent in `start` if `lagged` or with overlap,
+        and otherwise in `finish`. With the role "conserved", mixing preserves its sum over the
+        nodes. It is then sent in `start`, and must not be written to until `finish`.
         """
         context, options = replace(self.context, kind=weights or self.context.kind), self.options
         wire: dict[str, Any] = {"wire": options.wire, "turns": options.slices}
         lagged, sparsifier = lagged or options.overlap, options.sparsifier
         mixer: Mixer
         if role == "conserved":
-            # What rounding leaves behind would count with another π in the next round.
+            # Send full precision: the rounding error that a node keeps would be weighted by a
+            # different π in the next communication round, which changes the sum.
             if context.kind == "row" and context.graph.has_changing_pi:
                 wire["wire"] = None
             mixer = DenseMixer(context, value, lagged=True, steady=True, **wire)
@@ -134,9 +136,10 @@ class Net(Stateful):
         *,
         model: Flat | None = None,
     ) -> Pi:
-        """Each node's share in row-stochastic consensus: from a warm-up, or a running estimate.
+        """Return π, each node's weight in row-stochastic consensus. All ranks must call it.
 
-        Given the `model`, a running estimate stays on its GPU.
+        π comes from a warm-up, or with `online` from a running estimate, which stays on the GPU of
+        `model` if that is given.
         """
         if online:
             return self.keep("pi", OnlineWeights(self.context, model=model))
@@ -145,13 +148,13 @@ class Net(Stateful):
         return self.keep("pi", learned)
 
     def all_reduce(self, value: Flat) -> Flat:
-        """Replace each node's value with the sum over all nodes."""
+        """Replace each node's value with the sum over all nodes. All ranks must call it."""
         for part in value:
             self.context.communicator.all_reduce(part, "sum", self.context.stats)
         return value
 
     def broadcast(self, value: Flat) -> Flat:
-        """Replace each node's value with that of the first that takes part."""
+        """Replace each node's value with the first present node's. All ranks must call it."""
         network, first = self.context.communicator, int(self.context.members.argmax())
         if first:
             value.fill_rows_(torch.tensor(network.nodes, device="cpu") != first, 0)
@@ -162,15 +165,15 @@ class Net(Stateful):
             )
         return value
 
-    # What follows serves the runtime.
+    # The methods below are for the runtime.
 
     @property
     def model(self) -> Mixer | None:
-        """The first mixer of a model, which is that of the parameters."""
+        """The mixer of the parameters, which is the first one with the role "model"."""
         return self._models[0] if self._models else None
 
     def send_ahead(self) -> None:
-        """With overlap, the next round's models travel during the forward and backward pass."""
+        """With overlap, send the models now, so that they travel during forward and backward."""
         for mixer in self._models if self.options.overlap else []:
             mixer.start()
 

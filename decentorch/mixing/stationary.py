@@ -17,28 +17,30 @@ from decentorch.mixing.flat import Flat, Scale, as_scale
 from decentorch.mixing.mixers.dense import DenseMixer
 from decentorch.topology import Topology
 
-# The warm-up aims for this relative disagreement on π, and at its last round accepts the other.
+# The warm-up stops once the nodes' estimates of π differ by less than _TARGET, relatively. If it
+# runs out of warm-up rounds first, it accepts up to _ACCEPTABLE.
 _TARGET = 1e-13
 _ACCEPTABLE = 1e-8
 _ROUNDS_PER_PHASE = 20_000
 _LARGE_CORRECTION = 20
-# Numbers in one process's table of estimates: 512 MiB, of which a few copies exist.
+# The limit on the entries in one process's tables of estimates: 512 MiB, held in a few copies.
 _MAX_ENTRIES = 2**26
-# On a random schedule: the warm-ups to average, and the table size at which to settle for fewer.
+# On a random schedule, average _SAMPLES warm-ups, or fewer if samples x N² would exceed
+# _SAMPLED_ENTRIES. More samples give a more accurate π, but cost memory and traffic.
 _SAMPLES = 256
 _SAMPLED_ENTRIES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class StationaryWeights(Stateful):
-    """What the nodes in this process have learned about the network.
+    """The result of a warm-up: N and π, as the nodes in this process have learned them.
 
     Attributes:
-        size: N, the number of nodes that they heard of.
+        size: N, the number of nodes from which they received a value, directly or not.
         weights: Their own π in each phase, of shape (phases, local nodes).
         totals: The sum of all nodes' π as each of them sees it, in the same shape. It is
             less than 1 with delays, because messages in flight hold the rest.
-        rounds: How many rounds it took; 0 if π was known to be uniform.
+        rounds: The number of warm-up rounds; 0 if π was known to be uniform.
     """
 
     size: int
@@ -47,7 +49,7 @@ class StationaryWeights(Stateful):
     rounds: int
 
     def correction(self, round: int) -> Scale:
-        """1 / (N π) for what a node adds just before it sends in this round."""
+        """Return 1 / (N π), the factor on an update made just before this communication round."""
         return self._corrections[round % len(self.weights)]
 
     def total(self, round: int) -> Scale:
@@ -55,7 +57,7 @@ class StationaryWeights(Stateful):
 
     @cached_property
     def _corrections(self) -> list[Scale]:
-        # N times 1/N need not round to 1.
+        # If π is known to be uniform, use exact ones: N * (1 / N) may not round to 1.
         by_phase = 1 / (self.size * self.weights) if self.rounds else self.totals
         return list(map(as_scale, by_phase[:, :, None]))
 
@@ -84,7 +86,7 @@ class StationaryWeights(Stateful):
 class Dictionaries(Stateful):
     """Each node's table from node ids to weights, which row-stochastic gossip turns into π.
 
-    Table t starts in round t as {own id: 1} and tends to π_t, where π_t = π_{t+1} W_t.
+    Table t starts in warm-up round t as {own id: 1} and tends to π_t, where π_t = π_{t+1} W_t.
     All tables share the same messages.
     """
 
@@ -113,15 +115,15 @@ class Dictionaries(Stateful):
             self._own[:, self.round] = 1
 
     def own(self) -> Tensor:
-        """Each local node's entry for itself, of shape (local nodes, tables)."""
+        """Return each local node's estimate of its own π, of shape (local nodes, tables)."""
         return self._own.contiguous()
 
 
 class OnlineWeights(Dictionaries):
-    """π as the FROST paper has it: a running estimate, which starts at 1."""
+    """A running estimate of π that starts at 1, as in the FROST paper."""
 
     def correction(self, round: int) -> Tensor:
-        """1 / (N π) as it stands, as a column. Each call mixes the estimates once."""
+        """Return the current 1 / (N π) as a column, then mix once. All ranks must call it."""
         correction = 1 / (self._size * self.own())
         self.advance()
         return correction
@@ -152,9 +154,10 @@ def check_online(topology: Topology, algorithm: str) -> None:
 def stationary_weights(
     context: Context, *, max_rounds: int | None = None, samples: int | None = None
 ) -> StationaryWeights:
-    """π for each phase: uniform where that is known, else from a warm-up.
+    """Return π for each phase, from a warm-up unless it is known to be uniform.
 
-    A schedule that never repeats has no fixed π, so `samples` warm-ups are averaged.
+    All ranks must call it. A non-periodic schedule has no fixed π, so `samples` warm-ups are
+    averaged.
     """
     topology = context.topology
     if context.kind == "doubly" or topology.doubly_stochastic:
@@ -163,7 +166,7 @@ def stationary_weights(
     if topology.periodic:
         return learn(context, topology.phases, 1, max_rounds)
     if samples is None:
-        # From the size alone, so that ranks and the simulator choose alike.
+        # This depends only on N, so that real ranks and the simulator choose the same number.
         samples = max(min(_SAMPLES, _SAMPLED_ENTRIES // topology.size**2), 16)
     return learn(context, topology.phases, -(-samples // topology.phases), max_rounds)
 
@@ -171,8 +174,8 @@ def stationary_weights(
 def learn(context: Context, phases: int, repeats: int, max_rounds: int | None) -> StationaryWeights:
     """Run `phases` x `repeats` warm-ups, and average those that start in the same phase.
 
-    The estimates come from neighbors' messages alone. A collective now and then only decides
-    when to stop, so that all ranks stop, or fail, together.
+    All ranks must call it. The estimates come from neighbors' messages alone. An occasional
+    all-reduce only decides when to stop, so that all ranks stop, or fail, together.
     """
     max_rounds = max_rounds or _ROUNDS_PER_PHASE * context.topology.phases
     private = replace(context, stats=Stats(), opened=[])
@@ -197,7 +200,8 @@ def learn(context: Context, phases: int, repeats: int, max_rounds: int | None) -
     def by_phase(per_table: Tensor) -> Tensor:
         return per_table.view(-1, repeats, phases).mean(1).T.contiguous()
 
-    heard_of = int((tables.values[:, 0] > 0).sum(1).max())  # An absent node hears only itself.
+    # Take the maximum over the local nodes, because an absent node's table holds only itself.
+    heard_of = int((tables.values[:, 0] > 0).sum(1).max())
     totals = by_phase(tables.values.sum(2))
     if context.topology.max_delay == 0:
         totals = torch.ones_like(totals)  # Exactly 1 spares the algorithms a pass over the model.
@@ -205,9 +209,10 @@ def learn(context: Context, phases: int, repeats: int, max_rounds: int | None) -
 
 
 def _run(tables: Dictionaries, context: Context, rounds: int) -> float:
-    """Advance, and return a bound on the relative error of every node's estimates.
+    """Run `rounds` warm-up rounds, and return a bound on the relative error of all estimates.
 
-    Mixing is convex, so π lies between the extremes of all that the nodes and the links hold.
+    Mixing takes convex combinations, so π lies between the minimum and the maximum of the values
+    on the nodes and in flight.
     """
     window = context.topology.max_delay + 1
     extremes = torch.full(

@@ -1,4 +1,4 @@
-"""What the problems share: a linear model, and samples that are dealt to nodes."""
+"""The `Problem` base class: a linear model, with its samples split over the nodes."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -22,9 +22,9 @@ _OUTPUTS = 2**20
 
 
 class Shards(NamedTuple):
-    """Of shape (nodes, samples, ...), so that all nodes are computed at once.
+    """The nodes' data, stacked to shape (nodes, samples, ...) so that all are computed at once.
 
-    A shorter shard is filled up with samples of weight 0.
+    A shorter shard is padded with samples of weight 0.
     """
 
     features: Tensor
@@ -102,7 +102,7 @@ class Problem(ABC):
 
     Args:
         features: Of shape (nodes, samples, d); or (samples, d) together with `nodes`.
-        targets: The same, without the last axis.
+        targets: Of the shape of `features` without its last axis.
         nodes: Cut the samples into this many contiguous shards, whose sizes may differ by one.
         l2: The strength of the penalty.
         intercept: Add a last weight that has a feature of 1, and no penalty.
@@ -110,7 +110,7 @@ class Problem(ABC):
 
     Attributes:
         size: The number of nodes in the whole problem.
-        nodes: Those whose losses this object computes: all of them, unless it came from `local`.
+        nodes: The nodes whose losses this object computes: all, unless it came from `local`.
         shape: The shape of one node's x.
         samples: The most samples that a node has, without a code.
     """
@@ -141,9 +141,9 @@ class Problem(ABC):
         return f"{type(self).__name__}({self.size} nodes, x of shape {self.shape})"
 
     def local(self, communicator: Communicator, code: GradientCode | None = None) -> Self:
-        """The same problem, with the losses of this process's nodes only.
+        """Return a copy of the problem that computes the losses of this process's nodes only.
 
-        With `code`, a node's loss is its coded one for `CDGD`; the shards are the partitions.
+        With `code`, each node has its coded loss for `CDGD`, and the shards are the partitions.
         """
         if not (isinstance(communicator, Communicator) and isinstance(code, GradientCode | None)):
             raise UsageError("local takes a communicator, and may take a dt.GradientCode too.")
@@ -156,11 +156,11 @@ class Problem(ABC):
         return twin
 
     def zeros(self) -> Tensor:
-        """Parameters for an optimizer: a row of zeros for each of `nodes`."""
+        """Return parameters for an optimizer: a row of zeros for each of `nodes`."""
         return torch.zeros(len(self.nodes), *self.shape, dtype=torch.float64, requires_grad=True)
 
     def batch(self, size: int, step: int, *, seed: int = 0) -> Tensor:
-        """Random samples for each node, with replacement, alike on ranks and in the simulator."""
+        """Draw each node's sample indices with replacement, the same on ranks as when simulated."""
         check_count("The batch size", size)
         check_count("step", step, least=0)
         keys = np.array(self.nodes)[:, None] * size + np.arange(size)
@@ -168,14 +168,17 @@ class Problem(ABC):
         return torch.from_numpy((luck * self._own.weights.shape[1]).astype(np.int64))
 
     def losses(self, x: Tensor, batch: Tensor | None = None) -> Tensor:
-        """Each node's f_i at its row of x; with `batch`, an unbiased estimate. Differentiable."""
+        """Return each node's differentiable f_i at its row of x, or its estimate from `batch`.
+
+        The estimate is unbiased.
+        """
         shards, matrix = self._own.sampled(batch), self._as_matrices(x)
         losses = self._loss(_times(shards.features, matrix), shards.targets)
         return (shards.weights * losses).sum(1) + self._penalty(matrix)
 
     @torch.no_grad()
     def gradients(self, x: Tensor, batch: Tensor | None = None) -> Tensor:
-        """The gradients of `losses`, in the shape of x and without autograd."""
+        """Return the gradients of `losses` in the shape of x, computed without autograd."""
         shards, matrix = self._own.sampled(batch), self._as_matrices(x)
         slopes = self._slope(_times(shards.features, matrix), shards.targets)
         gradients = _times(shards.features.mT, slopes * shards.weights[..., None])
@@ -183,7 +186,7 @@ class Problem(ABC):
 
     @torch.no_grad()
     def objective(self, x: Tensor, node_weights: ArrayLike | None = None) -> Tensor:
-        """The mean of all nodes' f_i at x, or at each x along its leading axes.
+        """Return the mean of all nodes' f_i at x, or at each x along its leading axes.
 
         `node_weights` makes that a weighted mean, such as over the nodes that are present.
         """
@@ -197,7 +200,7 @@ class Problem(ABC):
             (each if used.all() else each[used]).flatten(0, 1)
             for each in (self._all.features, self._all.targets, weights)
         )
-        # One product for many points at once, in pieces that bound its memory.
+        # Evaluate many points in one matrix product, in chunks to bound the memory.
         pieces = matrices.split(max(_OUTPUTS // (len(features) * matrices.shape[2]), 1))
         outputs = (torch.einsum("sd,pdc->psc", features, piece) for piece in pieces)
         losses = torch.cat([self._loss(each, targets) @ weights for each in outputs])
@@ -214,7 +217,7 @@ class Problem(ABC):
         return float(self.objective(self.optimum))
 
     def solve(self, node_weights: ArrayLike | None = None) -> Tensor:
-        """The optimum under these weights on the nodes."""
+        """Return the x that minimizes `objective` with these `node_weights`."""
         weights = self._all.weights * self._shares(node_weights)[:, None]
         used = weights > 0
         arrays = self._all.features[used], self._all.targets[used], weights[used], self._penalties
@@ -222,16 +225,16 @@ class Problem(ABC):
         return torch.from_numpy(np.ascontiguousarray(solution)).view(self.shape)
 
     def _encode(self, shards: Shards) -> Tensor:
-        """The targets as `_loss` takes them, with a last axis of outputs."""
+        """Return the targets as `_loss` takes them, with a last axis of outputs."""
         return shards.targets[..., None]
 
     @abstractmethod
     def _loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """Each sample's loss, without the last axis."""
+        """Return each sample's loss, reducing the last axis."""
 
     @abstractmethod
     def _slope(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """Its derivative by the outputs."""
+        """Return the derivative of `_loss` with respect to the outputs."""
 
     @abstractmethod
     def _solve(self, pooled: Pooled) -> Floats: ...
@@ -260,5 +263,5 @@ class Problem(ABC):
 
 
 def _times(matrices: Tensor, columns: Tensor) -> Tensor:
-    """matrices @ columns. With few columns, torch is several times faster at the transpose."""
+    """Return matrices @ columns. With few columns, the transposed form is several times faster."""
     return (columns.mT @ matrices.mT).mT

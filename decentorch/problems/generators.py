@@ -12,10 +12,10 @@ from decentorch.topology.randomness import generator
 def di_cs_svrg_regression(
     nodes: int = 10, samples: int = 200, features: int = 64, *, seed: int = 0
 ) -> LeastSquares:
-    """Problem (40) of the Di-CS-SVRG paper: the sum of a node's squared errors.
+    """Generate problem (40) of the Di-CS-SVRG paper. A node's loss is its sum of squared errors.
 
-    The truth and the rows are Gaussian, and the noise has variance 0.01. Rows have unit length:
-    the paper has them sum to one, which would divide some by almost zero.
+    The true x and the feature rows are Gaussian, and the noise has variance 0.01. Rows have unit
+    length: the paper normalizes them to sum to one, which would divide some by almost zero.
     """
     random = _random("di-cs-svrg", nodes, samples, features, seed)
     rows = random.standard_normal((nodes, samples, features))
@@ -27,7 +27,7 @@ def di_cs_svrg_regression(
 def frost_classification(
     nodes: int = 5, samples: int = 10, features: int = 5, *, l2: float = 1.0, seed: int = 0
 ) -> Logistic:
-    """Problem (33) of the FROST paper: Gaussian features, and labels from a fair coin.
+    """Generate problem (33) of the FROST paper: Gaussian features, and uniformly random labels.
 
     A node's loss is the sum over its samples, and the intercept has no penalty.
     """
@@ -46,10 +46,10 @@ def gaussian_classes(
     l2: float = 1e-3,
     seed: int = 0,
 ) -> MulticlassLogistic:
-    """Overlapping Gaussian classes, with as many features and classes as the Di-CS-SVRG paper's.
+    """Generate overlapping Gaussian classes, with the Di-CS-SVRG paper's feature and class counts.
 
-    That paper's own data are texts. Here the class means are about 2.8 deviations apart, and the
-    samples have about unit length.
+    That paper's own data are texts. Here the class means are about 2.8 standard deviations apart,
+    and the samples have about unit length.
     """
     random = _random("classes", nodes, samples, features, seed)
     check_count("classes", classes, least=2)
@@ -64,10 +64,10 @@ def gaussian_classes(
 def daeron_regression(
     nodes: int = 64, samples: int = 200, features: int = 20, *, seed: int = 0
 ) -> LeastAbsoluteDeviation:
-    """Problem (4) of the DAERON paper: each node has its own truth, and corrupted targets.
+    """Generate problem (4) of the DAERON paper: a true x for each node, and corrupted targets.
 
-    The truths scatter around one from [-5, 5]^d. At each node a random share of up to 60% of the
-    targets is replaced by standard Gaussian noise; the paper does not give its variance.
+    Each true x is a common point from [-5, 5]^d plus Gaussian noise. At each node a random share of
+    up to 60% of the targets is replaced by standard Gaussian noise; the paper gives no variance.
     """
     random = _random("daeron", nodes, samples, features, seed)
     truths = random.uniform(-5, 5, features) + random.standard_normal((nodes, features))

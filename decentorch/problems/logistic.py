@@ -16,13 +16,14 @@ _POLISHING_STEPS = 5
 
 
 class Logistic(Problem):
-    """A sample's loss is log(1 + exp(-b a·x)). `l2` must be above 0, or there may be no optimum.
+    """Binary logistic regression, in which a sample's loss is log(1 + exp(-b a·x)).
 
-    Any two numbers can be the labels, such as 0 and 1, or 1 and 2. The larger is b = +1.
+    `l2` must be above 0, or there may be no optimum.
+    Any two integers can be the labels, such as 0 and 1, or 1 and 2. The larger is b = +1.
     The optimum comes from SciPy's trust-region Newton method.
 
     Attributes:
-        classes: The labels, in rising order.
+        classes: The labels, in ascending order.
     """
 
     def _encode(self, shards: Shards) -> Tensor:
@@ -47,7 +48,7 @@ class Logistic(Problem):
 class MulticlassLogistic(Problem):
     """Softmax regression, where x has a column for each class. Otherwise as `Logistic`.
 
-    Adding one number to all the intercepts changes nothing, so the optimum's add up to 0.
+    Adding a constant to all intercepts changes nothing, so those of `optimum` are centered on 0.
     """
 
     def _encode(self, shards: Shards) -> Tensor:
@@ -108,7 +109,8 @@ def _newton(pooled: Pooled, log_normalizer: Callable[[Floats], Floats]) -> Float
     x = minimize(
         cost_and_gradient, start, jac=True, hessp=curvature, method="trust-ncg", options=limit
     ).x
-    # The cost stops telling points apart at half the digits. Plain Newton steps get the rest.
+    # The trust-region method compares costs, which resolves x to only half of float64's digits.
+    # Plain Newton steps on the gradient get the rest.
     for _ in range(_POLISHING_STEPS):
         hessian = LinearOperator((len(x), len(x)), partial(curvature, x), dtype=float)
         x = min(x, x - minres(hessian, cost_and_gradient(x)[1], rtol=1e-10)[0], key=steepness)

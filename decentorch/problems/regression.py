@@ -9,7 +9,7 @@ from decentorch.topology.links import Floats
 
 
 class LeastSquares(Problem):
-    """A sample's loss is (a·x - b)². The optimum comes from LAPACK's SVD solver.
+    """Linear regression with the loss (a·x - b)². The optimum comes from LAPACK's SVD solver.
 
     Examples:
         >>> problem = LeastSquares([[1.0], [1.0], [1.0], [1.0]], [0, 1, 2, 5], nodes=2)
@@ -31,9 +31,9 @@ class LeastSquares(Problem):
 
 
 class LeastAbsoluteDeviation(Problem):
-    """A sample's loss is |a·x - b|, and `gradients` are subgradients. It takes no penalty.
+    """Linear regression with the loss |a·x - b|. It takes no l2 penalty.
 
-    The optimum comes from the dual linear program, solved by HiGHS.
+    `gradients` returns subgradients. The optimum comes from the dual linear program, by HiGHS.
     """
 
     def _encode(self, shards: Shards) -> Tensor:

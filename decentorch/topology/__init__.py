@@ -1,4 +1,4 @@
-"""Who talks to whom in round k, with what weight and delay."""
+"""Topologies: which node sends to which in each communication round, with weights and delays."""
 
 from decentorch.topology.core import Topology
 from decentorch.topology.diagnostics import Diagnostics

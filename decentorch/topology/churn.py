@@ -1,4 +1,4 @@
-"""Which nodes are present in a round."""
+"""Churn: nodes that leave and join between communication rounds."""
 
 from __future__ import annotations
 
@@ -17,16 +17,17 @@ from decentorch.topology.randomness import generator
 
 @dataclass(frozen=True)
 class Churn:
-    """`present(round)` has a flag for each node. At least one node stays through every change.
+    """A schedule of which nodes are present. At least one node stays through every change.
 
-    `signature` is equal on two ranks only if their churn is.
+    `present(round)` returns a mask of the nodes. Equal `signature`s imply equal schedules, so that
+    ranks can compare theirs.
     """
 
     present: Callable[[int], Mask]
     signature: str
 
     def restrict(self, links: Links, round: int) -> Links:
-        """Keep a link if its sender is there now, and its receiver until the message arrives."""
+        """Keep the links whose sender is present now, and whose receiver stays until delivery."""
         keep = self.present(round)[links.source]
         for age in range(links.delay.max(initial=0) + 1):
             keep &= self.present(round + age)[links.target] | (links.delay < age)

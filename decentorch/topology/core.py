@@ -1,4 +1,4 @@
-"""`Topology`: who sends to whom in each round, with what weight and delay."""
+"""`Topology`: the links of each communication round, with their weights and delays."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ from decentorch.topology.randomness import generator, poisson_cdf, uniform_by_ke
 from decentorch.topology.schedule import Graphs, Schedule, as_schedule, with_matrices
 from decentorch.topology.weights import Kind, Mixing, Rule, mixing_of
 
-# How much of a schedule that never repeats is looked at before training starts.
+# The extra communication rounds of a non-periodic schedule that are validated before training.
 _PROBED_ROUNDS = 64
 
 
 class Topology:
-    """A sequence of directed graphs on the nodes 0..n-1, one for each round.
+    """A sequence of directed graphs on the nodes 0..n-1, one for each communication round.
 
     Edge `u -> v` in round k means that u sends to v in round k; v uses the message in round
     k + `delay`, the edge's attribute. Self-loops are implied.
@@ -40,7 +40,7 @@ class Topology:
         period: For a function, the number of rounds after which it repeats, if it does.
         max_delay: For a function without a period, its longest delay. By default the longest
             in its first 64 rounds.
-        name: What logs and messages call it.
+        name: The topology's name in logs and error messages.
 
     Examples:
         >>> import networkx as nx
@@ -94,7 +94,7 @@ class Topology:
         return f"Topology({self.name!r}, {self.size} nodes)"
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the caches, so that joblib and the like can send a topology to a worker."""
+        """Leave out the caches, so that joblib and the like can pickle a topology for a worker."""
         return {name: each for name, each in vars(self).items() if not hasattr(each, "cache_info")}
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -102,23 +102,23 @@ class Topology:
         self._open_caches()
 
     def graph(self, round: int = 0) -> nx.DiGraph:
-        """The links on which messages leave in this round, with their delays."""
+        """Return the graph of the links on which messages are sent in this round, with delays."""
         return self.links(round).to_graph()
 
     def matrix(self, round: int = 0, kind: Kind = "row", *, delay: int = 0) -> Floats:
-        """This round's `"row"` or `"column"` weights on messages that are `delay` rounds old."""
+        """Return this round's `"row"` or `"column"` weights on messages `delay` rounds old."""
         return self.mixing(round, kind).matrix(delay)
 
     def diagnose(self) -> Diagnostics:
-        """Connectivity, π and the spectral gap, from a view of the whole graph."""
+        """Compute the connectivity, π and the spectral gap from the whole graph."""
         return diagnose(self)
 
     def with_weights(self, weights: Rule) -> Topology:
-        """The same links under `"uniform"` or `"metropolis"` weights."""
+        """Return a topology with the same links and `"uniform"` or `"metropolis"` weights."""
         return Topology(self._source, weights=weights, name=self.name)
 
     def with_drops(self, probability: float, *, seed: int = 0) -> Topology:
-        """Drop each link in each round with this probability; an undirected link both ways."""
+        """Drop each link in each round with this probability. Undirected links drop both ways."""
         check_number("The drop probability", probability, most=1)
         check_count("seed", seed, least=0)
         if probability == 0:
@@ -170,7 +170,8 @@ class Topology:
     def with_churn(self, schedule: Mapping[int, Iterable[int]]) -> Topology:
         """Let nodes leave and join: `schedule` maps a round to the nodes present from then on.
 
-        Before its first round, all are. An absent node has no links and takes no steps.
+        Before the first listed round, all nodes are present. An absent node has no links and takes
+        no steps.
         """
         return self._churned(scheduled(self.size, schedule), "churn")
 
@@ -186,18 +187,18 @@ class Topology:
         return self._churned(churn, f"{probability:g} churn")
 
     def present(self, round: int = 0) -> list[int]:
-        """The nodes that take part in this round."""
+        """Return the nodes that take part in this round."""
         return np.flatnonzero(self.presence(round)).tolist()
 
     @cached_property
     def doubly_stochastic(self) -> bool:
-        """Whether the row weights of every round are known to be doubly stochastic."""
+        """True if the row weights of every round are known to be doubly stochastic."""
         return self.is_balanced("row")
 
-    # What follows serves the communicators and the algorithms.
+    # The methods below are for the communicators and the algorithms.
 
     def links(self, round: int) -> Links:
-        """What is sent in this round. Before round 0, only a periodic schedule has links."""
+        """Return this round's links. Before round 0, only a periodic schedule has any."""
         if self.periodic:
             round %= self.phases
         elif round < 0:
@@ -221,14 +222,14 @@ class Topology:
         return Topology(replace(self._source, churn=None), weights=self._rule, name=self.name)
 
     def starting_at(self, first: int) -> Topology:
-        """The same schedule, with round `first` as its round 0."""
+        """Return the same schedule, shifted so that round `first` becomes round 0."""
         if first == 0:
             return self
         schedule = replace(self._source.starting_at(first), max_delay=self.max_delay)
         return Topology(schedule, weights=self._rule, name=self.name)
 
     def slowed(self, factor: int) -> Topology:
-        """Each round repeated this many times, with delays that are longer by as much."""
+        """Return a topology that repeats each round `factor` times and multiplies delays by it."""
 
         def repeated(round: int) -> Links:
             links = self.links(round // factor)
@@ -238,35 +239,38 @@ class Topology:
         return self._derive(schedule, f"each round {factor} times")
 
     def with_links(self, links: Callable[[int], Links]) -> Topology:
-        """Other links, with the same period, longest delay and rule for the weights."""
+        """Return a topology with these links and the same period, longest delay and weight rule."""
         return Topology(replace(self._schedule(), links=links), weights=self._rule, name=self.name)
 
     def links_among(self, round: int, nodes: Ints) -> Links:
-        """As `links`, but a schedule that draws its links at random draws them for these nodes."""
+        """Return `links(round)`, drawn among `nodes` only if the schedule supports that."""
         draw = self._source.among
         return self.links(round) if draw is None or round < 0 else draw(round, nodes)
 
     @property
     def has_changing_pi(self) -> bool:
-        """Whether a node's share in the consensus may differ from phase to phase."""
+        """True if π may differ from phase to phase."""
         return self.phases > 1 and not self.doubly_stochastic
 
     def mixing(self, round: int, kind: Kind) -> Mixing:
-        """What arrives in this round, and its weights."""
+        """Return the links whose messages arrive in this round, with their weights."""
         return self._mixing(round % self.phases if self.periodic else round, kind)
 
     def is_balanced(self, kind: Kind) -> bool:
-        """Whether these weights are doubly stochastic in all rounds, so that π is uniform."""
+        """Return whether these weights are known to be doubly stochastic in every round."""
         if self.periodic:
             return self.seems_doubly_stochastic(kind)
         return self.size == 1 or (self._rule == "metropolis" and self.max_delay == 0)
 
     def seems_doubly_stochastic(self, kind: Kind = "row") -> bool:
-        """The same for the first rounds only. Mixing with kind "doubly" checks each later one."""
+        """Return whether these weights are doubly stochastic in the `probed_rounds`.
+
+        `mixing` with the kind "doubly" checks each later round.
+        """
         return all(self.mixing(k, kind).is_doubly_stochastic() for k in self.probed_rounds)
 
     def balanced_if_possible(self) -> Topology:
-        """Switch to Metropolis weights where that is allowed and overrides no user's choice."""
+        """Switch to Metropolis weights if all links are symmetric and the user chose no weights."""
         probed = [self.links(k) for k in self.probed_rounds]
         free = self._rule is None and all(links.weight is None for links in probed)
         if free and all(links.is_symmetric() for links in probed):
@@ -294,7 +298,7 @@ class Topology:
             self.mixing(round, kind)
 
     def fingerprint(self, kind: Kind) -> str:
-        """A text that is equal on two ranks only if their schedules start alike."""
+        """Return a hash of the `probed_rounds`, with which ranks compare their topologies."""
         digest = hashlib.sha256(f"{self.phases} {self.periodic} {self.max_delay}".encode())
         digest.update(self.churn.signature.encode() if self.churn else b"")
         for round in self.probed_rounds:

@@ -1,4 +1,4 @@
-"""What a view of the whole graph reveals: connectivity, π and the spectral gap."""
+"""A topology's connectivity, π and spectral gap, computed from the whole graph."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -18,7 +18,7 @@ MAX_STATES = 2048
 
 
 class Rounds(Protocol):
-    """What the functions here read of a `Topology`, which is built on them."""
+    """The part of `Topology` that this module uses. Importing the class would be circular."""
 
     size: int
     phases: int
@@ -37,16 +37,16 @@ class Diagnostics:
     """The properties of a topology under its row weights.
 
     Attributes:
-        connected: Whether the rounds together are strongly connected.
-        window: The B for which any B rounds in a row are strongly connected together.
+        connected: Whether the union of all rounds' graphs is strongly connected.
+        window: The smallest B such that the union of any B consecutive rounds is too.
         doubly_stochastic: Whether π is known to be uniform, so that no warm-up is needed.
         stationary_weights: π, of shape (phases, nodes): each node's share in the consensus.
             With delays a row adds up to less than 1, because messages in flight hold the rest.
         spectral_gap: The fraction of the disagreement that a round removes in the long run.
         estimated: Whether the figures come from a sample of a schedule that never repeats.
 
-    The last figures are None if the topology is not connected, and π and the gap also if
-    nodes x (longest delay + 1) is above 2,048.
+    `window`, π and the gap are None if the topology is not connected. π and the gap are also None
+    if nodes x (longest delay + 1) is above 2,048.
     """
 
     connected: bool
@@ -71,7 +71,7 @@ def diagnose(topology: Rounds) -> Diagnostics:
 
 
 def unreachable_pair(topology: Rounds) -> tuple[int, int] | None:
-    """Two nodes such that nothing from the first ever reaches the second, if there are any."""
+    """Return nodes (u, v) such that no path leads from u to v, or None if there are none."""
     _, graph = _grow_until_connected(topology, 0)
     everyone = set(range(1, topology.size))
     if missed := everyone - nx.descendants(graph, 0):
@@ -82,7 +82,7 @@ def unreachable_pair(topology: Rounds) -> tuple[int, int] | None:
 
 
 def fastest_route(topology: Rounds, round: int, origin: int, goal: int) -> list[int]:
-    """Where a message is after each round, if it leaves now and reaches `goal` soonest."""
+    """Return the fastest route from `origin` to `goal`, as the node reached after each round."""
     routes: dict[int, list[int]] = {origin: []}
     for now in range(round, round + topology.size * topology.phases * _SAMPLED_CYCLES):
         moved = {v: routes[u] for u, v in topology.links(now).pairs() if u in routes}
@@ -105,14 +105,14 @@ def _grow_until_connected(topology: Rounds, start: int) -> tuple[int, nx.DiGraph
 
 
 def _advance(mixing: Mixing, states: Floats) -> Floats:
-    """One round on `states[age, node, column]`, the values of the last few rounds."""
+    """Apply one round of mixing to `states[age, node, column]`, the last few rounds' values."""
     delays = {0, *mixing.delay.tolist()}
     newest = sum(mixing.matrix(delay) @ states[delay] for delay in delays)
     return np.concatenate([np.asarray(newest)[None], states[:-1]])
 
 
 def _influence_before(mixing: Mixing, influence: Floats) -> Floats:
-    """π_k = π_{k+1} W_k on `influence[age, node]`."""
+    """Return π_k = π_{k+1} W_k, given π_{k+1} as `influence[age, node]`."""
     before = np.zeros_like(influence)
     before[:-1] = influence[1:]
     before[0] += mixing.self_weight * influence[0]
@@ -121,7 +121,7 @@ def _influence_before(mixing: Mixing, influence: Floats) -> Floats:
 
 
 def _influences(topology: Rounds, last: Floats, rounds: int) -> Floats:
-    """π in rounds 0..`rounds` - 1, working back from its value after them."""
+    """Return π in rounds 0..`rounds` - 1, working backwards from `last`, its value after them."""
     weights = np.empty((rounds, topology.size))
     for round in reversed(range(rounds)):
         last = _influence_before(topology.mixing(round, "row"), last)
@@ -136,10 +136,10 @@ def _exact(topology: Rounds) -> tuple[Floats, float]:
     for round in range(topology.phases):
         states = _advance(topology.mixing(round, "row"), states)
     cycle = states.reshape(count, count)
-    # π (I - cycle) = 0 and π 1 = 1, folded into one regular system.
+    # Solve π (I - cycle) = 0 and sum(π) = 1 as one nonsingular system.
     stationary = np.linalg.solve((np.eye(count) - cycle + 1).T, np.ones(count))
     slowest = np.abs(np.linalg.eigvals(cycle - stationary)).max()
-    # The root below would blow rounding noise up into a visible figure.
+    # Treat a tiny eigenvalue as 0: the root would amplify its rounding error.
     gap = 1.0 if slowest < 1e-12 else 1 - slowest ** (1 / topology.phases)
     last = stationary.astype(np.float64).reshape(shape)
     return _influences(topology, last, topology.phases), float(gap)
@@ -151,7 +151,8 @@ def _sampled(topology: Rounds) -> tuple[Floats, float]:
     rounds = cycles * topology.phases
     last = np.zeros(shape)
     last[0] = 1 / topology.size
-    # The last third only serves to forget this guess, and in the first the links are filling up.
+    # Keep the middle third. The last third depends on the uniform guess above, and in the first
+    # the delayed links are still filling up.
     weights = _influences(topology, last, 3 * rounds)[rounds : 2 * rounds]
     mean_weights = weights.reshape(cycles, topology.phases, -1).mean(axis=0)
 

@@ -1,4 +1,4 @@
-"""Who hands the model to the nodes that join, as the topology's churn says."""
+"""Choosing the node from which each joining node copies the model, under a topology's churn."""
 
 from functools import cached_property
 
@@ -15,9 +15,9 @@ class Handovers:
         self._topology = topology
 
     def before(self, round: int) -> Links | None:
-        """A link to each node that joins, from a random one that stays: a neighbor, if any does.
+        """Return a link to each node that joins in this round, from a random node that stays.
 
-        None if the same nodes are present in this round as in the one before.
+        A neighbor is preferred. Return None if the same nodes are present as in the previous round.
         """
         if self._topology.churn is None:
             return None
@@ -32,8 +32,8 @@ class Handovers:
         return Links.between(self._topology.size, donors, joining)
 
     def is_split(self, round: int) -> bool:
-        """Whether the nodes present cannot all reach each other."""
-        # A sample of a random schedule would miss links, and raise false alarms.
+        """Return whether some present node cannot reach another in this round."""
+        # Skip random schedules: a sample of their rounds would miss links, and raise false alarms.
         if self._topology.churn is None or not self._topology.without_churn.periodic:
             return False
         return not nx.is_strongly_connected(

@@ -1,4 +1,4 @@
-"""Links written one to a line, with or without a header."""
+"""Reading edge lists: one link on each line, with or without a header."""
 
 import re
 from collections.abc import Iterator
@@ -32,20 +32,20 @@ class Edge(NamedTuple):
 
 
 def node_key(name: str) -> tuple[str | int, ...]:
-    """Sorts host2 before host10, and takes 1, 01 and 1.0 for one node."""
+    """Return a key under which host2 sorts before host10, and 1, 01 and 1.0 are equal."""
     pieces = re.split(r"(\d{1,18})", re.sub(r"^(\d+)[.,]0+$", r"\1", fold(plain_name(name))))
     return tuple(int(piece) if index % 2 else piece for index, piece in enumerate(pieces))
 
 
 def misnamed(name: str, kind: str) -> str | None:
-    """The complaint about a name such as latency_ms, which would else be ignored."""
+    """Return an error message for a name such as latency_ms, which would be silently ignored."""
     if name in _FIELDS or not re.search("weight|delay|latency", fold(name)):
         return None
     return f"call {kind} {name!r} weight, or delay (in rounds), or remove it."
 
 
 def read_edge_list(path: Path, text: str, mark: DecimalMark | None) -> nx.Graph | list[Edge]:
-    """The links, or the graph if the text is a matrix."""
+    """Parse the text into a list of edges, or into a graph if it is a matrix."""
     if re.search(r"^\S+\s+\S+\s+\{.*\}\s*$", text, re.MULTILINE):
         return list(_networkx_edges(path, text))
     sheet = read_sheet(path, _without_comments(text), whole=True)
@@ -69,7 +69,8 @@ def read_edge_list(path: Path, text: str, mark: DecimalMark | None) -> nx.Graph 
         edges.append(
             edge := Edge(f", line {line}", cells["source"], cells["target"], given | numbers)
         )
-        if any(fold(k) == "type" and fold(v) == "undirected" for k, v in cells.items()):  # Gephi's.
+        # Gephi marks two-way links in a Type column.
+        if any(fold(k) == "type" and fold(v) == "undirected" for k, v in cells.items()):
             edges.append(edge._replace(source=edge.target, target=edge.source))
     return edges
 
@@ -87,7 +88,7 @@ def _without_comments(text: str) -> str:
     cells = {cell.strip() for cell in re.split(f"[\n{delimiter}]", text)}
 
     def uncommented(line: str) -> str:
-        """In "Rack #1" the mark is part of the name, unless Rack is a node too."""
+        """Strip a trailing comment. "Rack #1" is kept as a name, unless Rack is a node too."""
         for mark in re.finditer(" #", line):
             name = line[: mark.start()].rpartition(delimiter)[2].strip()
             if delimiter == " " or not name or name in cells or is_number(name):
@@ -98,24 +99,25 @@ def _without_comments(text: str) -> str:
 
 
 def _fields(sheet: Sheet) -> tuple[list[str], list[Row]]:
-    """The columns' meanings, and the rows that are links."""
+    """Return the field that each column holds, and the rows that are links."""
     for index, row in enumerate(sheet.rows[:10]):
         width = max((len(each.cells) for each in sheet.rows[index + 1 : index + 50]), default=0)
         names = row.cells
-        if sheet.delimiter == " " and len(names) > width:  # The spaces have cut names in two.
+        if sheet.delimiter == " " and len(names) > width:  # Names like "Source Node" were split.
             names = [name for name in names if _FILLER.sub("", fold(name))]
         fields = _meanings(names)
         if {"source", "target"} <= set(fields):
             ends = {fold(names[fields.index(name)]) for name in _FIELDS[:2]}
             others = [other for other in sheet.rows if other is not row]
-            # Nodes may be called node1 and node2, or u and v.
+            # This row may be a link and not a header: nodes can be called node1 and node2, or u, v.
             if not any(map(is_number, fields)) and (len(fields) > 2 or not ends & _nodes(others)):
                 for cause in filter(None, (misnamed(name, "column") for name in fields)):
                     raise line_error(sheet.path, row.line, cause)
                 return fields, sheet.rows[index + 1 :]
 
     nodes, links = _nodes(sheet.rows), []
-    for row in sheet.above:  # A first link that is shorter or spaced otherwise is no title.
+    # A first link with fewer cells or another delimiter was taken for a title. Recover it.
+    for row in sheet.above:
         cells = row.cells if len(row.cells) > 1 else re.split(r"[\s,;|]+", row.cells[0])
         known = [fold(cell) in nodes for cell in cells[:2]]
         numbered = [is_number(cell) for cell in cells[:2]]
@@ -131,10 +133,10 @@ def _fields(sheet: Sheet) -> tuple[list[str], list[Row]]:
 
 
 def _meanings(names: list[str]) -> list[str]:
-    """A plain name comes first, so that source_id beside source means nothing."""
+    """Map column names to fields. Exact synonyms win, so source_id next to source is ignored."""
     fields = [_SYNONYMS.get(fold(name), name) for name in names]
     for index, name in enumerate(names):
-        core = _FILLER.sub("", fold(name))  # Of uid it leaves u, which is too little.
+        core = _FILLER.sub("", fold(name))  # One letter is not enough: uid would become u.
         if len(core) > 1 and (field := _SYNONYMS.get(core)) and field not in fields:
             fields[index] = field
     return fields
@@ -145,7 +147,7 @@ def _nodes(rows: list[Row]) -> set[str]:
 
 
 def _is_header(first: Row, rest: list[Row]) -> bool:
-    """It has words above numbers, or it alone is cut off from the other links."""
+    """Guess whether `first` is a header: words above numbers, or the only disconnected link."""
     if all(map(is_number, first.cells[:2])):
         return False
     if all(map(is_number, nodes := _nodes(rest))):
@@ -156,7 +158,10 @@ def _is_header(first: Row, rest: list[Row]) -> bool:
 
 
 def _networkx_edges(path: Path, text: str) -> Iterator[Edge]:
-    """As `networkx.write_edgelist` has them: 0 1 {'weight': 0.5}. One at a time, for the line."""
+    """Parse the format of `networkx.write_edgelist`, such as 0 1 {'weight': 0.5}.
+
+    Each line is parsed separately, so that an error can give its line number.
+    """
     for line, content in enumerate(text.split("\n"), start=1):
         if content.partition("#")[0].strip():
             try:

@@ -15,26 +15,26 @@ from decentorch.topology.schedule import Schedule
 
 
 def ring(n: int, *, directed: bool = False) -> Topology:
-    """Node i talks to i + 1 and, unless `directed`, to i - 1."""
+    """Return a ring: node i sends to i + 1 and, unless `directed`, to i - 1."""
     check_nodes(n)
     graph = nx.cycle_graph(n, nx.DiGraph if directed else nx.Graph)
     return Topology(graph, name="directed-ring" if directed else "ring")
 
 
 def complete(n: int) -> Topology:
-    """Everyone talks to everyone."""
+    """Return the complete graph: every node sends to every other."""
     check_nodes(n, lambda n: n * (n - 1))
     return Topology(nx.complete_graph(n), name="complete")
 
 
 def star(n: int) -> Topology:
-    """Everyone talks to node 0, and it to everyone."""
+    """Return a star: node 0 sends to and receives from every other node."""
     check_nodes(n)
     return Topology(nx.star_graph(n - 1), name="star")
 
 
 def grid(n: int, *, rows: int | None = None, torus: bool = False) -> Topology:
-    """A lattice numbered row by row, by default as square as n allows; a torus wraps around."""
+    """Return a grid numbered row by row, by default as square as n allows. A torus wraps around."""
     check_nodes(n)
     if rows is None:
         rows = max(count for count in range(1, math.isqrt(n) + 1) if n % count == 0)
@@ -47,7 +47,7 @@ def grid(n: int, *, rows: int | None = None, torus: bool = False) -> Topology:
 
 
 def exponential(n: int) -> Topology:
-    """Node i sends to i + 1, i + 2, i + 4, ... in every round."""
+    """Return the exponential graph: node i sends to i + 1, i + 2, i + 4, ... in every round."""
     check_nodes(n, lambda n: n * math.log2(n))
     edges = [edge for hop in _exponential_hops(n) for edge in hop.pairs()]
     graph = nx.empty_graph(n, nx.DiGraph)
@@ -56,18 +56,19 @@ def exponential(n: int) -> Topology:
 
 
 def one_peer_exponential(n: int) -> Topology:
-    """Node i sends to i + 1, then to i + 2, then to i + 4, ..., one neighbor in each round.
+    """Return the one-peer exponential graph, in which a node sends to one neighbor in each round.
 
-    If n is a power of two, log2(n) rounds give the exact mean.
+    Node i sends to i + 1, then to i + 2, then to i + 4, and so on. If n is a power of two, log2(n)
+    rounds give the exact mean.
     """
     hops = _exponential_hops(n)
     return Topology(Schedule(hops.__getitem__, len(hops)), name="one-peer-exp")
 
 
 def random_pairing(n: int, *, seed: int = 0) -> Topology:
-    """Fresh random pairs average in every round. If n is odd, one node sits the round out.
+    """Return a topology in which the nodes average in new random pairs in every round.
 
-    Under churn, the pairs are drawn from the nodes that are present.
+    If n is odd, one node is left out. Under churn, the pairs are drawn from the present nodes.
     """
     check_nodes(n)
     check_count("seed", seed, least=0)
@@ -83,9 +84,9 @@ def random_pairing(n: int, *, seed: int = 0) -> Topology:
 
 
 def gnp(n: int, p: float | None = None, *, directed: bool = True, seed: int = 0) -> Topology:
-    """A G(n, p) random graph, drawn again until it is strongly connected.
+    """Return a G(n, p) random graph, redrawn until it is strongly connected.
 
-    The default p, 2 ln(n) / n, is twice the threshold for that.
+    The default p, 2 ln(n) / n, is twice the threshold for connectivity.
     """
     check_count("seed", seed, least=0)
     return Topology(_connected_gnp(n, p, directed, generator(seed, "gnp")), name="gnp")
@@ -94,7 +95,7 @@ def gnp(n: int, p: float | None = None, *, directed: bool = True, seed: int = 0)
 def jointly_connected(
     n: int, window: int = 3, p: float | None = None, *, redraw: bool = False, seed: int = 0
 ) -> Topology:
-    """The edges of a strongly connected G(n, p), dealt out over `window` rounds.
+    """Return a topology that spreads a strongly connected G(n, p)'s edges over `window` rounds.
 
     The rounds repeat, or with `redraw` each window gets a new graph.
     """
@@ -107,7 +108,7 @@ def jointly_connected(
 
 
 def dtgo_fig1() -> Topology:
-    """The unbalanced five-node graph in Fig. 1 of the DT-GO paper: π = (1, 2, 2, 2, 1) / 8."""
+    """Return the unbalanced five-node graph of the DT-GO paper's Fig. 1: π = (1, 2, 2, 2, 1)/8."""
     edges = [(1, 0), (3, 1), (0, 2), (1, 2), (4, 2), (2, 3), (2, 4)]
     return Topology(nx.DiGraph(edges), name="dtgo-fig1")
 

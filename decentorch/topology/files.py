@@ -1,4 +1,4 @@
-"""A topology from an edge list, a CSV file, a matrix, Matrix Market, GraphML or GML."""
+"""Reading a topology from an edge list, a CSV file, a matrix, Matrix Market, GraphML or GML."""
 
 import os
 import re
@@ -27,7 +27,7 @@ def read(
     """Read a fixed graph. The nodes, sorted by number or name, become the ranks 0, 1, ...
 
     A line is `source target [weight [delay]]`, unless a header names the columns or the file is a
-    square matrix. It is a one-way link, unless `undirected`. GraphML and GML say for themselves
+    square matrix. Each line is a one-way link, unless `undirected`. GraphML and GML files state
     whether they are directed, and a symmetric matrix is undirected.
     """
     return read_with_names(Path(path), undirected, encoding, decimal)[0]
@@ -79,7 +79,7 @@ def _read_any(path: Path, text: str, decimal: DecimalMark | None) -> nx.Graph | 
     except (ParseError, nx.NetworkXError, ValueError, KeyError, TypeError, AttributeError) as error:
         kind = "GraphML" if is_graphml else "GML"
         raise TopologyError(f"{path} is not valid {kind}: {error}") from error
-    # GML's nodes have numbers, and labels that may be missing or repeated.
+    # GML nodes have numeric ids. Use their labels as names only if all are present and distinct.
     labels = {node: str(label) for node, label in graph.nodes(data="label") if label is not None}
     are_names = not is_graphml and len(set(map(node_key, labels.values()))) == len(graph)
     return nx.relabel_nodes(graph, labels) if are_names else graph

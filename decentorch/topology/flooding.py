@@ -1,4 +1,4 @@
-"""The hops that bring one packet from every node to every other, along a topology's links."""
+"""Flooding: planning the hops that relay each node's packet to every other over a topology."""
 
 import itertools
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from decentorch.errors import TopologyError
 from decentorch.topology.core import Topology
 from decentorch.topology.links import Ints, Links, Mask
 
-# A flood is planned with a number for each pair of nodes.
+# Planning a flood takes an N x N table.
 MAX_NODES = 1024
 _MOST_IDLE_ROUNDS = 10_000
 _SAMPLED_FLOODS = 32
@@ -19,7 +19,7 @@ _NEVER = np.iinfo(np.int64).max
 
 
 class Hop(NamedTuple):
-    """One round's messages: `source` sends `target` the packet that `origin` made."""
+    """One communication round's messages: `source` sends `target` the packet made by `origin`."""
 
     source: Ints
     target: Ints
@@ -27,10 +27,10 @@ class Hop(NamedTuple):
 
 
 def flood(topology: Topology, members: Mask, first: int) -> tuple[list[Hop], int]:
-    """The hops of the flood that starts in round `first`, and the round after its last message.
+    """Plan an all-gather from round `first`. Return its hops and the round after its last message.
 
-    Each member is sent each packet once, over the first link that can bring it. Every rank works
-    out the same hops, so no message has to say what it holds.
+    Each member receives each packet once, over the first link that can deliver it. Every rank
+    computes the same hops, so messages need no header that identifies their packets.
     """
     hops, rounds, missing = _spread(members, map(topology.links, itertools.count(first)))
     if missing is not None:
@@ -39,10 +39,10 @@ def flood(topology: Topology, members: Mask, first: int) -> tuple[list[Hop], int
 
 
 def gathering(topology: Topology, members: Mask, first: int) -> tuple[list[Hop], int]:
-    """The same for the hops that bring a sum from all members to each `origin`.
+    """Plan a reduce-scatter, which sums all members' values at each `origin`. Return as `flood`.
 
-    A member sends to each origin once, after all that go through it have come. That is a flood
-    backwards in time, over the reversed links.
+    A member sends its partial sum for an origin once, after all that are routed through it have
+    arrived. The plan is a flood backwards in time, over the reversed links.
     """
     length = max(topology.phases, 1)
     while True:
@@ -58,7 +58,7 @@ def gathering(topology: Topology, members: Mask, first: int) -> tuple[list[Hop],
 
 
 def _spread(members: Mask, rounds: Iterable[Links]) -> tuple[list[Hop], int, Ints | None]:
-    """The hops, the rounds that they take, and a node with a packet that it lacks, if any."""
+    """Return a flood's hops, its length in rounds, and an undelivered (node, origin) or None."""
     size = len(members)
     # For each node and packet, the round from which the node can pass the packet on.
     held_from = np.full((size, size), _NEVER)
@@ -99,9 +99,9 @@ def _unreachable(source: int, target: int, first: int, last: int) -> TopologyErr
 
 
 def busiest_load(topology: Topology) -> float:
-    """The packets that the busiest node sends in a flood, its own included, on average.
+    """Return the mean number of packets that the busiest node sends in a flood, its own included.
 
-    That is exact for a schedule that repeats, and an estimate for one that does not.
+    The result is exact for a periodic schedule, and an estimate otherwise.
     """
     members, first = np.ones(topology.size, dtype=bool), 0
     loads: dict[int, Ints] = {}

@@ -21,7 +21,7 @@ Mask = NDArray[np.bool_]
 # Every round of delay holds one more message in memory.
 MAX_DELAY = 1000
 MAX_NODES = 2**20
-# In one round. As a networkx graph, they take a few gigabytes.
+# The limit on one round's links. This many take a few gigabytes as a networkx graph.
 MAX_LINKS = 2**24
 # Loose enough for a user's weights that were computed in float32.
 WEIGHT_TOLERANCE = 1e-6
@@ -37,7 +37,7 @@ class Links:
     delay: Ints
     weight: Floats | None = None
     undirected: bool = False
-    # Each node's sums over the user's weights where its self-loop has one too, else NaN.
+    # The row and column sums of the user's weights; NaN for a node without a self-loop weight.
     row_sums: Floats | None = None
     column_sums: Floats | None = None
 
@@ -138,7 +138,7 @@ class Links:
 
 
 def check_nodes(n: int, links: Callable[[int], float] = lambda n: 0) -> None:
-    """Refuse a graph before it is built. `links` gives the number of its links from n."""
+    """Raise if a graph on n nodes with `links(n)` links is too large, before it is built."""
     check_count("The number of nodes", n)
     if n > MAX_NODES:
         raise TopologyError(f"A network is limited to {MAX_NODES:,} nodes, not {n:,}.")

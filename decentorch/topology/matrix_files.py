@@ -1,4 +1,4 @@
-"""A graph written as a square matrix, with or without the nodes' names around it."""
+"""Reading a graph from a square matrix, with or without row and column labels."""
 
 import io
 import re
@@ -19,7 +19,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 
 
 def read_matrix(sheet: Sheet, mark: DecimalMark | None) -> nx.Graph | None:
-    """The graph, or None if the rows are not a matrix."""
+    """Return the graph of the sheet's matrix, or None if the rows are not a matrix."""
     rows, names = _without_names(sheet)
     size = len(rows)
     if size < 2 or any(len(row.cells) != size for row in rows):
@@ -63,7 +63,7 @@ def read_matrix_market(path: Path, text: str) -> nx.Graph:
 def _graph(
     names: Sequence[object], rows: np.ndarray, columns: np.ndarray, values: np.ndarray
 ) -> nx.Graph:
-    """From the entries that are not 0."""
+    """Build a graph from a matrix's nonzero entries."""
     is_plain = (values == 1).all()
     sums = (np.bincount(each, values, len(names)) for each in (rows, columns))
     # In a mixing matrix a row is what a node receives, and in an adjacency matrix what it sends.
@@ -87,7 +87,7 @@ def _without_names(sheet: Sheet) -> tuple[list[Row], list[str] | None]:
         are_alike = [*map(fold, header.cells[-len(rows) :])] == [*map(fold, names)]
         if has_corner and is_square and are_alike:
             return [row._replace(cells=row.cells[1:]) for row in rows], names
-    # Names above only. A few links below a header look alike, but have no diagonal of zeros.
+    # Column labels only. A short edge list with a header has that shape too, but no zero diagonal.
     diagonal = {cell for index, row in enumerate(rest) for cell in row.cells[index : index + 1]}
     is_hollow = diagonal == {"0"} and not any(map(is_number, first.cells))
     if len(rest) == len(first.cells) == len(set(first.cells)) > (2 if is_hollow else 4):
@@ -96,11 +96,12 @@ def _without_names(sheet: Sheet) -> tuple[list[Row], list[str] | None]:
 
 
 def _are_links(rows: np.ndarray) -> bool:
-    """Two to four links, each with as many cells, are square too."""
+    """Guess whether a square table of two to four rows is an edge list and not a matrix."""
     ends = rows[:, :2]
     if len(rows) > 4 or (ends % 1 > 0).any():
         return False
     if len(rows) == 2:
         return not (rows == 1).all()
-    # Links have no weight 0, and as many links between 0 and 1 alone would have a self-loop.
+    # An edge list has no zero weights, and one with only 0s and 1s is more likely a matrix: three
+    # or more distinct links between the nodes 0 and 1 would include a self-loop.
     return bool(rows[:, 2].all() and not np.isin(rows, (0, 1)).all())

@@ -32,7 +32,7 @@ NAMES = tuple(_FAMILIES)
 
 
 def named(name: str, n: int, *, seed: int = 0) -> Topology:
-    """The topology that `name` stands for on n nodes."""
+    """Return the topology called `name`, on n nodes."""
     if name not in _FAMILIES:
         raise TopologyError(f"Unknown topology {name!r}. Choose from {', '.join(NAMES)}.")
     topology = _FAMILIES[name](n, seed)

@@ -1,4 +1,4 @@
-"""Random draws that every rank can repeat on its own."""
+"""Seeded random draws that every rank can reproduce without communication."""
 
 import math
 import zlib
@@ -9,12 +9,12 @@ from decentorch.topology.links import Floats, Ints
 
 
 def generator(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
-    """A stream that depends on nothing but its arguments."""
+    """Return a random generator that depends only on the arguments."""
     return np.random.default_rng([seed, zlib.crc32(purpose.encode()), index])
 
 
 def uniform_by_key(seed: int, purpose: str, keys: Ints, index: int = 0) -> Floats:
-    """One number in [0, 1) for each key, without drawing those of all the other keys."""
+    """Hash each key to a uniform number in [0, 1), which does not depend on the other keys."""
     offset = generator(seed, purpose, index).integers(2**63, dtype=np.uint64)
     # The SplitMix64 hash.
     bits = offset + keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
@@ -25,7 +25,7 @@ def uniform_by_key(seed: int, purpose: str, keys: Ints, index: int = 0) -> Float
 
 
 def poisson_cdf(mean: float) -> Floats:
-    """P(X <= k) for each k up to the last with a tail above one in a billion."""
+    """Return the Poisson P(X <= k) for k = 0, 1, ..., as long as P(X > k) is above 1e-9."""
     cdf: list[float] = []
     mass = total = math.exp(-mean)
     while 1 - total > 1e-9:

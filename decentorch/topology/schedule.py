@@ -1,4 +1,4 @@
-"""A user's graph, list of graphs or function, as one source of links."""
+"""`Schedule`: the common form of a user's graph, list of graphs or function of the round."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,9 +17,10 @@ Graphs: TypeAlias = nx.Graph | Sequence[nx.Graph] | Callable[[int], nx.Graph]
 
 @dataclass(frozen=True)
 class Schedule:
-    """A source of links. Unless `periodic`, only their statistics repeat after `phases`.
+    """The links of each communication round.
 
-    `among`, if there is one, draws a round's links for the nodes that are present.
+    If `periodic`, the links repeat after `phases` rounds; otherwise only their distribution does.
+    `among(round, nodes)`, if given, draws a round's links among the nodes that are present.
     """
 
     links: Callable[[int], Links]

@@ -1,4 +1,4 @@
-"""A topology for the nodes that are left."""
+"""Topologies on a subset of the nodes, for when some have left."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from decentorch.topology.links import Ints, Links
 
 
 def stand_ins(topology: Topology, ranks: Sequence[int]) -> Iterator[Topology]:
-    """Topologies on these ranks, renumbered from 0, beginning with the closest to the original."""
+    """Yield candidate topologies on these ranks, renumbered from 0, the most similar first."""
     if list(ranks) == list(range(topology.size)):
         yield topology
     if topology.resized is not None:
@@ -22,7 +22,7 @@ def stand_ins(topology: Topology, ranks: Sequence[int]) -> Iterator[Topology]:
 
 
 def _among(topology: Topology, ranks: Sequence[int], *, tied: bool) -> Topology:
-    """The links between these ranks; if `tied`, with a two-way ring through all of them."""
+    """Return the subgraph on these ranks. If `tied`, add a two-way ring through all of them."""
     size, nodes = len(ranks), {rank: node for node, rank in enumerate(ranks)}
     around = dict.fromkeys(ring(size).links(0).pairs(), 0) if tied else {}
     known = np.array([rank for rank in ranks if rank < topology.size], dtype=np.int64)
@@ -41,7 +41,7 @@ def _among(topology: Topology, ranks: Sequence[int], *, tied: bool) -> Topology:
 
 
 def embedded(topology: Topology, nodes: Ints, size: int) -> Topology:
-    """The same links between `nodes`, in a network of `size` whose other nodes have none."""
+    """Renumber node i as `nodes[i]` in a network of `size` nodes, whose others have no links."""
 
     def links(round: int) -> Links:
         own = topology.links(round)

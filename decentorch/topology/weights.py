@@ -41,7 +41,7 @@ class Mixing:
         )
 
     def matrix(self, delay: int = 0) -> Floats:
-        """The dense weights on the messages that are `delay` rounds old."""
+        """Return the dense matrix of the weights on messages that are `delay` rounds old."""
         matrix = np.diag(self.self_weight * (delay == 0))
         chosen = self.delay == delay
         matrix[self.target[chosen], self.source[chosen]] = self.weight[chosen]
@@ -49,7 +49,7 @@ class Mixing:
 
 
 def mixing_of(history: Sequence[Links], rule: Rule | None, kind: Kind) -> Mixing:
-    """Weigh the messages that arrive now, given the links of `age` rounds ago in `history[age]`."""
+    """Weight the messages that arrive now. `history[age]` holds the links of `age` rounds ago."""
     now = history[0]
     due = [links.delay == age for age, links in enumerate(history)]
     arrived = [links.select(mask) for links, mask in zip(history, due, strict=True)]
