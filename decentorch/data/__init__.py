@@ -2,5 +2,5 @@
 
 from typing import Literal
 
-# Here, because `--help` must not import torch for them.
+# Defined here so that `--help` can list the names without importing torch.
 DatasetName = Literal["digits", "mnist", "fashion-mnist", "cifar10", "image-folder"]

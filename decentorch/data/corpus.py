@@ -14,14 +14,15 @@ from decentorch.files.text import read_text
 
 BYTES = 256
 _HELD_OUT = 10
-# The test set is scored ten times a run by every node, so a long text gives a smaller share.
+# Caps the number of test windows, because every node evaluates on them ten times in a run.
 _MOST_HELD_OUT = 1024
 
 
 class Windows(Examples):
-    """An example is a window without its last byte, and its targets the window without its first.
+    """Next-byte examples: the input is `window[:-1]`, and the target is `window[1:]`.
 
-    The `labels` are places in the text, so that a split by label gives each node one passage.
+    `labels` holds each window's position in the text, so that a split by label gives each node one
+    contiguous passage.
     """
 
     def __init__(self, windows: Tensor) -> None:
@@ -47,7 +48,7 @@ class Text(Data):
 
 
 def load_text(path: Path, context: int, test: Path | None, encoding: str | None) -> Text:
-    """Test on the file `test`, or else on windows from all over the text."""
+    """Load a text. The test set is the file `test`, or else evenly spaced held-out windows."""
     windows = _windows(path, context, 1 if test else _HELD_OUT, encoding)
     if test is None:
         every = max(_HELD_OUT, -(-len(windows) // _MOST_HELD_OUT))
@@ -62,7 +63,7 @@ def load_text(path: Path, context: int, test: Path | None, encoding: str | None)
 
 
 def read_utf8(path: Path, encoding: str | None) -> bytes:
-    """The same bytes for the same text, whatever its encoding, line ends and form of accents."""
+    """Return the text as UTF-8, with its line ends and accents (NFC) normalized."""
     if path.expanduser().is_dir():
         raise UsageError(f"{path} is a folder. Join its texts into one file.")
     text = read_text(path.expanduser(), encoding)
@@ -72,7 +73,7 @@ def read_utf8(path: Path, encoding: str | None) -> bytes:
 
 
 def _windows(path: Path, context: int, fewest: int, encoding: str | None) -> Tensor:
-    """They do not overlap, so no test byte is ever trained on."""
+    """Cut the text into disjoint windows of `context + 1` bytes, so no test byte is trained on."""
     text, length = read_utf8(path, encoding), context + 1
     if len(text) < fewest * length:
         raise UsageError(

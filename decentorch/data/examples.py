@@ -13,7 +13,7 @@ from decentorch.data.preprocessing import ImageFormat, InputFormat, Preprocessin
 
 
 class Examples(Dataset, ABC):
-    """Indexed a batch at a time. Images are uint8, of shape (batch, channels, height, width)."""
+    """A Dataset indexed by batch. Images are uint8, of shape (batch, channels, height, width)."""
 
     def __init__(self, labels: Tensor) -> None:
         self.labels = labels if labels.is_floating_point() else labels.long()
@@ -38,15 +38,16 @@ class InMemory(Examples):
 
 
 class Rows(InMemory):
-    """In place of images, the rows of a table, in float64."""
+    """The rows of a table, in float64. `images` returns rows here."""
 
 
 @dataclass(frozen=True)
 class Data:
-    """Without `classes`, the labels are the targets of a regression.
+    """A training set and a test set, with their preprocessing.
 
-    `guesses` are sentences that tell the user what was guessed, the label first. `columns` names a
-    table's features.
+    If `classes` is empty, the labels are regression targets. `guesses` are sentences that tell the
+    user what was inferred about the data, starting with the label. `columns` names a table's
+    features.
     """
 
     name: str
@@ -58,7 +59,7 @@ class Data:
     columns: list[str] = field(default_factory=list)
 
     def fingerprint(self) -> str:
-        """Equal on two hosts if they hold the same labels, and any rows, in the same order."""
+        """Return the sizes, and an order-dependent checksum of the labels and any table rows."""
         digest = hashlib.sha256()
         for part in self.train, self.test:
             digest.update(part.labels.numpy().tobytes())
@@ -85,7 +86,7 @@ def from_images(
 
 
 def hold_out(labels: Tensor) -> tuple[Tensor, Tensor]:
-    """Indices for training and for testing, which gets every fifth example of each class."""
+    """Return the training and test indices. Every fifth example of each class is for testing."""
     is_test = torch.zeros(len(labels), dtype=torch.bool)
     for label in labels.unique():
         is_test[(labels == label).nonzero()[4::5]] = True

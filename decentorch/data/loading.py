@@ -1,9 +1,9 @@
-"""From what a user names to examples: to train and test on, or to predict on.
+"""Loading the data that a user names, for training and testing or for prediction.
 
-`load_data` returns a `Data`. Its `guesses` are sentences for the user, the label first; nothing
-here prints. Its `preprocessing` is what `read_unlabelled` needs to treat new input alike. A
-separate `test` file or folder is read under that preprocessing, and then nothing is held out from
-the training data.
+`load_data` returns a `Data`. Nothing here prints: messages for the user go into its `guesses`,
+starting with the label. Pass its `preprocessing` to `read_unlabelled` to encode new input in the
+same way. A separate `test` file or folder is read with that preprocessing too, and then nothing is
+held out from the training data.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -55,7 +55,10 @@ def load_data(
 
 @dataclass(frozen=True)
 class Unlabelled:
-    """`names` has each image's path, or each row's number from 1. `guesses` are for the user."""
+    """Input to predict on, without labels.
+
+    `names` has each image's path, or each row's number from 1. `guesses` are messages for the user.
+    """
 
     names: Sequence[str]
     guesses: Sequence[str]
@@ -65,18 +68,19 @@ class Unlabelled:
         return len(self.names)
 
     def batches(self, size: int) -> Iterator[Tensor]:
-        """The model's input, scaled and in order. Images are read when their batch is due."""
+        """Yield scaled batches for the model, in order. Images are read on demand."""
         return (self._read(slice(start, start + size)) for start in range(0, len(self), size))
 
 
 def read_unlabelled(
     source: Any, preprocessing: Preprocessing, options: ReadOptions | None = None
 ) -> Unlabelled:
-    """`source` is a `Path`, a table in memory, or a list of image paths and PIL images.
+    """Read new input, and encode it with a run's `preprocessing`.
 
-    A table's columns are matched by name; the label and any other columns are ignored. A folder's
-    images are found at any depth. Of the `options`, only `header`, `delimiter`, `encoding` and
-    `decimal` apply.
+    `source` is a `Path`, a table in memory, or a list of image paths and PIL images. A table's
+    columns are matched by name; the label and any other columns are ignored. A folder's images are
+    found at any depth. Of the `options`, only `header`, `delimiter`, `encoding` and `decimal`
+    apply.
     """
     form, scale = preprocessing.image, preprocessing.inputs
     if isinstance(source, Path) and not source.exists():
@@ -91,7 +95,7 @@ def read_unlabelled(
         numbers = [str(number + 1) for number in range(len(rows))]
         return Unlabelled(numbers, guesses, lambda part: scale(rows[part]))
 
-    # Pillow waits until it is needed.
+    # Deferred, so that Pillow is imported only for images.
     from decentorch.data.images.pixels import find_images, read_image, skipped
 
     given = source if isinstance(source, list) else [source]

@@ -15,11 +15,13 @@ from torch import Tensor
 from decentorch.errors import UsageError
 from decentorch.files.numbers import DecimalMark
 
-# A "table" has columns: it is a CSV, TSV or Parquet file. The last two are a user's Dataset.
+# A "table" is a CSV, TSV or Parquet file. "tensors" and "tokens" come from a user's Dataset.
 InputKind = Literal["table", "libsvm", "npz", "images", "text", "tensors", "tokens"]
-# The rules for reading tables. A run keeps those that it began with, or it could not be resumed.
-# 1: The class 007 is no longer 7, and NA, or none beside yes, may be a name.
-# 2: Further header rows, dashes among numbers, R's row numbers, #names, and spaces beside tabs.
+# The version of the rules for parsing tables. A run keeps the edition that it began with, or its
+# data would change on resuming. What each edition added:
+# 1: Class names stay as typed: 007 is not 7. NA, or "none" beside "yes", may be a category.
+# 2: Extra header rows, dashes as missing numbers, R's row numbers, names that begin with #, and
+# spaces mixed with tabs as delimiters.
 EDITION = 2
 
 
@@ -65,9 +67,9 @@ class InputFormat:
 
 @dataclass(frozen=True)
 class Column:
-    """A column of text becomes one feature for each of its `categories`, and any other one number.
+    """How one column is encoded: one-hot over `categories`, or as one number if there are none.
 
-    `fill` takes the place of a missing number.
+    `fill` replaces a missing number.
     """
 
     name: str
@@ -77,7 +79,7 @@ class Column:
 
 @dataclass(frozen=True)
 class ImageFormat:
-    """What an image file is scaled, cropped and converted to. `white` is its largest value."""
+    """The size and mode that an image file is converted to. `white` is the largest pixel value."""
 
     height: int
     width: int
@@ -87,7 +89,7 @@ class ImageFormat:
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """Everything here comes from the training part.
+    """Everything needed to turn raw input into model input, fitted on the training set only.
 
     Attributes:
         kind: What the run was trained on.
@@ -135,7 +137,7 @@ class Preprocessing:
 
 
 def edition_of(saved: dict[str, Any]) -> int:
-    """Of a checkpoint or a saved `Preprocessing`. Edition 1 was recorded as `as_typed`."""
+    """Return the edition of a checkpoint or saved `Preprocessing`. `as_typed` means edition 1."""
     return int(saved.get("edition", saved.get("as_typed", 0)))
 
 

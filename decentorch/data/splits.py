@@ -1,4 +1,4 @@
-"""Dealing a training set out to the nodes, and each node's order of batches."""
+"""Sharding a training set over the nodes, and each node's order of batches."""
 
 from collections.abc import Iterator
 from typing import Literal
@@ -13,7 +13,10 @@ Indices = NDArray[np.int64]
 
 
 def groups(labels: np.ndarray, how: Split) -> Indices:
-    """Classes to split by. A regression's targets are ranked, or for Dirichlet cut into tenths."""
+    """Return the group of each example, for a skewed split.
+
+    A group is a class. For regression it is the target's rank, or its decile for a Dirichlet split.
+    """
     if labels.dtype.kind != "f":
         return labels
     ranks = np.argsort(np.argsort(labels, kind="stable"))
@@ -21,10 +24,10 @@ def groups(labels: np.ndarray, how: Split) -> Indices:
 
 
 def split(labels: Indices, nodes: int, how: Split, *, alpha: float, seed: int) -> list[Indices]:
-    """Each node's examples.
+    """Return the indices of each node's shard.
 
-    The shards differ in size by one at most, whatever the skew. The algorithms minimize the
-    mean of the nodes' losses, and only then is that the loss on the whole set.
+    The shards differ in size by one at most, whatever the skew. The algorithms minimize the mean of
+    the nodes' losses, which equals the loss on the whole set only if the sizes are equal.
     """
     if len(labels) < nodes:
         raise UsageError(
@@ -58,7 +61,7 @@ def _draw_skewed(
 
 
 def batches(shard: Indices, size: int, *, seed: int, node: int) -> Iterator[Indices]:
-    """Full batches without end, from one reshuffled pass over the shard after another."""
+    """Yield full batches of indices forever, reshuffling the shard for each epoch."""
     random = np.random.default_rng([seed, 1, node])
     queue = shard[:0]
     while True:

@@ -1,1 +1,1 @@
-"""Text files as people really save them, for the readers of data and of graphs."""
+"""Tolerant parsing of text files, shared by the readers of data and of graphs."""

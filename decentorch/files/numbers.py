@@ -26,7 +26,7 @@ def is_missing(cell: str) -> bool:
 
 
 def parse(cell: str, mark: DecimalMark) -> float | None:
-    """The finite number in this cell, if it holds one."""
+    """Return the finite number in this cell, or None."""
     cell = cell.translate(_SPACES)
     if not _NUMBER[mark].fullmatch(cell):
         return None
@@ -40,7 +40,7 @@ def is_number(cell: str) -> bool:
 
 
 def plain_name(name: str) -> str:
-    """numpy.savetxt writes the node or class 10 as 1.000000000000000000e+01."""
+    """Undo numpy.savetxt's notation for a node or class: 1.000000000000000000e+01 becomes 10."""
     is_whole = re.fullmatch(r"-?\d\.\d+[eE]\+\d\d", name) and float(name) % 1 == 0
     return str(int(float(name))) if is_whole else name
 
@@ -53,7 +53,11 @@ class Doubtful(NamedTuple):
 def decimal_mark(
     cells: Iterable[str], delimiter: str
 ) -> tuple[DecimalMark | None, Doubtful | None]:
-    """The mark that the first telling cell has; or none, and any cell that could have either."""
+    """Infer the decimal mark from the first cell that parses with only one of the two.
+
+    Returns (mark, None), or (None, the cell) if the only evidence is an ambiguous cell such as
+    1,234. The mark is None also if no number has one.
+    """
     doubtful, has_point = None, False
     for cell in cells:
         if "." in cell or "," in cell:
@@ -74,7 +78,7 @@ def decimal_mark(
 
 
 def mark_of(path: Path, cells: list[tuple[int, str]], delimiter: str) -> DecimalMark:
-    """The mark of all a file's numbers, each of which comes with its line."""
+    """Return the decimal mark of a file's (line number, cell) pairs. Raise if it is ambiguous."""
     mark, doubtful = decimal_mark((cell for _, cell in cells), delimiter)
     if doubtful:
         line = next(line for line, cell in cells if cell == doubtful.cell)

@@ -1,4 +1,4 @@
-"""The delimiter of some text, and its rows as Python's csv module splits them."""
+"""Detecting a text's delimiter, and splitting its rows with Python's csv module."""
 
 import csv
 import re
@@ -11,21 +11,22 @@ from typing import NamedTuple
 
 from decentorch.errors import UsageError
 
-# Where several fit equally well the first wins, because decimal commas line up too.
+# On a tie the first wins. The comma comes late, because decimal commas also split rows evenly.
 _DELIMITERS = "\t", ";", "|", ",", " "
 _SAMPLED_ROWS = 200
 # A spreadsheet's #N/A and #DIV/0! are values.
 COMMENT = re.compile(r"^[ \t]*(?:#(?!N/A|[A-Z/0]+[!?])|%+(?!\S)).*", re.MULTILINE)
 _NUMBER = r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-# Unlike 1 200 and the telephone number 555 0100, which are one value each.
+# Several numbers in one cell, but not 1 200 or the telephone number 555 0100, which are one value.
 _SEVERAL_NUMBERS = re.compile(rf"(?![-+]?\d+( \d{{3,}})+([.,]\d*)?$){_NUMBER}( +{_NUMBER})+")
 _NUMBERED_BY_R = re.compile(rf'"\d+"(.*[,;\s])?(?<=[,;\s]){_NUMBER}([,;\s]|$)')
 
 
 class Row(NamedTuple):
-    """`cells` ends in the last filled one, and `width` counts the empty ones after that too.
+    """One parsed row. `cells` omits trailing empty cells, and `width` counts them too.
 
-    It `is_numbered` if it begins as R numbers a row: in quotes, which the other numbers lack.
+    `is_numbered` means that it begins with a row number as R writes it: a quoted integer, in a row
+    that also has unquoted numbers.
     """
 
     line: int
@@ -36,7 +37,7 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """`rows` has no comments. `above` has the titles and comments before the first of them."""
+    """A file's first `rows`, without comments, and the titles and comments `above` them."""
 
     path: Path
     delimiter: str
@@ -49,16 +50,17 @@ def line_error(path: Path, line: int, cause: str) -> UsageError:
 
 
 def fold(name: str) -> str:
-    """Equal for names that differ only in letter case, spacing or the form of their accents."""
+    """Normalize a name's letter case, spacing and Unicode form, for comparison."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def read_sheet(
     path: Path, text: str, delimiter: str | None = None, *, whole: bool, mixed: bool = True
 ) -> Sheet:
-    """`text` is the `whole` file or its start, which may end within quotes.
+    """Split `text` into rows, detecting the delimiter unless it is given.
 
-    With `mixed`, the delimiter that is found may be spaces and tabs alike.
+    `text` is the `whole` file or only its start, which may end within quotes. With `mixed`, spaces
+    and tabs may be detected as one delimiter.
     """
     if stated := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # As Excel writes it.
         delimiter, text = delimiter or stated[1], text[stated.end() - 1 :]
@@ -78,7 +80,7 @@ def read_sheet(
 def split_rows(
     path: Path, lines: Iterable[str], delimiter: str, odd_quotes: bool = False
 ) -> Iterator[Row]:
-    """The rows that are not blank. In a file with `odd_quotes`, none may span lines."""
+    """Yield the rows that are not blank. With `odd_quotes`, a row that spans lines is an error."""
     taken: list[str] = []
 
     def take(line: str) -> str:
@@ -112,7 +114,7 @@ def usual(widths: Iterable[int]) -> int:
 
 
 def _fit(lines: list[str], delimiter: str) -> tuple[float, bool]:
-    """The share of the first rows that are cut into equally many cells, and whether all are."""
+    """Score a delimiter by the share of sampled rows of equal width, then by whether all are."""
     try:
         rows = _sample(lines, delimiter)
     except UsageError:
@@ -121,7 +123,7 @@ def _fit(lines: list[str], delimiter: str) -> tuple[float, bool]:
         return 0, False
     filled, written = [len(row.cells) for row in rows], [row.width for row in rows]
     share = max(each.count(usual(each)) * (usual(each) > 1) for each in (filled, written))
-    # A row or two that fit by chance, such as a title, must not tip it.
+    # Cap the share, so that a row or two that fit by chance, such as a title, do not decide.
     return min(share / len(rows), 0.6), share == len(rows) and delimiter != " "
 
 
@@ -131,7 +133,7 @@ def _sample(lines: list[str], delimiter: str) -> list[Row]:
 
 
 def _spaces_separate_too(lines: list[str]) -> bool:
-    """Whether tabs leave several numbers in a cell, and spaces line the same rows up."""
+    """Return whether tabs leave several numbers in one cell, while spaces give equal widths."""
     try:
         rows, spaced = _sample(lines, "\t"), {row.line: row for row in _sample(lines, " ")}
     except UsageError:

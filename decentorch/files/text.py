@@ -1,4 +1,4 @@
-"""The text of a file that may be compressed, and in any common encoding, a block at a time."""
+"""Reading a text file block by block, with any common compression and encoding."""
 
 import bz2
 import codecs
@@ -34,13 +34,13 @@ _BLOCK = 2**18
 
 
 def suffix_of(path: Path) -> str:
-    """The suffix in lower case, without that of the compression."""
+    """Return the suffix in lower case, ignoring a final .gz, .bz2 or .xz."""
     compressed = path.suffix.lower() in _ARCHIVE_SUFFIXES
     return (path.with_suffix("") if compressed else path).suffix.lower()
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The whole text, with plain newlines. A guessed code page is given as a warning."""
+    """Return the whole text, with normalized newlines. Warn if the encoding had to be guessed."""
     file = TextFile(path, encoding)
     for guess in file.guesses:
         warnings.warn(str(guess), stacklevel=2)
@@ -48,7 +48,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 class TextFile:
-    """Checks the whole file when it is made, but keeps none of it in memory.
+    """A text file that is validated in full on construction, but not kept in memory.
 
     A byte-order mark overrides `encoding`, and that overrides an XML declaration.
     """
@@ -83,7 +83,7 @@ class TextFile:
             )
 
     def blocks(self) -> Iterator[str]:
-        """Whole lines, with plain newlines."""
+        """Yield the text in blocks of whole lines, with normalized newlines."""
         newlines = io.IncrementalNewlineDecoder(None, translate=True)
         unfinished: list[str] = []
         for piece in self._decoded():
@@ -95,7 +95,7 @@ class TextFile:
         yield "".join([*unfinished, newlines.decode("", final=True)]).rstrip("\x1a")
 
     def head(self) -> str:
-        """Enough of the start to tell the layout from."""
+        """Return enough of the file's start to infer its layout."""
         text = ""
         for block in self.blocks():
             if len(text) > _BLOCK / 2 and text.count("\n") > 10:
@@ -148,7 +148,7 @@ class TextFile:
 
 
 def _evident_encoding(start: bytes) -> str | None:
-    """XML may declare it, and UTF-16 without a mark shows by the zero in every other byte."""
+    """Detect the encoding from an XML declaration, or UTF-16 from zeros in every other byte."""
     if declared := re.match(rb"<\?xml[^>]*encoding=.(?!utf)([\w-]+)", start, re.IGNORECASE):
         return declared[1].decode()
     for name, high_bytes in ("utf-16-le", start[1:1024:2]), ("utf-16-be", start[:1024:2]):

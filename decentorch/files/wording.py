@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 
 class Doubt(str):
-    """A guess that loses data if it is wrong. Where nobody prints the guesses, it is a warning."""
+    """A guess that loses data if it is wrong. Callers that do not print guesses warn about it."""
 
 
 def listed(names: Iterable[str], most: int = 30) -> str:

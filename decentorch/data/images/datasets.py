@@ -65,7 +65,7 @@ def _find(
     cifar_root = folder.resolve().parent if folder.resolve().name == _CIFAR_FOLDER else folder
     if name == "cifar10" or (name is None and (cifar_root / _CIFAR_FOLDER).is_dir()):
         return _cifar10(cifar_root)
-    # Here and below, imports that take seconds wait until they are needed.
+    # Here and below, slow imports are deferred until they are needed.
     from decentorch.data.images.folders import read_image_folder
 
     return read_image_folder(folder, image_size or _FOLDER_IMAGE_SIZE, test)
@@ -105,7 +105,7 @@ def _idx(folder: Path, name: str | None) -> Data:
 
 
 def _read_idx_pair(folder: Path, part: str) -> InMemory:
-    """The images and labels of `part`, which is "train" or "t10k"."""
+    """Read the images and labels of `part`, which is "train" or "t10k"."""
     images = _read_idx(folder, f"{part}-images-idx3-ubyte", dimensions=3)
     labels = _read_idx(folder, f"{part}-labels-idx1-ubyte", dimensions=1)
     if len(images) != len(labels):
@@ -117,7 +117,7 @@ def _read_idx_pair(folder: Path, part: str) -> InMemory:
 
 
 def _read_idx(folder: Path, stem: str, dimensions: int) -> Tensor:
-    """torchvision reads these files only unpacked and in its own folder layout."""
+    """Read an IDX file, gzipped or not. torchvision needs them unpacked and in its own layout."""
     # Some unpackers write "train-images.idx3-ubyte".
     names = stem, f"{stem}.gz", stem.replace("-idx", ".idx")
     path = next((folder / name for name in names if (folder / name).is_file()), None)
@@ -125,7 +125,7 @@ def _read_idx(folder: Path, stem: str, dimensions: int) -> Tensor:
         raise UsageError(f"{folder} has no {stem} or {stem}.gz. All four IDX files are needed.")
     try:
         content = path.read_bytes()
-        # By content: browsers often unpack a download and keep its name.
+        # Detect gzip by content, because browsers often unpack a download and keep its name.
         if content.startswith(_GZIP_MAGIC):
             content = gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:

@@ -29,10 +29,10 @@ _CHECKED_FILES = 100_000
 
 
 class ImageFiles(Examples):
-    """Reads each image when its batch is due.
+    """Images that are read from disk on demand, a batch at a time.
 
-    A readable example takes the place of an unreadable one. Dropping that would shift all later
-    examples, so that the run could not be resumed once the file is repaired.
+    An unreadable image is replaced by a readable one. Dropping it would shift all later indices, so
+    that the run could not be resumed once the file is repaired.
     """
 
     def __init__(self, samples: list[tuple[Path, int]], form: ImageFormat) -> None:
@@ -49,7 +49,10 @@ class ImageFiles(Examples):
         return self[indices][0]
 
     def check(self) -> list[str]:
-        """A sentence about the files that show at a glance that they are unreadable, if any."""
+        """Find the files that fail `looks_readable`, and return a sentence about them, if any.
+
+        Raises UsageError if most of the files are unreadable.
+        """
         paths = [Path(path) for path in self._paths[:_CHECKED_FILES]]
         self._unreadable = {i for i, path in enumerate(paths) if not looks_readable(path)}
         if not self._unreadable:
@@ -88,7 +91,11 @@ class ImageFiles(Examples):
 
 
 def read_image_folder(root: Path, size: int, test_folder: Path | None = None) -> Data:
-    """Test on `test_folder`, or on root/val or root/test beside root/train, or else on a fifth."""
+    """Load the images in `root`, which has one folder for each class.
+
+    The test set is `test_folder`; or root/val or root/test if there is a root/train; or else every
+    fifth image of each class.
+    """
     train_folder = _find_part(root, _TRAIN_WORDS)
     test_folder = test_folder or (_find_part(root, _TEST_WORDS) if train_folder else None)
     train_folder = train_folder or root
@@ -117,7 +124,7 @@ def read_image_folder(root: Path, size: int, test_folder: Path | None = None) ->
 
 
 def _find_part(root: Path, words: tuple[str, ...]) -> Path | None:
-    """The folder of class folders that is named like "train" or "seg_train", for the first word."""
+    """Return the subfolder named after the earliest of `words`, such as "train" or "seg_train"."""
     for word in words:
         for folder in sorted(_subfolders(root), key=lambda each: (len(each.name), each.name)):
             # A class may be called "train" too, but it holds images and not folders.
@@ -147,7 +154,7 @@ def _class_names(folder: Path) -> list[str]:
 
 
 def _scan(folder: Path, classes: Sequence[str]) -> tuple[list[tuple[Path, int]], list[Path]]:
-    """Each image with its place in `classes`, and the files that are not images."""
+    """Return the (image path, class index) pairs in `folder`, and the files that are not images."""
     samples, others = [], []
     for name in _class_names(folder):
         if name not in classes:

@@ -17,12 +17,12 @@ _LITTER = ".", "__MACOSX", "Thumbs.db", "desktop.ini"
 
 
 def is_visible(name: str) -> bool:
-    """False for what editors and archivers leave behind, such as .ipynb_checkpoints and ._a.jpg."""
+    """Return False for hidden and system files, such as .ipynb_checkpoints and ._a.jpg."""
     return not name.startswith(_LITTER)
 
 
 def find_images(folder: Path) -> tuple[list[Path], list[Path]]:
-    """The images at any depth, in the order of torchvision's ImageFolder, and the other files."""
+    """Return the images at any depth, in torchvision's ImageFolder order, and the other files."""
     suffixes = {
         suffix for suffix, kind in Image.registered_extensions().items() if kind in _FORMATS
     }
@@ -36,7 +36,7 @@ def find_images(folder: Path) -> tuple[list[Path], list[Path]]:
 
 
 def skipped(others: list[Path]) -> list[str]:
-    """A sentence about the files that are not images, if there are any."""
+    """Return a sentence about the files that are not images, if there are any."""
     kinds = ", ".join(sorted({path.suffix.lower() or path.name for path in others})[:10])
     sentence = f"Skipped {len(others):,} file(s) that are in no known image format ({kinds})."
     return [sentence] if others else []
@@ -50,7 +50,7 @@ _FAULTS = OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombErr
 
 
 def read_image(path: Path | Image.Image, form: ImageFormat) -> Tensor:
-    """Scaled and cropped to `form`: uint8, of shape (channels, height, width)."""
+    """Return the image scaled and cropped to `form`: uint8, shaped (channels, height, width)."""
     try:
         with nullcontext(path) if isinstance(path, Image.Image) else Image.open(path) as stored:
             image = _opaque(_in_8_bits(ImageOps.exif_transpose(stored) or stored))
@@ -64,7 +64,7 @@ def read_image(path: Path | Image.Image, form: ImageFormat) -> Tensor:
 
 
 def looks_readable(path: Path) -> bool:
-    """Judged by the header, which takes little time, and by the values if they are not bytes."""
+    """Check quickly that an image opens. Only 16-bit, 32-bit and float images are decoded."""
     try:
         with Image.open(path) as image:
             _in_8_bits(image)
@@ -74,7 +74,10 @@ def looks_readable(path: Path) -> bool:
 
 
 def _in_8_bits(image: Image.Image) -> Image.Image:
-    """A plain conversion would clip 16-bit pixels to white, and round those up to 1 to black."""
+    """Rescale a 16-bit or float image to the range 0..255.
+
+    Pillow's own conversion would clip 16-bit pixels to white, and turn floats in [0, 1] black.
+    """
     if image.mode[0] not in "IF":
         return image
     pixels = np.asarray(image)
@@ -90,7 +93,7 @@ def _in_8_bits(image: Image.Image) -> Image.Image:
 
 
 def _opaque(image: Image.Image) -> Image.Image:
-    """On white, or on black if nothing would show on white."""
+    """Composite a transparent image on white, or on black if the result would be all white."""
     if not image.has_transparency_data:
         return image
     layer = image.convert("RGBA")

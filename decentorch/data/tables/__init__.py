@@ -1,4 +1,4 @@
-"""A user's file of examples, in any of the formats, as tensors."""
+"""Reading a user's CSV, TSV, Parquet, LIBSVM or npz file into tensors."""
 
 import os
 import warnings
@@ -20,7 +20,7 @@ class Table:
 
     Attributes:
         features: Of shape (examples, d), in float64.
-        targets: Each example's place in `classes`; for regression, its value in float64.
+        targets: Each example's index in `classes`; for regression, its value in float64.
         classes: The labels, sorted; none for regression.
         columns: The features' names, such as "age" and "color=red"; none for LIBSVM and npz.
         test_rows: How many of the last examples the file sets aside for testing.

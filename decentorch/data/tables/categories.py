@@ -1,4 +1,4 @@
-"""Classes and categories, which stay as they were typed even if they look like numbers."""
+"""Class and category names, which keep their spelling even if they look like numbers."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -15,8 +15,10 @@ from decentorch.files.wording import Doubt, listed
 def names_in(
     raw: RawTable, cells: np.ndarray, known: Sequence[str], flag: str, *, stated: bool
 ) -> Cells:
-    """The cells as text. NA and its like are missing, unless they are among the `known` names of
-    a trained run, or stand beside other words and the user `stated` with `flag` that all are names.
+    """Return the cells as names, with NA and similar spellings treated as missing.
+
+    Such a spelling stays a name if a trained run has it among its `known` names, or if the column
+    has other words too and the user `stated`, with `flag`, that it holds names.
     """
     if cells.dtype == np.float32:  # Or 1.1 would be called 1.10000002384186.
         cells = cells.astype(str).astype(float)
@@ -32,7 +34,7 @@ def names_in(
 
 
 def sorted_names(raw: RawTable, values: Iterable[Any], keep_case: bool) -> list[str]:
-    """Numbers by size and then words, each as it was first spelled."""
+    """Return the distinct names as first spelled: numbers by value, then words alphabetically."""
     names: dict[tuple[Any, ...], str] = {}
     for value in values:
         name = text_of(value)
@@ -43,10 +45,10 @@ def sorted_names(raw: RawTable, values: Iterable[Any], keep_case: bool) -> list[
 
 
 def places_in(raw: RawTable, names: Sequence[str], cells: Cells) -> np.ndarray:
-    """Each cell's place in `names`: NaN if the cell is missing, and -1 if it is not among them."""
+    """Return each cell's index in `names`: NaN for a missing cell, and -1 for an unknown name."""
     exact = {name: place for place, name in enumerate(names)}
     alike = {_key(name): place for name, place in exact.items()}
-    # Spreadsheets and pandas turn 007 into 7, which will do if only one name has that value.
+    # Spreadsheets and pandas turn 007 into 7. Accept that if only one name has that value.
     by_value: dict[str, int] = {}
     for key, place in alike.items():
         if (number := parse(key, "point")) is not None:
@@ -67,7 +69,7 @@ def places_in(raw: RawTable, names: Sequence[str], cells: Cells) -> np.ndarray:
 
 
 def _key(name: str) -> str:
-    """Equal for a and A, and for 2, +2 and 2.0, but not for 1.1 and 1.10, or 7 and 007."""
+    """Return a key under which a = A and 2 = +2 = 2.0, but 1.1 != 1.10 and 7 != 007."""
     if not is_number(name):
         return fold(name)
     return re.sub(r"^\+|\.(?!000$)0+$", "", fold(name).replace(",", ".").replace("−", "-"))

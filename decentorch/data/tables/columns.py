@@ -18,7 +18,10 @@ _TOTALS = re.compile(r"(grand )?totals?:?|sum:?")
 
 
 class Selection(NamedTuple):
-    """Positions among the file's columns."""
+    """The positions of the label and the features among the file's columns.
+
+    `categorical` holds indices into `features`.
+    """
 
     names: list[str]
     label: int | None
@@ -32,14 +35,17 @@ class Selection(NamedTuple):
 
 
 def name_key(name: str) -> str:
-    """A header's first name may or may not begin with a comment's mark."""
+    """Normalize a column name for matching, dropping quotes and a leading comment mark (# or %)."""
     return fold(name.lstrip("#% ").strip('"'))
 
 
 def select(
     request: Request, where: str, names: list[str], sample: Callable[[int], Sequence[str]]
 ) -> Selection:
-    """`where` starts an error's message, and `sample` gives some cells of a column."""
+    """Choose the label and feature columns, from the options or from a trained run.
+
+    `where` is the prefix of error messages, and `sample` returns some cells of a column.
+    """
     options, trained = request.options, request.trained
     places: dict[tuple[int, str], list[int]] = defaultdict(list)
     for index, name in enumerate(names):
@@ -108,12 +114,15 @@ def select(
 
 
 def _counts_rows(column: int, name: str) -> bool:
-    """pandas and R leave such a column without a name, and pandas then makes one up."""
+    """Detect an index column: pandas and R write it without a name; pandas reads "Unnamed: 0"."""
     return (column == 0 and not name) or re.fullmatch(r"Unnamed: 0(\.\d+)*", name) is not None
 
 
 def _is_from_r(names: list[str], index: int, sample: Callable[[int], Sequence[str]]) -> bool:
-    """R makes up a name when it reads its own row numbers back. X may also be a real column."""
+    """Detect R's row numbers, under the names that R gives them on reading a file back.
+
+    A column called X or V1 may be a real feature, so its cells must also be 1, 2, 3, ...
+    """
     if re.fullmatch(r"row[._]?names|\.\.\.1", names[index]):
         return True
     are_made_up = all(re.fullmatch(r"X(\.\d+)?|[XV]1|", name) for name in names[: index + 1])
@@ -136,7 +145,7 @@ def to_raw_table(
     place: Callable[[int], str],
     mark: DecimalMark | None = None,
 ) -> RawTable:
-    """From a frame whose columns are called by their positions."""
+    """Build a `RawTable` from a frame whose column labels are their positions in the file."""
     names, label = selection.names, selection.label
     typed = {index: frame[index].to_numpy() for index in selection.used}
     cells = {index: parsed(each, mark) for index, each in typed.items()}

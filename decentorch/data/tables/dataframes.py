@@ -13,12 +13,12 @@ from decentorch.errors import UsageError
 from decentorch.files.numbers import decimal_mark
 from decentorch.files.wording import listed
 
-# Stands where a message has the name of a file.
+# Used in error messages in place of a file name.
 _NAME = Path("The DataFrame")
 
 
 def read_parquet(request: Request) -> RawTable:
-    import pyarrow as pa  # Nothing else needs it.
+    import pyarrow as pa  # Deferred, because only Parquet files need it.
     import pyarrow.parquet as pq
 
     path = request.path
@@ -48,7 +48,7 @@ def read_parquet(request: Request) -> RawTable:
 
 
 def read_frame(source: Any, request: Request) -> RawTable:
-    """`source` is a DataFrame, a dict of columns, a list of records, or one record or Series."""
+    """Read a DataFrame, a dict of columns, a list of records, or one record or Series."""
     trained, request = request.trained, request._replace(path=_NAME)
     assert trained is not None
     frame = _as_frame(source)
@@ -75,7 +75,10 @@ def _as_frame(source: Any) -> pd.DataFrame:
 
 
 def _names(frame: pd.DataFrame, trained: Preprocessing) -> list[str]:
-    """After training without a header, the columns go by position, with or without the label."""
+    """Return the frame's column names, as the trained run knows them.
+
+    If the training file had no header, columns are matched by position, with or without the label.
+    """
     names = [str(name) for name in frame.columns]
     if not trained.positional or set(names) & set(trained.positional):
         return names
@@ -86,6 +89,6 @@ def _names(frame: pd.DataFrame, trained: Preprocessing) -> list[str]:
             f"{_NAME} has {len(names)} columns, but the model needs {len(features)} or "
             f"{len(fitting)}."
         )
-    if all(map(str.isdecimal, names)):  # As pandas numbers them, but perhaps in another order.
+    if all(map(str.isdecimal, names)):  # pandas' default names, perhaps reordered.
         return [fitting[place] for place in frame.columns.astype(int).argsort().argsort()]
     return fitting

@@ -1,4 +1,4 @@
-"""Examples in a CSV or TSV file. Its first rows tell the layout, and pandas reads the rest."""
+"""Reading a CSV or TSV file. The layout is inferred from the first rows; pandas reads the rest."""
 
 import io
 import re
@@ -23,7 +23,7 @@ from decentorch.files.wording import Doubt, listed
 _EMPTY_ROW = "\x02"
 # Other spellings count as missing too, but make their column slower to read.
 _MISSING = ["", _EMPTY_ROW, "NA", "N/A", "NaN", "nan", "null", "NULL", "?"]
-# Older versions get the last digit wrong unless asked.
+# Without this option, pandas before 3.1 can get a float's last digit wrong.
 _EXACT: dict[str, Any] = (
     {"float_precision": "round_trip"}
     if [int(each) for each in pd.__version__.split(".")[:2]] < [3, 1]
@@ -32,7 +32,7 @@ _EXACT: dict[str, Any] = (
 # pandas drops the sign of -0, and overlooks missing values among integers beyond 64 bits.
 _ODD_INTEGER = re.compile(r"(-0|-?\d{19,})$")
 _FRACTION = re.compile(r"[.,]\d*[1-9]")
-# Such as the ticket #204 and the color #ff8800.
+# Values that begin with # and are not comments, such as the ticket #204 or the color #ff8800.
 _HASH_VALUE = re.compile(r"\s*#(\d|[0-9a-fA-F]{6}\b)")
 
 
@@ -59,7 +59,7 @@ def read_delimited(file: TextFile, request: Request) -> RawTable:
     named = {selection.features[place] for place in selection.categorical}
     if selection.label is not None and request.task == "classification":
         named.add(selection.label)
-    # The name 1.10 does not tell the decimal mark.
+    # Infer the decimal mark from numeric columns only: a name such as 1.10 is no evidence.
     used = [i for i in selection.used if not (request.as_typed and i in named)]
     seen = (row.cells[i] for row in header.rows for i in used if i < len(row.cells))
     mark = options.decimal or decimal_mark(seen, sheet.delimiter)[0]
@@ -114,7 +114,7 @@ def _layout(header: Header, rows: list[Row], mark: str | None, request: Request)
 
 
 class _Body:
-    """The rows below the header. Comments and all above turn into blank lines.
+    """Parses the rows below the header. Comments and all earlier lines are blanked out.
 
     With `keep_empty`, a row without any value stays, so that predictions line up with the rows.
     With `names_first`, the first column has classes or categories, which may begin with #.
@@ -136,19 +136,19 @@ class _Body:
         self._commented_out: dict[str, None] = {}
         self._hash_names: dict[str, None] = {}
         self._firsts = {header.names[0].lstrip("#"), *(row.cells[0] for row in header.rows)}
-        # Every row may look like a comment.
+        # If all rows look like comments, `header.rows` is empty, so use the raw lines.
         seen = header.rows or split_rows(file.path, file.head().split("\n"), delimiter)
         self._has_numbers = any(is_number(c) for row in islice(seen, 50) for c in row.cells)
 
     def frame(self, mark: DecimalMark | None, text: list[int]) -> pd.DataFrame:
-        # pandas can overlook a row that is too long, but not a cell in a spare column.
+        # pandas can overlook a row that is too long, so add a spare column to catch extra cells.
         count = max([self._width + 1, *(row.width for row in self._header.rows)])
         settings: dict[str, Any] = _EXACT | {
             "sep": r"\s+" if self._delimiter == " " else self._delimiter,
             "engine": "c",
             "header": None,
             "dtype": dict.fromkeys(text, object),
-            # While the mark is unknown, numbers that have one stay text.
+            # While the decimal mark is unknown, numbers that have one stay text.
             "decimal": {"point": ".", "comma": ",", None: "\x01"}[mark],
             "na_values": {i: _MISSING[:2] if i in text else _MISSING for i in range(count)},
             "keep_default_na": False,
@@ -177,7 +177,7 @@ class _Body:
         return frame[~blank] if blank.any() else frame
 
     def rows(self, every: bool = False) -> Iterator[Row]:
-        """The frame's rows again, slowly but with their lines. Raises at one that is faulty."""
+        """Yield the frame's rows with their line numbers, by a slower parse. Raise at a bad row."""
         path = self._file.path
         lines = (line for block in self._blocks() for line in block.removesuffix("\n").split("\n"))
         for row in split_rows(path, lines, self._delimiter, self._file.quotes % 2 == 1):
@@ -235,7 +235,10 @@ class _Body:
             yield COMMENT.sub(self._uncomment, block) if "#" in block or "%" in block else block
 
     def _marked_blocks(self) -> Iterator[str]:
-        """With a mark for each row of empty cells. Amid a single column, an empty line is one."""
+        """Yield the file's blocks, with each row of empty cells replaced by `_EMPTY_ROW`.
+
+        In a file of one column, an empty line before the last value counts as such a row.
+        """
         marks = re.escape(self._delimiter.strip(" "))
         empty, blocks = rf'(?:[ {marks}]|"")*$', self._file.blocks()
         if self._width == 1:
@@ -260,7 +263,10 @@ class _Body:
         return ""
 
     def _is_example(self, row: Row) -> bool:
-        """Unlike a remark, and unlike a row that was commented out and so has a usual name."""
+        """Return whether a row that begins with # is data, not a remark or a commented-out row.
+
+        A row counts as commented out if its first cell, without the #, is a number or a known name.
+        """
         name = row.cells[0][1:]
         has_words_only = not self._has_numbers and self._delimiter != " "
         return (
@@ -271,7 +277,7 @@ class _Body:
 
 
 class _Stream(io.TextIOBase):
-    """Hands pandas one block for each call."""
+    """A file object for pandas, whose `read` returns the next block of text."""
 
     def __init__(self, blocks: Iterator[str]) -> None:
         self._blocks = filter(None, blocks)

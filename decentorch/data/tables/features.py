@@ -29,12 +29,12 @@ _NUMBER_OF = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _NO_NUMBER = "is neither a number nor yes, no, true or false, as all were in training"
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d{4}[-/]\d\d?$|\d\d?:\d\d|\w+ \d\d?,? \d{4}")
 _FILLING = "fill", "drop-unlabelled"
-# Columns are turned into rows this many numbers at a time, which the processor's cache holds.
+# Columns are transposed into rows in chunks of this many numbers, to stay in the CPU cache.
 _COPIED_NUMBERS = 2**17
 
 
 def settle_columns(raw: RawTable, request: Request) -> None:
-    """Leave each column as numbers or among `raw.categorical`, or name all that are neither."""
+    """Make each column numeric or add it to `raw.categorical`. Raise, listing all that fail."""
     faults: list[tuple[str, str]] = []
     trained, stated = request.trained, set(raw.categorical)
     for index, name in enumerate(raw.names):
@@ -42,7 +42,7 @@ def settle_columns(raw: RawTable, request: Request) -> None:
         if not has_words(cells) or index in stated:
             continue
         values = distinct(cells)
-        # Beside a single number a dash is the other of two values, which filling would erase.
+        # If a column has one number and a dash, the dash is a second value, not a missing one.
         varies = trained or sum(not isinstance(c, str) for c in values) > 1
         numeric = {*_NUMBER_OF, *(request.gap_words if varies else ["none"])}
         words = [c for c in values if isinstance(c, str) and c.casefold() not in numeric]
@@ -80,7 +80,10 @@ def _argument(name: str) -> str:
 
 
 def _needs_categories(cells: Cells, values: list[Any]) -> bool:
-    """As a number, a column of yes and none, or of yes and gaps, would be filled up with yes."""
+    """Return whether a yes/no column must be one-hot encoded.
+
+    That is so for "yes" and "none", or "yes" and gaps: filling with the mean would make all "yes".
+    """
     if not all(isinstance(value, str) for value in values):
         return False
     words = {value.casefold() for value in values}
@@ -96,11 +99,11 @@ def _has_digit(word: str) -> bool:
 
 
 def _fault(cells: Cells, values: list[Any], words: list[str]) -> tuple[str, str] | None:
-    """A word that shows why the column is not one of categories, and the reason."""
+    """Return an offending word and the reason if the column cannot be categorical, else None."""
     numbers = [value for value in values if not isinstance(value, str)]
     is_word = convert(cells, lambda cell: isinstance(cell, str))
     filled, worded = int((is_word >= 0).sum()), int((is_word == 1).sum())
-    # Such as 1, 2, 3 and "more", where the word is too frequent to be a slip.
+    # Levels such as 1, 2, 3 and "more" are categories if the word is too frequent to be a typo.
     are_levels = len(numbers) <= SURELY_CLASSES and not any(number % 1 for number in numbers)
     are_levels = are_levels and worded > max(len(words), filled / 50)
     if numbers and not are_levels and (worded <= filled / 2 or len(numbers) > len(words)):
@@ -119,7 +122,7 @@ def _fault(cells: Cells, values: list[Any], words: list[str]) -> tuple[str, str]
 
 
 def settle_missing(raw: RawTable, missing: Missing) -> None:
-    """Drop the rows that have a gap, or refuse them. If features are filled, only labels count."""
+    """Drop the rows with a missing value, or raise. If features are filled, check labels only."""
     labels = raw.labels
     assert labels is not None
     gaps: dict[str, np.ndarray] = {"the label": np.asarray(pd.isna(labels))}
@@ -153,7 +156,7 @@ def settle_missing(raw: RawTable, missing: Missing) -> None:
 
 
 def fit_columns(raw: RawTable, train: np.ndarray | slice, keep_case: bool) -> tuple[Column, ...]:
-    """The categories and fill values, from the rows `train`."""
+    """Fit each column's categories or fill value on the rows `train`."""
     columns = []
     for index, name in enumerate(raw.names):
         cells = raw.features[index]
@@ -175,13 +178,13 @@ def fit_columns(raw: RawTable, train: np.ndarray | slice, keep_case: bool) -> tu
 
 
 def mean_of(cells: np.ndarray) -> float:
-    """Of the numbers that are there, or 0."""
+    """Return the mean of the values that are not NaN, or 0 if there are none."""
     known = cells[~np.isnan(cells)] if np.isnan(cells.sum()) else cells
     return float(known.mean(dtype=float)) if len(known) else 0.0
 
 
 def encode(raw: RawTable, columns: Sequence[Column]) -> np.ndarray:
-    """The matrix for a table's columns, in float64."""
+    """Return the float64 feature matrix, with categories one-hot and missing numbers filled."""
     count = len(raw.features[0])
     starts = np.cumsum([0, *(len(column.categories) or 1 for column in columns)]).tolist()
     check_dense_size(raw.path, count, starts[-1])
@@ -220,7 +223,7 @@ def encode(raw: RawTable, columns: Sequence[Column]) -> np.ndarray:
 def fill_matrix(
     raw: RawTable, train: np.ndarray | slice, means: Sequence[float] = ()
 ) -> np.ndarray:
-    """The matrix of a file without columns, filled with `means` or those of the rows `train`."""
+    """Return a LIBSVM or npz matrix, with NaNs set to `means` or the means of the rows `train`."""
     matrix = raw.features
     assert isinstance(matrix, np.ndarray)
     if raw.kind == "npz" and (gaps := np.isnan(matrix)).any():

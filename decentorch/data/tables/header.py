@@ -1,4 +1,4 @@
-"""Whether a delimited file has a header, judged by its first rows."""
+"""Detecting the header of a delimited file from its first rows."""
 
 import re
 from typing import NamedTuple
@@ -13,9 +13,10 @@ _FURTHER_ROWS = 2
 
 
 class Header(NamedTuple):
-    """`names` are made up if the file has none. `line` is the header's, or else the first row's.
+    """A file's column names, and the first rows below them.
 
-    `further` has the header's other rows, such as units or a survey's questions.
+    If the file has no header, `names` are generated and `line` is the first row's line number.
+    `further` has any extra header rows, such as units or a survey's questions.
     """
 
     names: list[str]
@@ -79,7 +80,10 @@ def _wanted(request: Request) -> set[str]:
 def _refuse_short_header(
     sheet: Sheet, request: Request, found: Row | None, is_needed: bool
 ) -> None:
-    """It would pass for a title, and the first example for the header."""
+    """Raise if a header names fewer columns than the rows have.
+
+    Such a header would be skipped as a title, and the first example taken for the header.
+    """
     for row in reversed([row for row in sheet.above if not row.is_comment and row != found]):
         words = {name_key(cell) for cell in row.cells if not is_number(cell)}
         if words & _wanted(request) or (is_needed and not found and len(row.cells) > 1):
@@ -92,7 +96,7 @@ def _refuse_short_header(
 
 
 def _named(sheet: Sheet, request: Request) -> Row | None:
-    """The row that has the names asked for. Any above it are titles."""
+    """Return the row that has the expected column names, if any. Rows above it are titles."""
     wanted, trained = _wanted(request), request.trained
     leading = []
     for row in sheet.rows[:_COMPARED_ROWS]:
@@ -119,6 +123,7 @@ def _named(sheet: Sheet, request: Request) -> Row | None:
 
 
 def _by_looks(sheet: Sheet, request: Request) -> Row | None:
+    """Return the row that looks like a header, judged by its cells and those below, if any."""
     first, below = sheet.rows[0], _below(sheet, sheet.rows[0])
     words = [i for i, cell in enumerate(first.cells) if not is_number(cell)]
     # A row of values with one faulty number still has the other rows' words and numbers.
@@ -156,7 +161,7 @@ def _is_position(row: Row, index: int) -> bool:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    """Whether their numbers are years in a row, or 0, 1, 2, ... as pandas names columns."""
+    """Return whether the numeric cells are consecutive years, or 0, 1, 2, ... as pandas' names."""
     numbers = [cell for cell in map(name_key, cells) if is_number(cell)]
     if not numbers or not all(map(str.isdecimal, numbers)):
         return False
@@ -172,12 +177,16 @@ def _recurs(row: Row, index: int, rows: list[Row]) -> bool:
 
 
 def _tops_numbers(header: Row, below: list[Row], request: Request) -> bool:
-    """Whether it has a word above a column of numbers."""
+    """Return whether `header` has a word above a column of numbers."""
     return any(map(_are_numeric, _below_new_words(header, below, request)))
 
 
 def _continues_header(rows: list[Row], request: Request) -> bool:
-    """Whether the first has only new words, and several above numbers or words that repeat."""
+    """Return whether `rows[0]` is an extra header row, such as one of units.
+
+    It must hold only words that do not recur below, and at least two of them must be above numeric
+    or categorical columns.
+    """
     if request.edition < 2 or len(rows) < 4:
         return False
     first, *below = rows
@@ -198,7 +207,7 @@ def _continues_header(rows: list[Row], request: Request) -> bool:
 
 
 def _below_new_words(top: Row, below: list[Row], request: Request) -> list[list[str]]:
-    """The values below each of its words that does not recur there."""
+    """Return the column of values below each word in `top` that does not recur in that column."""
     found, dashes = [], request.gap_words - {"none"}
     for index, name in enumerate(top.cells):
         if not (
@@ -219,7 +228,7 @@ def _is_numeric(cell: str) -> bool:
 
 
 def _lacks_row_names(header: Row, names: list[str], rows: list[Row]) -> bool:
-    """R's write.table names or numbers the rows, and leaves that column out of the header."""
+    """Detect a header that omits the column of row names, as R's write.table writes it."""
     firsts = [row.cells[0] for row in rows]
     return (
         len(names) > 1
@@ -232,5 +241,5 @@ def _lacks_row_names(header: Row, names: list[str], rows: list[Row]) -> bool:
 
 
 def _are_numbered(rows: list[Row]) -> bool:
-    """R quotes the numbers of a factor too, but those repeat."""
+    """Detect R's quoted row numbers. R also quotes a factor's numbers, but those repeat."""
     return rows[0].is_numbered and len({row.cells[0] for row in rows}) == len(rows) > 2

@@ -22,7 +22,7 @@ from decentorch.files.numbers import is_number
 from decentorch.files.rows import fold
 from decentorch.files.wording import Doubt, listed
 
-# More different whole numbers than this may well be counts or prices.
+# Integer labels with more distinct values than this may be counts or prices, not classes.
 SURELY_CLASSES = 20
 MAX_CLASSES = 2**16
 _WITH_UNIT = re.compile(r"[^\w]{1,3}\d[\d.,]*|[-+]?\d[\d.,]*\s?\D{1,8}")
@@ -31,7 +31,7 @@ _TOTALS = "total", "totals", "sum", "grand total"
 
 
 def settle_labels(raw: RawTable, request: Request) -> None:
-    """Turn the labels into names, unless they are sure to be amounts."""
+    """Convert the labels to class names, unless they are certain to be regression targets."""
     cells, task = raw.labels, request.task
     assert cells is not None
     known = request.trained.classes if request.trained else ()
@@ -51,14 +51,14 @@ def settle_labels(raw: RawTable, request: Request) -> None:
 
 
 def amount_among(words: list[str]) -> str | None:
-    """One of the words, if they are numbers with a unit."""
+    """Return one of the words if they look like numbers with a unit, such as 2.5 kg."""
     amounts = [word for word in words if _WITH_UNIT.fullmatch(word)]
     are_amounts = len(amounts) > SURELY_CLASSES or any(map(_FRACTION.search, amounts))
     return amounts[0] if are_amounts else None
 
 
 def find_classes(raw: RawTable, options: ReadOptions) -> list[str]:
-    """The classes, or none for regression."""
+    """Return the sorted class names, or an empty list for regression."""
     labels = raw.labels
     assert labels is not None
     if (options.task or _task(raw, parsed(labels, raw.decimal))) == "regression":

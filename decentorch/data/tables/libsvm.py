@@ -76,7 +76,7 @@ def _parse(pairs: list[str]) -> Any:
 
 
 def _first_fault(path: Path, pairs: list[str], lines: list[int]) -> UsageError:
-    """The parser names no line, so find it by halving."""
+    """Return an error for the first bad line. The parser reports no line number, so bisect."""
     low, high, cause = 0, len(pairs), ""
     while True:
         middle = (low + high + 1) // 2

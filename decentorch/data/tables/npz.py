@@ -76,13 +76,13 @@ def read_npz(request: Request) -> RawTable:
 
 
 def _part_and_role(name: str) -> tuple[str, str]:
-    """Such as ("train", "x"), for X_train, train_x and trainX."""
+    """Split an array's name: X_train, train_x and trainX all give ("train", "x")."""
     found = _PART.search(name.lower())
     return (found[1] or found[2], _PART.sub("", name.lower(), 1)) if found else ("", name.lower())
 
 
 def _pairs(request: Request, names: list[str]) -> list[tuple[str, str | None]]:
-    """The names of the features and the labels, and then those of the file's test part."""
+    """Return the (features, labels) array names, followed by the test part's pair, if any."""
     label = request.trained.label if request.trained else request.options.label
     if isinstance(label, int):
         raise UsageError(f"{request.path} has arrays, so name the label's: {listed(names)}.")
@@ -117,7 +117,7 @@ def _pairs(request: Request, names: list[str]) -> list[tuple[str, str | None]]:
 
 
 def _shape(request: Request, archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
-    """From the array's header, so that a table above the limit is never loaded."""
+    """Read an array's shape from its header, so that an oversized array is never loaded."""
     with archive.open(f"{name}.npy") as member:
         is_first = np.lib.format.read_magic(member) == (1, 0)
         read = (

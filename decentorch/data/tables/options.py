@@ -1,4 +1,4 @@
-"""What a user can say about a table, where the file does not tell or a guess is wrong.
+"""The options for reading a table, which override what is inferred from the file.
 
 Error messages call each field by its flag, such as --keep-case, and `header` by --header and
 --no-header. So a command that reads tables offers them all.

@@ -1,4 +1,4 @@
-"""What the readers of tables are asked for, and what they return."""
+"""The input (`Request`) and output (`RawTable`) of the table readers, and helpers for cells."""
 
 import os
 from collections.abc import Callable
@@ -18,14 +18,19 @@ from decentorch.files.numbers import DecimalMark, is_missing, parse
 # 8 GiB in float64.
 MAX_DENSE_NUMBERS = 2**30
 LABEL_NAMES = "label", "labels", "target", "targets", "class", "y"
-# Among numbers these are missing values: Python's, a typist's and Stata's. Among words, words.
+# In a numeric column these are missing values (Python's None, dashes, Stata's dot). In a column of
+# words they are ordinary categories.
 GAP_WORDS = frozenset({"none", "-", "--", "\u2013", "\u2014", "\u2212", "."})
 # A column is an array of numbers, or a Categorical if it has any words. NaN is a missing value.
 Cells = Any
 
 
 class Request(NamedTuple):
-    """A file to train on; or, after `trained`, one to test on or (not `labelled`) to predict."""
+    """A request to read a file.
+
+    Without `trained`, it is the training file. With it, it is a test file, or input to predict on
+    if it is not `labelled`.
+    """
 
     path: Path
     options: ReadOptions
@@ -50,7 +55,7 @@ class Request(NamedTuple):
 
 @dataclass
 class RawTable:
-    """`features` is a list of columns, which have `names`, or else a matrix."""
+    """A table before encoding. `features` is a list of columns with `names`, or a matrix."""
 
     path: Path
     kind: InputKind
@@ -68,7 +73,7 @@ class RawTable:
     decimal: DecimalMark | None = None
     # The columns before they were parsed, until it is clear which of them hold names.
     typed: list[np.ndarray] = field(default_factory=list)
-    # How to keep each word that counts as missing, such as the region NA.
+    # Advice on how to keep words that were read as missing, such as the region NA.
     hints: list[str] = field(default_factory=list)
 
     def error(self, row: int, cause: str) -> UsageError:
@@ -80,12 +85,12 @@ def has_words(cells: Cells) -> bool:
 
 
 def distinct(cells: Cells) -> list[Any]:
-    """The values that are not missing, in the order in which they first appear."""
+    """Return the distinct values that are not missing, in order of first appearance."""
     return pd.Series(cells.unique() if has_words(cells) else pd.unique(cells)).dropna().tolist()
 
 
 def convert(cells: Cells, function: Callable[[Any], float]) -> np.ndarray:
-    """Call `function` once for each different value. Missing values stay NaN."""
+    """Map the cells to floats, calling `function` once for each distinct value. NaN stays NaN."""
     codes, values = (cells.codes, cells.categories) if has_words(cells) else pd.factorize(cells)
     return np.array([*map(function, values.tolist()), np.nan], float)[codes]
 
@@ -97,7 +102,7 @@ def text_of(cell: Any) -> str:
 
 
 def parsed(cells: Cells, mark: DecimalMark | None) -> Cells:
-    """A column's values, from cells whose text may hold numbers and missing values."""
+    """Parse the numbers and missing values in a column's text. Other words stay as they are."""
 
     def value(cell: Any) -> float | str:
         if isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) < 1e308:
@@ -135,7 +140,7 @@ def check_dense_size(path: Path, rows: int, columns: int) -> None:
 
 
 def _memory() -> int:
-    """The bytes that the machine, its container and ulimit allow, as far as the system tells."""
+    """Return the least known memory limit in bytes: physical memory, the cgroup's or ulimit's."""
     limits = [2**62]
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))

@@ -67,7 +67,7 @@ def load_table(path: Path, options: ReadOptions, test: Path | None, edition: int
 def read_new_rows(
     source: Any, preprocessing: Preprocessing, options: ReadOptions
 ) -> tuple[Tensor, list[str]]:
-    """From a file's `Path`, or from what `read_frame` takes."""
+    """Return the encoded rows and the guesses, for a `Path` or anything that `read_frame` takes."""
     request = Request(source, options, preprocessing, False, preprocessing.edition)
     if isinstance(source, Path):
         raw = _read(request)
@@ -79,7 +79,7 @@ def read_new_rows(
 def read_labelled(
     path: Path, options: ReadOptions, edition: int
 ) -> tuple[RawTable, Tensor, list[str]]:
-    """The file's cells, its targets and its classes."""
+    """Return the file's cells, its targets and its classes."""
     raw = _read(Request(path, options, edition=edition))
     classes = labels.find_classes(raw, options)
     label = "the first word of each line" if raw.label is None else repr(raw.label)
@@ -95,7 +95,7 @@ def read_labelled(
 def fit_and_encode(
     raw: RawTable, train: np.ndarray | slice, options: ReadOptions
 ) -> tuple[Tensor, tuple[Column, ...], list[str]]:
-    """The features of all rows, what was learned from the rows `train`, and the features' names."""
+    """Fit the encoding on the rows `train`. Return all rows' features, the encoding and names."""
     columns = features.fit_columns(raw, train, options.keep_case)
     matrix = features.encode(raw, columns) if columns else features.fill_matrix(raw, train)
     raw.features = []  # Frees the cells.
