@@ -1,4 +1,4 @@
-"""The `decentorch` command: flags in, exit codes and messages out."""
+"""The `decentorch` command line: its subcommands, messages and exit codes."""
 
 from decentorch.cli.app import main
 

@@ -1,4 +1,4 @@
-"""`decentorch check`: this machine's way to the run. It does not join, so no node notices."""
+"""`decentorch check`: test this machine's connection to a run, without joining it."""
 
 import secrets
 import time
@@ -38,7 +38,7 @@ def run(command: CheckCommand) -> int:
 
 
 class _Probe:
-    """One connection to `serve`, which echoes what it is sent."""
+    """A connection to `serve` that measures latency and bandwidth with echo requests."""
 
     def __init__(self, secure: context.SecureContext, address: Address, refusal: str) -> None:
         self._socket = secure.dial(CONTROL + secrets.token_hex(16).encode(), address)
@@ -51,7 +51,11 @@ class _Probe:
         return time.perf_counter() - started
 
     def rate(self, up: int, down: int) -> float:
-        """In bit/s. The window doubles in each round trip until it holds half a second's pieces."""
+        """Return the throughput in bit/s, for requests of `up` bytes and replies of `down` bytes.
+
+        The number of requests in flight doubles in each round trip, until it covers half a second
+        of traffic.
+        """
         started, arrivals, sent, window = time.perf_counter(), list[float](), 0, 2
         while (now := time.perf_counter()) - started < _MEASURING_SECONDS or len(arrivals) < 2:
             for _ in range(len(arrivals) + window - sent):
@@ -63,7 +67,7 @@ class _Probe:
         for _ in range(sent - len(arrivals)):
             self._next(Kind.ECHO)
             arrivals.append(time.perf_counter())
-        # The first ones show the window's growth, and the burst that a shaped link allows.
+        # Skip the first third, which reflects the ramp-up and a shaped link's initial burst.
         later = arrivals[len(arrivals) // 3 :]
         return 8 * (up + down) * (len(later) - 1) / (later[-1] - later[0])
 

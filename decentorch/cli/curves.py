@@ -19,7 +19,7 @@ _MOST_POOLED_TAGS = 256
 
 
 class Curves:
-    """Its methods raise OSError if the disk is full.
+    """Writes the machines' scalars to event files. Methods raise OSError if the disk is full.
 
     Args:
         pools: Also write the machines' mean of each metric, weighted by the sizes of their data.
@@ -28,7 +28,7 @@ class Curves:
     def __init__(self, folder: Path, size: int, pools: bool) -> None:
         self._folder, self._digits, self._pools = folder, len(str(size - 1)), pools
         self._files: dict[str, BinaryIO] = {}
-        # By tag and rank: a step, a value and a data size that are not in the pooled curve yet.
+        # Tag -> rank -> the latest (step, value, data size) that has not been pooled yet.
         self._unpooled: dict[str, dict[int, tuple[int, float, int]]] = {}
 
     def write(self, machine: Machine, scalars: list[Scalar]) -> None:
@@ -43,7 +43,7 @@ class Curves:
                 self._unpooled.setdefault(tag, {})[machine.rank] = step, value, size
 
     def pool(self, training_ranks: Collection[int]) -> None:
-        """Add a pooled point for each tag that all these machines have logged since the last."""
+        """Write a pooled point for each tag that has a new value from all `training_ranks`."""
         for tag, points in list(self._unpooled.items()):
             if points.keys() >= set(training_ranks):
                 steps, values, sizes = zip(*self._unpooled.pop(tag).values(), strict=True)

@@ -19,7 +19,10 @@ _CHANGES = "rank", "state", "loss_stands_out", "direct_links", "links_through_se
 
 
 class Dashboard:
-    """The table is printed to standard error at each change, and every ten seconds of training."""
+    """Writes the run's curves, and prints the table of machines to standard error.
+
+    The table is printed at each change, and every ten seconds during training.
+    """
 
     def __init__(self, folder: Path, size: int, own_data: bool = False) -> None:
         self._folder, self._curves = folder, Curves(folder, size, pools=own_data)
@@ -70,7 +73,10 @@ class Dashboard:
 
     @contextmanager
     def _outlasting_a_full_disk(self) -> Iterator[None]:
-        """Later points go to new files, because TensorBoard stops reading at a torn record."""
+        """Catch a write error, report it the first time, and close the event files.
+
+        Later points go to new files, because TensorBoard stops reading at a truncated record.
+        """
         try:
             yield
         except OSError as error:

@@ -20,7 +20,7 @@ def exit_code_of(command: Callable[[], int], rank: int | None = None) -> int:
         sys.stderr.write(f"decentorch{'' if who is None else f' (rank {who})'}: {text}\n")
         sys.stderr.flush()
 
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A sample or a class may be in any alphabet.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Samples and class names may be non-ASCII.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
@@ -35,7 +35,7 @@ def exit_code_of(command: Callable[[], int], rank: int | None = None) -> int:
 
 @contextmanager
 def closed_pipe_ignored() -> Iterator[None]:
-    """End quietly if the reader of standard output has seen enough, as `head` does."""
+    """Exit quietly if standard output's reader closes the pipe early, as `head` does."""
     try:
         try:
             yield

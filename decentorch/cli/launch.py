@@ -25,7 +25,7 @@ from decentorch.cli.exit_codes import BAD_INPUT, FAILED, exit_code_of
 from decentorch.errors import PeerError
 from decentorch.training.loop.milestones import SignalListener
 
-# After one rank fails, the others get this long to say what they saw.
+# After one rank fails, the others get this long to report their own errors.
 _GRACE_SECONDS = 5.0
 _SAVING_SECONDS = 60.0
 _SLOW_IMPORTS = [
@@ -35,19 +35,20 @@ _SLOW_IMPORTS = [
     "torch._dynamo",
 ]
 
-# Takes the rank and the URL at which the ranks meet.
+# A rank's entry point. Takes the rank and the rendezvous URL, and returns an exit code.
 RankMain = Callable[[int, str], int]
 
 
 def launch(rank_main: RankMain, nodes: int, *, together: bool = True) -> int:
-    """Run `nodes` processes to their end, and leave none behind. Returns the exit code.
+    """Run `rank_main` in `nodes` processes, wait for them, and return the exit code.
 
-    If they stand `together`, one failure ends them all. Otherwise one success is enough.
+    With `together`, one failure stops all ranks. Otherwise the launch succeeds if any rank does. No
+    process outlives the call.
     """
-    # It would report each process that it stops, burying the error that matters.
+    # torch would log each process that it stops, burying the error that matters.
     logging.getLogger("torch.multiprocessing.spawn").setLevel(logging.ERROR)
     signals = _SignalPasser()
-    # Meeting through a file needs no port, so runs side by side cannot collide.
+    # A file rendezvous needs no port, so concurrent runs cannot collide.
     with tempfile.TemporaryDirectory(prefix="decentorch-") as folder, signals:
         arguments = (rank_main, nodes, Path(folder, "store").as_uri())
         ranks = torch.multiprocessing.start_processes(
@@ -77,7 +78,7 @@ def launch(rank_main: RankMain, nodes: int, *, together: bool = True) -> int:
 
 
 class _SignalPasser(SignalListener):
-    """Gives the ranks time to save after SIGTERM or Ctrl-C. A second signal ends the wait."""
+    """Forwards SIGTERM or Ctrl-C to the ranks and lets them save. A second signal ends the wait."""
 
     _deadline: float | None = None
     _noted_at = -math.inf
@@ -93,10 +94,10 @@ class _SignalPasser(SignalListener):
         return 128 + self.received[0] if self.received else 0
 
     def pass_on(self, processes: list[BaseProcess]) -> bool:
-        """Returns whether to give up on them."""
+        """Forward the first signal to the ranks, once. Return whether to stop waiting for them."""
         if self.received and self._deadline is None:
             self._deadline = time.monotonic() + _SAVING_SECONDS
-            # On Windows os.kill ends a process at once, and the console tells them all of Ctrl-C.
+            # On Windows, os.kill is immediate, and the console already sends Ctrl-C to all ranks.
             for process in [] if sys.platform == "win32" else processes:
                 if process.pid and process.is_alive():
                     with contextlib.suppress(ProcessLookupError):
@@ -105,11 +106,12 @@ class _SignalPasser(SignalListener):
 
 
 def _outlast(processes: list[BaseProcess], signals: _SignalPasser) -> int:
+    """Wait for ranks that may fail independently, and return 0 if any of them succeeded."""
     deadline = math.inf
     while any(process.is_alive() for process in processes) and time.monotonic() < deadline:
         if signals.pass_on(processes):
             break
-        if any(process.exitcode == 0 for process in processes):  # A stalled one may never end.
+        if any(process.exitcode == 0 for process in processes):  # A stalled rank may never exit.
             deadline = min(deadline, time.monotonic() + _SAVING_SECONDS)
         time.sleep(0.1)
     codes = [process.exitcode for process in processes]
@@ -117,11 +119,15 @@ def _outlast(processes: list[BaseProcess], signals: _SignalPasser) -> int:
 
 
 def _start_method() -> str:
-    """Import torch once for all ranks where a fork is safe, which with CUDA it may not be."""
+    """Return the multiprocessing start method, and start the fork server if it is used.
+
+    The fork server imports torch once for all ranks. It is used only on Linux without CUDA, where
+    forking is safe.
+    """
     if sys.platform != "linux" or torch.cuda.is_available():
         return "spawn"
     multiprocessing.set_forkserver_preload(_SLOW_IMPORTS)
-    resource_tracker.ensure_running()  # Starting it would lift the block below.
+    resource_tracker.ensure_running()  # Started later, it would unblock SIGTERM again.
     # The server reports the ranks' exits, so it must outlive a SIGTERM to the whole process group.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
     forkserver.ensure_running()
@@ -149,7 +155,8 @@ def _enter(rank: int, rank_main: RankMain, nodes: int, url: str) -> None:
     if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(max(torch.get_num_threads() // nodes, 1))
     code = exit_code_of(lambda: rank_main(rank, url), rank)
-    # A signal to the group comes again from the launcher, whose copy may be this late.
+    # The launcher forwards signals that the whole process group got, and its copy may arrive only
+    # now.
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, signal.SIG_IGN)
     sys.exit(code)

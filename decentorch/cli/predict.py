@@ -1,4 +1,4 @@
-"""`decentorch predict`: a run's answers for new input, on standard output."""
+"""`decentorch predict`: print a trained model's predictions for new input."""
 
 import csv
 import io
@@ -22,7 +22,7 @@ from decentorch.training.transformer import SAMPLE_BYTES
 
 def run(command: PredictCommand) -> int:
     check_optional_counts(command, "length")
-    # Whatever a user's model prints must not end up among the answers.
+    # Keep whatever a user's model prints out of the predictions.
     with redirect_stdout(sys.stderr):
         trained = load_run(command.run, model=command.model)
         if command.probabilities:
@@ -56,7 +56,7 @@ def _table(trained: TrainedModel, command: PredictCommand) -> str:
 
 
 def _as_text(cells: Sequence[object]) -> list[object]:
-    """A spreadsheet would run a name such as =1+1 as a formula."""
+    """Put a ' before names such as =1+1, which a spreadsheet would run as formulas."""
     names = (cell for cell in dict.fromkeys(cells) if isinstance(cell, str))
     marked: dict[object, str] = {
         name: f"'{name}"

@@ -1,4 +1,4 @@
-"""`decentorch remove`: end a personal invitation."""
+"""`decentorch remove`: revoke a personal invitation."""
 
 import sys
 

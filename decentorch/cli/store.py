@@ -1,4 +1,4 @@
-"""`decentorch store`: the rendezvous of an open network that is on none of its hosts."""
+"""`decentorch store`: run an open network's rendezvous store apart from its ranks."""
 
 import time
 

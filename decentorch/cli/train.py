@@ -52,7 +52,7 @@ def run(config: TrainConfig) -> int:
         return _train(config, Simulator(nodes), _device(config, 0, 1))
     if launched is None and flags.nodes not in (None, 1):
         assert flags.nodes is not None
-        # A mistake is quicker to see before the ranks have started.
+        # Validate the topology now, so that a mistake is reported before the ranks start.
         config.build_topology(config.count_nodes(flags.nodes))
         if flags.open:
             return _launch_open(config, flags.nodes)
@@ -66,7 +66,10 @@ def run(config: TrainConfig) -> int:
 
 
 def _launch_open(config: TrainConfig, nodes: int) -> int:
-    """The launcher holds the store, so more ranks can join whichever of these have died."""
+    """Launch the local ranks of an open network.
+
+    The launcher hosts the store, so new ranks can join even after any of these have died.
+    """
     out, store = config.run.out or outputs.new_folder(config.algorithm), serve("127.0.0.1", 0)
     variables = {
         "WORLD_SIZE": str(nodes),
@@ -129,7 +132,8 @@ def _train(config: TrainConfig, network: Communicator, device: torch.device) -> 
             print(stop, file=sys.stderr, flush=True)
         return stop.exit_code
     except BaseException as error:
-        # The caller turns it into an exit code, and then the exit would look like a clean one.
+        # Record the failure here. The caller turns the error into an exit code, which would look
+        # like a clean shutdown.
         _note_failure(network)
         startup.abort_after(error)
         raise

@@ -14,16 +14,16 @@ from decentorch.topology import Topology
 from decentorch.topology.links import Floats, Links
 
 _MOST_PANELS = 6
-# Beyond this many nodes arrows are a blur, and the adjacency matrix says more.
+# Beyond this many nodes arrows are unreadable, so the adjacency matrix is drawn instead.
 _MOST_NODES_ON_A_CIRCLE, _MOST_NODES_LAID_OUT = 32, 150
-# Counting crossings takes time with the square of the links.
+# Limits the search for a layout, because counting crossings is quadratic in the number of links.
 _MOST_LINKS = 600
 _LONGEST_NAME = 24
 _PROMPT, _DELAYED, _NODE = "#55606e", "#d9730d", "#cfe3f7"
 
 
 def draw(topology: Topology, names: Sequence[str] = ()) -> Figure:
-    """One panel for each of the first few rounds in which something is sent.
+    """Draw one panel for each of the first few communication rounds that have links.
 
     A graph with `names` is from a file, and is laid out by its links. The others go on a circle.
     """
@@ -97,7 +97,7 @@ def _arrows(axes: Axes, links: Links, points: Floats) -> None:
 
 
 def _write_names(axes: Axes, names: Sequence[str], graph: nx.Graph, points: Floats) -> None:
-    """Beside the nodes, which show their ranks. A name that the font cannot spell is left out."""
+    """Write each node's name beside it. A name with glyphs that the font lacks is left out."""
     letters = get_font(findfont(FontProperties())).get_charmap()
     is_small = len(names) <= 12
     for rank, name in enumerate(names):
@@ -128,7 +128,7 @@ def _matrix(axes: Axes, links: Links) -> None:
 
 
 def places_for(graph: nx.Graph) -> Floats:
-    """Points from -1 to 1 for the nodes 0..n-1: the tidiest of a few layouts."""
+    """Return positions in [-1, 1] for the nodes 0..n-1: the least cluttered of a few layouts."""
     links = np.array(graph.edges)
     if len(graph) < 4:
         return _points(nx.circular_layout(graph))
@@ -136,7 +136,7 @@ def places_for(graph: nx.Graph) -> Floats:
 
 
 def _free_direction(graph: nx.Graph, points: Floats, node: int) -> Floats:
-    """A unit vector from the node into the widest gap between its links."""
+    """Return a unit vector from the node into the widest gap between its links."""
     offsets = points[list(graph[node])] - points[node]
     angles = np.sort(np.arctan2(offsets[:, 1], offsets[:, 0])) if len(offsets) else np.ones(1)
     gaps = np.diff(angles, append=angles[0] + 2 * np.pi)

@@ -76,7 +76,7 @@ class Monitor:
         self._restart_clock()
 
     def log(self, section: str = "train", /, **values: float | Tensor) -> None:
-        """Log this node's `values` as `section/name`, with its traffic and its time a step.
+        """Log this node's `values` as `section/name`, with its traffic and its time per step.
 
         It does not communicate. In the simulator a value is one number, or one for each node.
         """
@@ -110,10 +110,10 @@ class Monitor:
                 raise UsageError(f"{name} has {value.numel()} values, but there is one mean model.")
         scalars = {tag: float(values[name]) for name in values for tag in self._tags(section, name)}
         scalars["network/consensus_distance"] = self._optimizer.consensus_distance()
-        if self._optimizer.communicator.has_own_data:  # Each site has tested on its own data.
+        if self._optimizer.communicator.has_own_data:  # Each node has its own test set.
             for tag, scalar in scalars.items():
                 self._write(tag, scalar)
-        elif self._optimizer.communicator.leads:  # On an open network, that can change.
+        elif self._optimizer.communicator.leads:  # On an open network, the leader can change.
             self._mean = self._mean or self._open_mean(purge_step=None)
             for tag, scalar in scalars.items():
                 self._mean.add_scalar(tag, scalar, self._optimizer.mean_round)

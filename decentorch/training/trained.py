@@ -1,4 +1,4 @@
-"""A finished run's model, with what it takes to use it on new input."""
+"""Loading a finished run's model and preprocessing, to predict on new input."""
 
 import json
 import os
@@ -33,7 +33,7 @@ _OTHER_SOURCES = {
 
 
 class TrainedModel:
-    """What `load_run` returns.
+    """A trained model with its preprocessing, as `load_run` returns it.
 
     The methods take a `source` of new input, in the units of the training data:
 
@@ -59,20 +59,20 @@ class TrainedModel:
         self.is_text = preprocessing.kind == "text"
 
     def inputs(self, source: Any, **options: Any) -> Tensor:
-        """The source as one batch for `model`, encoded and scaled as in training."""
+        """Return the source as one batch for `model`, encoded and scaled as in training."""
         return torch.cat(list(self.read(source, **options)[1]))
 
     def predict(self, source: Any, **options: Any) -> list[str] | list[float]:
-        """Each example's class; or for regression its value, in the label's units."""
+        """Return each example's class; or for regression its value, in the label's units."""
         return self.interpret(self.outputs(self.read(source, **options)[1]))
 
     def probabilities(self, source: Any, **options: Any) -> Tensor:
-        """A row for each example, and a column for each of the `classes`."""
+        """Return probabilities, with a row for each example and a column for each of `classes`."""
         self.require_probabilities()
         return self.outputs(self.read(source, **options)[1]).softmax(1)
 
     def generate(self, prompt: str = "", length: int = SAMPLE_BYTES, *, seed: int = 0) -> str:
-        """For a run on text: `length` random bytes that could follow the `prompt`."""
+        """Sample `length` bytes of text that continue `prompt`. The run must be on text."""
         if not self.is_text:
             raise UsageError("This run was not trained on text. Use predict.")
         check_count("length", length)
@@ -80,10 +80,10 @@ class TrainedModel:
         (context,) = self._preprocessing.inputs.shape
         return continuation(self.model, prompt.encode(), context, length, seed)
 
-    # What follows are the steps of `predict`, which the command takes one by one.
+    # The methods below are the steps of `predict`. `decentorch predict` calls them one by one.
 
     def read(self, source: Any, **options: Any) -> tuple[Sequence[str], Iterator[Tensor]]:
-        """The images' paths, if the source has any, and batches for the model."""
+        """Return the images' paths, if the source has any, and batches for the model."""
         kind, source = self._preprocessing.kind, _expanded(source)
         items = [*map(_expanded, source)] if isinstance(source, list | tuple) else [source]
         if isinstance(source, Path):
@@ -135,7 +135,7 @@ class TrainedModel:
             )
 
     def _stored_shape(self) -> tuple[int, ...]:
-        """Of one example, before it is resized for the model."""
+        """Return the shape of one example, before it is resized for the model."""
         if form := self._preprocessing.image:
             return len(form.mode), form.height, form.width
         return tuple(self.summary.get("example_shape", self._preprocessing.inputs.shape))
@@ -212,7 +212,7 @@ def _expanded(source: Any) -> Any:
     return Path(source).expanduser() if isinstance(source, str | os.PathLike) else source
 
 
-# These two go by attributes, because pandas and Pillow are slow to import.
+# These two check attributes instead of types, because pandas and Pillow are slow to import.
 def _is_image(source: Any) -> bool:
     return isinstance(source, Path) or hasattr(source, "getbands")
 

@@ -15,11 +15,11 @@ _TEMPERATURE = 0.8
 class ByteTransformer(nn.Module):
     """The language model of `decentorch train --model transformer` and of the benchmarks.
 
-    It maps bytes of shape (batch, length) to the scores of each one's successor, of shape
+    It maps bytes of shape (batch, length) to logits for the next byte, of shape
     (batch, length, vocabulary). It has no biases and no dropout.
 
     Args:
-        width: The size of the hidden vectors, a multiple of 32. Each 32 make an attention head.
+        width: The size of the hidden vectors, a multiple of 32. There are width / 32 heads.
         layers: The number of blocks of attention and MLP.
         context: The longest input.
         vocabulary: The number of different bytes; 128 is enough for ASCII.
@@ -64,7 +64,7 @@ class ByteTransformer(nn.Module):
         length = tokens.shape[-1]
         if length > position.shape[1]:
             raise UsageError(f"The input has {length} bytes; the context is {position.shape[1]}.")
-        # On a CPU, this product's backward pass is quicker than a lookup's.
+        # On a CPU, a one-hot matmul has a faster backward pass than an embedding lookup.
         vocabulary = torch.arange(embedding.shape[1], device=tokens.device)
         one_hot = tokens.reshape(self._copies, -1, 1) == vocabulary
         hidden = one_hot.to(embedding.dtype) @ embedding
@@ -81,7 +81,7 @@ def _normalize(hidden: Tensor) -> Tensor:
 
 
 def _attend(qkv: Tensor, length: int) -> Tensor:
-    """Written out, because torch's fused attention is slow in bfloat16 on a CPU."""
+    """Compute causal attention by hand, because torch's fused one is slow in bfloat16 on a CPU."""
     heads = qkv.shape[-1] // 3 // HEAD_WIDTH
     split = qkv.view(-1, length, 3, heads, HEAD_WIDTH).unbind(2)
     query, key, value = (each.transpose(1, 2).flatten(0, 1) for each in split)
@@ -93,11 +93,11 @@ def _attend(qkv: Tensor, length: int) -> Tensor:
 
 @torch.no_grad()
 def continuation(model: nn.Module, prompt: bytes, context: int, length: int, seed: int) -> str:
-    """`length` bytes, each drawn given the `context` before it. The model must be in eval mode."""
+    """Sample `length` bytes, each given the `context` before it. Needs a model in eval mode."""
     device, generator = next(model.parameters()).device, torch.Generator().manual_seed(seed)
     text = list(prompt[-context:] or b"\n")
     for _ in range(length):
-        # A user's model may take whole windows only. It cannot look ahead, so padding is harmless.
+        # A user's model may take full windows only. It is causal, so right padding is harmless.
         recent = text[-context:]
         window = torch.tensor([recent + [0] * (context - len(recent))], device=device)
         scores = model(window).reshape(context, -1)[len(recent) - 1].float().cpu()

@@ -19,10 +19,10 @@ _LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib")), str(Path(__file__
 
 
 class UserFunction:
-    """Making one imports its module.
+    """A user's function. Constructing this imports its module.
 
-    A file can import the files in its folder, and a module is also looked for in the current one.
-    `folder` takes the place of either. A `copy` is run in the file's stead, with its `__file__`.
+    The file's folder is added to `sys.path`, or for a module name the current folder; `folder`
+    overrides either. If `copy` is given, its source is run instead, under the original `__file__`.
 
     Attributes:
         file: The module's file, if it was named as one.
@@ -67,7 +67,7 @@ class UserFunction:
             return self._function()
 
     def _import(self, file: Path, copy: Path | None) -> ModuleType:
-        """Under the file's own name if that is free, so that its neighbors get the same module."""
+        """Import the file, under its own name if that is free, so sibling files share it."""
         name = file.stem
         # A notebook that has edited the file since it was imported must get the new code.
         was_edited = getattr(sys.modules.get(name), _SOURCE, self.source) != self.source
@@ -93,7 +93,7 @@ def _is_module_at(name: str, file: Path) -> bool:
 
 @contextmanager
 def failure_reported(activity: str, advice: str = "") -> Iterator[None]:
-    """Turn an error in the user's code into one line, which names their last line that ran."""
+    """Turn an error in the user's code into a one-line UsageError with its file and line."""
     try:
         yield
     except SystemExit as error:

@@ -31,10 +31,10 @@ _BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d
 
 
 class Feed:
-    """Indices into the training set, with the local nodes' examples end to end.
+    """Produces each step's training indices, with the local nodes' batches concatenated.
 
-    Under a code, a node gets a batch from each of its partitions, and all holders of a partition
-    get the same one. So what they decode is the gradient that all-reduce would have.
+    With a gradient code, a node gets a batch from each of its partitions, and all holders of a
+    partition get the same one. The decoded gradient then equals that of all-reduce.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class Feed:
         self._partitions, self._weights = partitions[rows], torch.from_numpy(weights[rows])
 
     def batches(self, first: int, seed: int) -> Iterator[Tensor]:
-        """Without end, from step `first` on."""
+        """Yield batches of indices forever, starting at step `first`."""
         seed += self._lap
         streams = [
             splits.batches(self._shards[partition], self._batch_size, seed=seed, node=partition)
@@ -59,12 +59,16 @@ class Feed:
         return itertools.islice(joined, first, None)
 
     def total_loss(self, losses: Tensor) -> Tensor:
-        """The sum of the local nodes' losses, from those of a batch's examples."""
+        """Return the sum of the local nodes' losses, given the loss of each example in a batch."""
         by_partition = losses.view(*self._weights.shape, -1).mean(2)
         return (by_partition * self._weights.to(losses)).sum()
 
     def whole_shards(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Pieces of each local node's own shard, with the weights that make them its mean."""
+        """Yield (indices, weights) in chunks that cover each local node's whole shard.
+
+        A weight is 1 / shard size, or 0 for padding, so the weighted losses sum to each shard's
+        mean.
+        """
         longest = max(map(len, self._shards))
         shards = [self._shards[node] for node in self._nodes]
         indices = torch.from_numpy(np.stack([np.resize(shard, longest) for shard in shards]))
@@ -88,7 +92,7 @@ class Workload:
         self._config, self._device, self._rank = config, device, network.rank
         flags, seed, batch_size = config.data, config.run.seed, config.optimization.batch_size
         sources.seed_everything(seed)
-        # Before the data, which can take long to load.
+        # Import the user's model first, so that a mistake shows before the slow data loading.
         self.own = UserFunction("--model", config.model) if names_function(config.model) else None
         self.data = sources.load(config, edition)
         self.objective = objective_for(config.model, self.data)
@@ -148,18 +152,19 @@ class Workload:
             # Under --nodes the default would pickle a user's Dataset, lambdas and all.
             multiprocessing_context="fork" if workers and sys.platform == "linux" else None,
             pin_memory=self._device.type == "cuda",
-            # It seeds the workers. Without one they would draw from the dropout masks' stream.
+            # Seeds the workers. Without it, the loader would consume the global RNG and so change
+            # the dropout masks.
             generator=torch.Generator().manual_seed(hash((seed, self._rank, first))),
         )
 
     def score(self, model: Callable[[Tensor], Tensor], stored: Tensor, labels: Tensor) -> Tensor:
-        """Each example's loss, and below it its part in the objective's metric."""
+        """Return a tensor of shape (2, batch): each example's loss, and its term of the metric."""
         inputs = model_input(stored.to(self._device, non_blocking=True), self.preprocessing)
         predictions = model(inputs)
         return self.objective.score(predictions, labels.to(self._device, non_blocking=True))
 
     def full_pass(self) -> None:
-        """Leave the gradient of each local node's loss on its whole shard."""
+        """Compute into `.grad` the gradient of each local node's loss on its whole shard."""
         self.models.trained.zero_grad()
         for examples, weights in self.feed.whole_shards():
             losses = self.score(self.models, *self.data.train[examples])[0]
@@ -167,7 +172,7 @@ class Workload:
 
     @torch.no_grad()
     def test(self, index: int, examples: Tensor) -> Tensor:
-        """One local node's summed scores on these test examples."""
+        """Return one local node's loss and metric, each summed over these test examples."""
         model = self.models.plain(index).eval()
         total = torch.zeros(2, dtype=torch.float64)
         for batch in examples.split(4 * self._config.optimization.batch_size):
@@ -177,7 +182,7 @@ class Workload:
         return total
 
     def sample(self) -> str | None:
-        """For text, how the first local node's model goes on from a test window."""
+        """Return the first local node's continuation of a test window, or None if not on text."""
         if self.preprocessing.kind != "text":
             return None
         prompt = bytes(self.data.test.images(torch.tensor([0]))[0].tolist())
@@ -187,7 +192,7 @@ class Workload:
         return text
 
     def usage(self) -> dict[str, Any]:
-        """What a user of the saved model must know."""
+        """Return the entries of `summary.json` that are needed to use the saved model."""
         columns = {"columns": self.data.columns} if self.data.columns else {}
         return {
             "guesses": list(self.data.guesses),

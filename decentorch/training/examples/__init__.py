@@ -1,1 +1,1 @@
-"""From the data flags to examples."""
+"""Loading the training and test examples that the data flags name."""

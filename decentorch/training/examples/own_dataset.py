@@ -18,7 +18,7 @@ _SPOT_CHECKS = 16
 
 
 class _Items(Examples):
-    """Asks the user's Dataset for each input when its batch is due, so it can augment them."""
+    """Wraps a user's Dataset. Inputs are fetched for each batch, so its augmentation applies."""
 
     def __init__(self, title: str, dataset: Any, places: Tensor, labels: Tensor) -> None:
         super().__init__(labels[places])
@@ -38,7 +38,7 @@ class _Items(Examples):
 
 
 def load_own_dataset(spec: str, task: str | None, *, takes_tokens: bool) -> Data:
-    """The inputs are not scaled. For a model that `takes_tokens`, integers stay integers."""
+    """Load the Dataset that `spec` names, unscaled. With `takes_tokens`, integers stay integers."""
     title = f"--dataset {spec}"
     parts = _parts(title, UserFunction("--dataset", spec)())
     labels = [_labels(title, part) for part in parts]
@@ -116,7 +116,11 @@ def _item(title: str, dataset: Any, index: int) -> tuple[Tensor, Tensor]:
 
 
 def _labels(title: str, dataset: Any) -> Tensor:
-    """From the Dataset's own list if its items bear that out, which saves reading every input."""
+    """Return all labels of a Dataset.
+
+    They come from its own list, such as `targets`, if spot checks agree with that. This saves
+    reading every input.
+    """
     count, labels = len(dataset), _listed_labels(dataset)
     spread = np.linspace(0, count - 1, _SPOT_CHECKS).astype(int).tolist()
     checked = torch.stack([_item(title, dataset, index)[1] for index in spread])

@@ -1,4 +1,4 @@
-"""One scaling of inputs and targets for machines that hold different data."""
+"""Standardizing inputs and targets identically on machines that hold different data."""
 
 from dataclasses import replace
 
@@ -51,7 +51,7 @@ def pooled_moments(
 
 
 def description(data: Data) -> dict[str, str]:
-    """Return what the machines' data must have in common."""
+    """Return the properties that must be equal in all machines' data: classes and columns."""
     columns = data.preprocessing.columns
     described = {
         f"column {number}": f"{each.name!r}" + f" with {each.categories}" * bool(each.categories)

@@ -1,4 +1,4 @@
-"""From the data flags to examples: a table or images, a text, or a user's Dataset."""
+"""Loading what the data flags name: a table, images, a text, or a user's Dataset."""
 
 import random
 from dataclasses import asdict
@@ -53,7 +53,7 @@ def load(config: TrainConfig, edition: int) -> Data:
 
 
 def seed_everything(seed: int) -> None:
-    """A user's code may draw from any of these."""
+    """Seed torch, random and NumPy, because a user's code may draw from any of them."""
     torch.manual_seed(seed)
     random.seed(seed)
     np.random.seed(seed % 2**32)

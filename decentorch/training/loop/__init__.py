@@ -1,1 +1,1 @@
-"""What a step needs, and what is due after it."""
+"""Parts of the training loop: its models, its optimizer, and when it evaluates and saves."""

@@ -16,7 +16,7 @@ class LocalModels:
         self.trained: nn.Module = model if self._replicas is None else self._replicas
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        """The outputs for the local nodes' batches, which lie end to end in `inputs`."""
+        """Run each local node's model on its batch. `inputs` has the batches concatenated."""
         if self._replicas is None:
             return self._plain(inputs)
         return torch.flatten(self._replicas(inputs.unflatten(0, (self._replicas.n, -1))), 0, 1)
@@ -27,7 +27,7 @@ class LocalModels:
             tensor.copy_(plain_state[name])
 
     def plain(self, index: int) -> nn.Module:
-        """The model of the local node at `index`, valid until the next call or step."""
+        """Return the model of the local node at `index`, valid until the next call or step."""
         if self._replicas is not None:
             self._plain.load_state_dict(self._replicas.node_state_dict(index))
         return self._plain

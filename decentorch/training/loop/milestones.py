@@ -1,4 +1,4 @@
-"""The steps after which all ranks evaluate, save, or stop for one's SIGTERM or Ctrl-C."""
+"""Deciding when all ranks evaluate, save, or stop because one of them got SIGTERM or Ctrl-C."""
 
 import math
 import signal
@@ -28,7 +28,7 @@ class StoppedError(Exception):
 
 
 class SignalListener:
-    """Inside, SIGTERM and Ctrl-C are only noted in `received`."""
+    """A context manager that records SIGTERM and Ctrl-C in `received`, instead of exiting."""
 
     def __enter__(self) -> Self:
         self.received: list[int] = []
@@ -46,7 +46,11 @@ class SignalListener:
 
 
 class StopRequests(SignalListener):
-    """The ranks poll each other about once a second, in steps that they agree on beforehand."""
+    """Tells all ranks when one of them has received a signal.
+
+    The ranks all-reduce their signals about once a second. Each all-reduce also fixes the number of
+    steps until the next.
+    """
 
     def __init__(self, network: Communicator) -> None:
         self._network = network
@@ -54,8 +58,11 @@ class StopRequests(SignalListener):
         self._polled_at = time.monotonic()
 
     def after_step(self) -> int:
-        """The signal that some rank has received, or 0. It is the same on all ranks."""
-        if isinstance(self._network, OpenNetwork):  # There, a node leaves and the others go on.
+        """Return the signal that some rank has received, or 0. All ranks must call it.
+
+        On an open network it returns only the signal of this node's first rank.
+        """
+        if isinstance(self._network, OpenNetwork):  # Only this node stops; the others go on.
             return self._network.on_first_rank("polling", lambda: max(self.received, default=0))
         self._steps_left -= 1
         if self._steps_left:
@@ -85,7 +92,10 @@ class Due(NamedTuple):
 
 
 class Milestones:
-    """Asynchronous ranks go by their mean number of steps, which may pass over a milestone."""
+    """Decides what is due after each step.
+
+    Asynchronous ranks use their mean step count, which may jump past a multiple of an interval.
+    """
 
     def __init__(
         self,
@@ -104,7 +114,12 @@ class Milestones:
 
     @contextmanager
     def after_step(self) -> Iterator[Due]:
-        """If anything is due, all ranks are inside together, unless they follow examples."""
+        """Yield what is due after this step.
+
+        If an evaluation or a checkpoint is due, all ranks are in the block at the same time, so it
+        may use collectives. With `network.follows_examples`, nodes synchronize at the last step
+        only.
+        """
         before, self._round = self._round, self._optimizer.round
         with self._meeting(before) as due:
             yield due._replace(logging=self._round // self._log_every > before // self._log_every)

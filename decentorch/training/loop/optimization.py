@@ -64,12 +64,12 @@ def build_optimizer(
 
 
 def build_schedule(flags: OptimizerOptions, opt: DecentralizedOptimizer, steps: int) -> LambdaLR:
-    """It goes by the optimizer's round, which jumps when a rank takes a peer's state."""
+    """Build the lr schedule from the mean step count, which jumps on loading a peer's state."""
     return LambdaLR(opt, lambda _: _SCHEDULES[flags.schedule](min(opt.mean_round / steps, 1)))
 
 
 def _arguments(method: MethodOptions, parameters: Container[str], seed: int) -> dict[str, Any]:
-    """The optimizer's arguments, with None for those that no flag sets."""
+    """Return the wrapper's keyword arguments, with None for those that no flag sets."""
     arguments: dict[str, Any] = {k: v for k, v in vars(method).items() if k in parameters}
     arguments["window"] = method.surplus_window
     if method.top_k:

@@ -1,1 +1,1 @@
-"""What is trained, and by which loss."""
+"""The trainer's models and their losses."""

@@ -19,7 +19,7 @@ _LARGER_SIZES = (32, 64, 96, 224)
 
 
 def model_input(stored: Tensor, preprocessing: Preprocessing) -> Tensor:
-    """Bytes and tokens go in as integers, and all else as scaled floats."""
+    """Return the model's input: int64 for bytes and tokens, and scaled floats for the rest."""
     is_integer = preprocessing.kind in ("text", "tokens")
     return stored.long() if is_integer else preprocessing.inputs(stored)
 
@@ -27,7 +27,7 @@ def model_input(stored: Tensor, preprocessing: Preprocessing) -> Tensor:
 def build_model(
     flags: ModelOptions, inputs: InputFormat, classes: int, *, resizable: bool
 ) -> tuple[nn.Module, InputFormat]:
-    """The model, and the input it takes, which for torchvision's has 3 channels."""
+    """Return the model and its input format. torchvision's models get 3 channels."""
     name, hidden = flags.model, flags.hidden
     if name == "transformer":
         width, blocks = flags.width or WIDTH, flags.layers or LAYERS
@@ -68,7 +68,7 @@ def _small_cnn(shape: tuple[int, ...], classes: int) -> nn.Module:
 def _torchvision_model(
     name: str, inputs: InputFormat, classes: int, resizable: bool
 ) -> tuple[nn.Module, InputFormat]:
-    import torchvision.models  # It takes seconds, and the other models do without.
+    import torchvision.models  # Slow to import, and the other models do not need it.
 
     known = torchvision.models.list_models(module=torchvision.models)
     if name not in known:

@@ -1,4 +1,4 @@
-"""Classification, regression and text: their loss, and the figure that users judge them by."""
+"""The loss and the metric (accuracy or R2) for classification, regression and text."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ class Classification:
 
 
 class Regression:
-    """The model predicts the standardized target, so that one lr suits any unit."""
+    """Squared error on the standardized target, so that one lr suits targets in any unit."""
 
     metric, outputs = "r2", 1
     meaning = "one number for each example, because the labels are values and not classes"
@@ -49,7 +49,7 @@ class Regression:
 
 
 class NextByte:
-    """A window's loss and accuracy are the means over its bytes."""
+    """Next-byte cross-entropy. A window's loss and accuracy are the means over its bytes."""
 
     metric, outputs = "accuracy", BYTES
     meaning = f"at each place, a score for each of the {BYTES} bytes that may follow"

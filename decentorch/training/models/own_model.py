@@ -1,4 +1,4 @@
-"""The module that a user's `--model FILE.py:FUNCTION` returns, tried before a run relies on it."""
+"""Building and validating the module that a user's `--model FILE.py:FUNCTION` returns."""
 
 import hashlib
 import warnings
@@ -24,12 +24,12 @@ def build_own_model(function: UserFunction) -> nn.Module:
 
 
 def whereabouts(function: UserFunction) -> dict[str, str | None]:
-    """What `rebuild_own_model` needs to find the code from any folder."""
+    """Return the paths that `rebuild_own_model` needs to find the code from any folder."""
     return {"file": str(function.file) if function.file else None, "folder": str(function.folder)}
 
 
 def rebuild_own_model(spec: str, run: Path, code: dict[str, str] | None) -> nn.Module:
-    """From the file that was trained; or if that has changed or gone, from the run's copy of it."""
+    """Build the model from its original file, or from the run's copy if that changed or is gone."""
     folder, copy = Path(code["folder"]) if code else None, None
     if code and code["file"]:
         file, saved = Path(code["file"]), run / SOURCE_FILE
@@ -51,7 +51,10 @@ def _content(file: Path) -> bytes | None:
 
 
 def layout_of(model: nn.Module) -> str:
-    """Differs if the code has changed so that a checkpoint no longer fits."""
+    """Return the parameter count and a checksum of the state dict's names and shapes.
+
+    It differs if the code has changed so that a checkpoint no longer fits.
+    """
     shapes = [(name, *tensor.shape) for name, tensor in model.state_dict().items()]
     size = sum(parameter.numel() for parameter in model.parameters())
     return (
@@ -61,7 +64,10 @@ def layout_of(model: nn.Module) -> str:
 
 @torch.no_grad()
 def try_model(title: str, model: nn.Module, batch: Tensor, objective: Objective) -> None:
-    """Lazy layers get their sizes here. The model is left in training mode, and otherwise as is."""
+    """Run the model on `batch`, and raise UsageError if it cannot be trained on this objective.
+
+    This initializes lazy layers and leaves the model in training mode. Buffers are restored.
+    """
     is_text = isinstance(objective, NextByte)
     expected = (*batch.shape[: 1 + is_text], objective.outputs)
     wanted = f"return one tensor of shape {expected}: {objective.meaning}."

@@ -1,1 +1,1 @@
-"""The flags. `--help` imports them, so they import torch and networkx only where it is used."""
+"""The trainer's flags. `--help` imports them, so they import torch and networkx lazily."""

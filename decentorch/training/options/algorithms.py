@@ -1,4 +1,4 @@
-"""The algorithms that `--algorithm` names. Each takes the flags that its signature has room for."""
+"""The choices of `--algorithm`. Each accepts the flags that match its constructor's parameters."""
 
 import inspect
 from collections.abc import Callable
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 _SLICES = "--rotating", "--rotate-every"
 _MESSAGES = *_SLICES, "--wire", "--top-k", "--rand-k", "--gamma"
 _FLAGS = "--overlap", "--asynchronous", "--lr-scales", "--warmup-rounds", *flags_of(MethodOptions())
-# The parameter that a flag needs, unless it has the flag's name. Every class has `compressor`.
+# The constructor parameter that a flag requires, where their names differ. `compressor` cannot
+# serve for this, because every class has it.
 _NEEDS = {
     **dict.fromkeys(_SLICES, "wire"),
     **dict.fromkeys(["--top-k", "--rand-k"], "gamma"),
@@ -30,7 +31,10 @@ _TRACKING_LR = 0.03
 
 @dataclass(frozen=True)
 class Choice:
-    """A class's name. With `fixed` arguments it is a textbook's method, and only messages vary."""
+    """One choice of `--algorithm`, with the name of its wrapper class.
+
+    With `fixed` arguments it is a textbook method, which accepts only the compression flags.
+    """
 
     wrapper: str
     fixed: dict[str, Any] = field(default_factory=dict)

@@ -215,7 +215,7 @@ class TrainConfig(ModelOptions, NetworkOptions):
             )
 
     def spelled_out(self) -> "TrainConfig":
-        """With the flags that --link stands for, unless they have been given."""
+        """Return the config with `--link` expanded into its flags. Explicit flags take priority."""
         from decentorch.optim.wrappers.presets import PRESETS
 
         if self.link is None:

@@ -16,7 +16,7 @@ _DATASET_CHOICES = tyro.conf.arg(metavar=f"{{{_DATASETS},FILE.py:FUNCTION}}")
 
 
 def names_function(name: str | None) -> bool:
-    """Whether --model or --dataset points at a user's code."""
+    """Return whether the value of --model or --dataset names a user's code."""
     return name is not None and (":" in name or name.endswith(".py"))
 
 

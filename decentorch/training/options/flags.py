@@ -1,4 +1,4 @@
-"""What the groups of flags share."""
+"""Helpers for defining and checking flags."""
 
 from dataclasses import field, fields, is_dataclass
 from typing import Annotated, Any, TypeVar
@@ -13,14 +13,16 @@ Omittable = Annotated[_Value | None, tyro.conf.arg(help_behavior_hint="")]
 
 
 def flag(default: Any, help: str) -> Any:
-    """A field with its help. tyro could read that from a docstring, but only by parsing the source,
-    which would double the time that `--help` takes.
+    """Return a dataclass field with its help text.
+
+    tyro could read the help from a docstring, but only by parsing the source, which would double
+    the time that `--help` takes.
     """
     return field(default=default, metadata={"help": help})
 
 
 def flags_of(config: Any) -> dict[str, Any]:
-    """Every setting under its flag's name."""
+    """Return every setting, keyed by its flag's name."""
     flags: dict[str, Any] = {}
     for each in fields(config):
         value = getattr(config, each.name)

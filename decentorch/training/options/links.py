@@ -1,4 +1,4 @@
-"""The flags that shape the links."""
+"""The flags that configure a topology's links: weights, delays, drops and churn."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -54,7 +54,7 @@ class LinkOptions:
     def build(
         self, name: str, nodes: int | None, seed: int, files: FileOptions
     ) -> tuple["Topology", list[str]]:
-        """The topology, and the names of the nodes if it is from a file, which needs no `nodes`."""
+        """Return the topology, and its node names if it is from a file. A file needs no `nodes`."""
         from decentorch.topology.files import read_with_names
         from decentorch.topology.names import is_file_name
 

@@ -30,7 +30,11 @@ _SAME_DATA = (
 
 
 class Found(NamedTuple):
-    """A checkpoint to go on from. Unless it `is_whole`, only rank 0 has the `content`."""
+    """A checkpoint to resume from.
+
+    If it `is_whole`, each rank has its full state in `content`. Otherwise only the mean model is
+    used, and only rank 0 has read it, except on an open network.
+    """
 
     folder: Path
     content: dict[str, Any]
@@ -38,7 +42,7 @@ class Found(NamedTuple):
 
     @contextmanager
     def damage_reported(self) -> Iterator[None]:
-        """For putting the content to use."""
+        """Report errors raised while loading `content` as a damaged checkpoint."""
         try:
             yield
         except DecentorchError:
@@ -58,10 +62,10 @@ class Found(NamedTuple):
 
 
 class Checkpoints:
-    """Every rank makes the same calls. The hosts need not share a file system."""
+    """Saves and finds checkpoints. All ranks make the same calls, and need no shared disk."""
 
     def __init__(self, run_folder: Path, network: Communicator, identity: dict[str, Any]) -> None:
-        """`identity` has the flags and the data's fingerprint, which a checkpoint must match."""
+        """All-gather the checkpoint names. A checkpoint must match `identity`: flags and data."""
         self._folder, self._network, self._identity = run_folder / FOLDER, network, identity
         # On an open network there is one file, and whoever leads at the time writes it.
         self._is_open = network.is_open
@@ -76,7 +80,7 @@ class Checkpoints:
         self._launch = f"launch{launch}-{everyone[0]['tag']}"
 
     def newest(self) -> Found | None:
-        """The newest step that all ranks completed, or else the newest mean model."""
+        """Return the newest checkpoint that all ranks completed, or else the newest mean model."""
         with self._network.agreement("reading the checkpoint"):
             self._refuse_strangers()
             usable = [
@@ -100,7 +104,7 @@ class Checkpoints:
 
     def save(self, step: int, content: dict[str, Any]) -> Path:
         """Write this step, and once all ranks have, remove all but it and the one before."""
-        if self._is_open:  # The lead changes hands, so all go by the number that is on the disk.
+        if self._is_open:  # The leader can change, so take the launch number from the disk.
             number = max((_order(each)[0] for each in self._own_names()), default=1)
             self._launch = f"launch{number}-{self._launch.partition('-')[2]}"
         name = f"{self._launch}-step{step}-{self._shape}"
@@ -115,7 +119,7 @@ class Checkpoints:
         for each in list(self._folder.iterdir()):
             is_older = _NAME.fullmatch(each.name) and _order(each.name) < _order(name)
             if is_older and each.name != self._previous:
-                shutil.rmtree(each, ignore_errors=True)  # Other ranks may be at it too.
+                shutil.rmtree(each, ignore_errors=True)  # Other ranks may be removing it too.
         self._previous = name
         return self._folder / name
 

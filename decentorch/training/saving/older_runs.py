@@ -1,4 +1,4 @@
-"""Runs of earlier releases, which go on reading their input as they did."""
+"""Compatibility with runs of earlier releases, which keep their rules for reading input."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -20,7 +20,7 @@ from decentorch.training.saving.checkpoints import FOLDER
 
 
 def edition_of_run(run: Path | None, network: Communicator) -> int:
-    """The present `EDITION`, unless some rank has a checkpoint in `run` with an earlier one."""
+    """Return the oldest edition in any rank's checkpoint, or `EDITION`. All ranks must call it."""
     edition = EDITION
     for file in run.glob(f"{FOLDER}/*/rank*.pt") if run else ():
         with suppress(Exception):  # Resuming reports a damaged file.

@@ -1,4 +1,4 @@
-"""The folder of a run, and the files that it ends with."""
+"""Creating and locking a run's folder, and writing its result files."""
 
 import errno
 import itertools
@@ -31,7 +31,10 @@ _LOCK_FILE = ".lock"
 
 
 def writes_results(network: Communicator) -> bool:
-    """The machines of an invitation share no disk, so each keeps the model and checkpoints."""
+    """Return whether this rank writes the model and the checkpoints.
+
+    Usually only the leader does. Invited machines share no disk, so each one's first rank does.
+    """
     is_invited = isinstance(network, OpenNetwork) and network.is_invited
     return network.is_first_in_node if is_invited else network.leads
 
@@ -45,7 +48,7 @@ def check_unused(folder: Path) -> None:
 
 
 def open_folder(requested: Path | None, label: str, network: Communicator) -> Path:
-    """--out, or else a folder that rank 0 names."""
+    """Create and return the --out folder, or one that rank 0 names. All ranks must call it."""
     folder = requested
     with network.agreement("creating the run's folder"):
         if folder is None and (network.rank == 0 or network.is_open):
@@ -59,7 +62,7 @@ def open_folder(requested: Path | None, label: str, network: Communicator) -> Pa
 
 @contextmanager
 def claimed(folder: Path, network: Communicator) -> Iterator[None]:
-    """Keep other runs out of the folder. The claim ends with the last process, however it ends."""
+    """Lock the folder against other runs, until this run's last process leaves or dies."""
     run_id = network.identify_run()
     with ExitStack() as held:
         with network.agreement("claiming the run's folder"), full_disk_reported(folder):
@@ -68,20 +71,21 @@ def claimed(folder: Path, network: Communicator) -> Iterator[None]:
                 raise UsageError(
                     f"Another run is writing to {folder}. Choose another --out, or stop that run."
                 )
-            if not network.is_open:  # One may have ended while this run was loading its data.
+            # Another run may have finished here while this one was loading its data.
+            if not network.is_open:
                 check_unused(folder)
         yield
 
 
 def _lock(file: BinaryIO, run_id: str) -> bool:
-    """Each run shares a lock on a byte of its own. Returns False if any other byte is locked."""
+    """Take a shared lock on this run's byte of the file. Return False if another run has one."""
     if sys.platform == "win32":
         return True
     import fcntl
 
     own = 2 + int(run_id, 16) % 2**30
     try:
-        fcntl.lockf(file, fcntl.LOCK_EX, 1, 0)  # One process looks at a time.
+        fcntl.lockf(file, fcntl.LOCK_EX, 1, 0)  # Byte 0 is a mutex around the check.
         for length, start in (own - 1, 1), (0, own + 1):
             fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, length, start)
             fcntl.lockf(file, fcntl.LOCK_UN, length, start)
@@ -95,7 +99,7 @@ def _lock(file: BinaryIO, run_id: str) -> bool:
 
 
 def _folder_of_this_launcher(label: str) -> Path:
-    """A new folder; but when torchrun restarts its workers, the one that they had."""
+    """Return a new folder, or the previous one if torchrun has restarted its workers."""
     if "TORCHELASTIC_RUN_ID" not in os.environ:
         return new_folder(label)
     marker = f".launcher-{os.getppid()}"
@@ -125,7 +129,7 @@ def new_folder(label: str) -> Path:
 
 
 def prepare(folder: Path) -> None:
-    """Find out before training, not after, whether the results can be written."""
+    """Create the folder and check that it is writable, so that a run fails before it trains."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -136,7 +140,7 @@ def prepare(folder: Path) -> None:
 
 
 def plain_state(model: nn.Module) -> dict[str, torch.Tensor]:
-    """Copies on the CPU, because the parameters are views into one shared buffer."""
+    """Return the state dict as CPU copies, because the parameters are views into one buffer."""
     state = model.state_dict()
     for name, tensor in state.items():
         state[name] = tensor.to("cpu", copy=True)
@@ -159,7 +163,7 @@ def save_atomically(content: object, path: Path) -> None:
 
 @contextmanager
 def _written_whole(path: Path) -> Iterator[BinaryIO]:
-    """The file appears whole or not at all, even if the process or the host dies meanwhile."""
+    """Open a file for an atomic write: it is complete or absent, even if the host crashes."""
     partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -180,7 +184,11 @@ def _written_whole(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def full_disk_reported(folder: Path) -> Iterator[None]:
-    """For TensorBoard, whose thread prints an error that its next call raises again."""
+    """Turn a full-disk OSError into one DecentorchError.
+
+    It also silences that error in TensorBoard's writer thread, because the next call raises it
+    again.
+    """
 
     def is_full(error: BaseException | None) -> bool:
         return isinstance(error, OSError) and error.errno in _NO_SPACE
@@ -200,7 +208,10 @@ def full_disk_reported(folder: Path) -> Iterator[None]:
 
 
 def has_result_of_more(folder: Path, nodes: int) -> bool:
-    """Parts of an open network that were cut off finish apart. The largest one's result stays."""
+    """Return whether the folder already has the result of more than `nodes` nodes.
+
+    The parts of a partitioned open network finish separately, and the largest one's result is kept.
+    """
     with suppress(OSError, ValueError, LookupError):
         finished = json.loads((folder / SUMMARY_FILE).read_text("utf-8"))["nodes"]
         return (folder / MODEL_FILE).exists() and finished > nodes
@@ -220,7 +231,10 @@ class _AboveTheBar(logging.Handler):
 
 @contextmanager
 def messages_above_the_bar() -> Iterator[None]:
-    """tqdm's `logging_redirect_tqdm` passes over a logger that has no handler, as ours."""
+    """Print log messages above the progress bar.
+
+    tqdm's `logging_redirect_tqdm` skips a logger that has no handler, such as ours.
+    """
     logger, handler = logging.getLogger("decentorch"), _AboveTheBar()
     logger.addHandler(handler)
     try:

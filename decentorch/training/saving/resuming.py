@@ -1,4 +1,4 @@
-"""What the trainer puts into a checkpoint, and how it goes on from one."""
+"""What the trainer puts into a checkpoint, and how it resumes from one."""
 
 import math
 import sys
@@ -21,7 +21,7 @@ from decentorch.training.saving.outputs import plain_state, writes_results
 
 @dataclass
 class Progress:
-    """The loop's own memory. `recent` has the scores of the steps since the last log."""
+    """The training loop's own state. `recent` has the scores of the steps since the last log."""
 
     seconds: float = 0.0
     first_loss: float = 0.0
@@ -69,7 +69,10 @@ class Resumer:
         return self._checkpoints.save(self._optimizer.mean_round, content)
 
     def save_mean(self, progress: Progress, *, alone: bool) -> Path | None:
-        """On an open network only the mean model lasts. A rank that is leaving saves `alone`."""
+        """Save only the mean model, as open networks do. Return None on ranks that do not write.
+
+        A rank that is leaving saves `alone`: it writes its own model, without communicating.
+        """
         with nullcontext() if alone else self._optimizer.averaged(self._models.trained):
             if not writes_results(self._network):
                 return None
@@ -77,7 +80,7 @@ class Resumer:
         return self._checkpoints.save(self._optimizer.mean_round, content)
 
     def save_own(self, progress: Progress) -> Path:
-        """For a rank that has lost the others, whichever of them has written the checkpoints."""
+        """Save this rank's own model after it has lost its peers, even if it is not the writer."""
         content = {"mean_model": plain_state(self._models.plain(0)), "progress": vars(progress)}
         return self._checkpoints.save(self._optimizer.mean_round, content)
 
@@ -100,7 +103,7 @@ class Resumer:
         return progress
 
     def join(self, progress: Progress) -> Progress:
-        """For a machine that meets the others only after it has loaded its checkpoint."""
+        """Join the run after loading a checkpoint. Reset `progress` if the step count jumps."""
         loaded = self._optimizer.round
         self._optimizer._enter()  # noqa: SLF001
         self._update_schedule()
@@ -120,7 +123,10 @@ class Resumer:
         return progress
 
     def _from_mean(self, found: Found) -> Progress:
-        """Go on at the same fraction of the run, whose length may depend on the node count."""
+        """Restart from the mean model at the same fraction of the run.
+
+        The total number of steps may differ, because it can depend on the number of nodes.
+        """
         network, content, step = self._network, found.content, 0
         with network.agreement("loading the checkpoint"), found.damage_reported():
             if content:
@@ -139,5 +145,5 @@ class Resumer:
 
     def _update_schedule(self) -> None:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # That the schedule moves before the optimizer has.
+            warnings.simplefilter("ignore")  # About stepping the scheduler before the optimizer.
             self._schedule.step()
