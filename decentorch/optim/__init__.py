@@ -1,4 +1,4 @@
-"""The algorithms, each a torch optimizer around another."""
+"""The decentralized algorithms. Each is a torch optimizer that wraps an inner optimizer."""
 
 from decentorch.optim.base import DecentralizedOptimizer
 from decentorch.optim.wrappers.auto import Auto

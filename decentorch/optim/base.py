@@ -1,4 +1,4 @@
-"""`DecentralizedOptimizer`: any algorithm, as a torch optimizer around another."""
+"""`DecentralizedOptimizer`, which runs any algorithm by wrapping a torch optimizer."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -37,14 +37,14 @@ from decentorch.topology.names import TopologyLike, resolve
 
 
 class DecentralizedOptimizer(OptimizerWrapper):
-    """A torch optimizer around another, which also talks to the node's neighbors.
+    """A torch optimizer that wraps another and communicates with the node's neighbors.
 
-    Every rank must construct it, and take the same number of steps or use `join`.
+    All ranks must construct it, and take the same number of steps or use `join`.
 
     Args:
         optimizer: The torch optimizer that makes the local update.
         topology: A name, a networkx graph, a list of graphs, a function or a `Topology`.
-        algorithm: An `Algorithm` of your own. Classes such as `DTGO` bring theirs.
+        algorithm: An `Algorithm` of your own. Subclasses such as `DTGO` supply theirs.
         communicator: By default, torch's default process group. After `fully_shard`, it must hold
             one rank of each replica.
         overlap: Let messages travel during the next forward and backward pass.
@@ -54,8 +54,9 @@ class DecentralizedOptimizer(OptimizerWrapper):
             with the node, and is not mixed into the network.
         max_grad_norm: Clip the gradient that the inner optimizer gets to this norm. Under the
             tracking methods and `AllReduce` that is the network's gradient, as under DDP.
-        asynchronous: Run the rounds in the background, so that each rank steps at its own pace.
-        max_staleness: The steps that an asynchronous rank may take without a finished round.
+        asynchronous: Communicate in the background, so that each rank steps at its own pace.
+        max_staleness: The most steps that an asynchronous rank may take without finishing a
+            communication round.
 
     Attributes:
         communicator: The network of nodes, with its `rank` and `size`.
@@ -64,8 +65,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
         param_groups: The inner optimizer's parameter groups.
         state: The inner optimizer's state.
         defaults: The inner optimizer's defaults.
-        stats: The traffic and the waiting so far.
-        is_averaged: Whether the parameters hold the mean model just now.
+        stats: The traffic and the time spent waiting so far.
+        is_averaged: Whether the parameters currently hold the mean model.
     """
 
     _full_closure: Closure | None = None
@@ -127,7 +128,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
             )
             check_inner(optimizer, network, runtime.plan.tracks_gradient)
             settings = algorithm.settings() | vars(options) | {"max_grad_norm": max_grad_norm}
-            if network.is_open:  # There all tensors travel through host memory anyway.
+            if network.is_open:  # An open network sends all tensors through host memory anyway.
                 del settings["offload"]
             setup["algorithm"] = f"{name} around {type(optimizer).__name__}"
             setup["settings"] = ", ".join(f"{key}={value}" for key, value in settings.items())
@@ -153,15 +154,22 @@ class DecentralizedOptimizer(OptimizerWrapper):
         wrappers.add(self)
 
     def _before_start(self) -> None:
-        """For a subclass, once all ranks have agreed on their setups."""
+        """Run a subclass's own setup, after all ranks have checked that their settings match."""
 
     def _agree_on_order(self) -> dict[str, str]:
-        """An algorithm that holds frozen parameters shows users a vector in the lists' order."""
+        """Agree on the parameters' order with the other ranks. All ranks must call it.
+
+        An algorithm that holds frozen parameters is never reordered, because it gives users a flat
+        vector in the order of `param_groups`.
+        """
         model, may_sort = self._untrained.model, not self._holds_frozen
         return agree_on_order(self.optimizer, model, self.communicator, may_sort)
 
     def _compare_base_models(self) -> None:
-        """No machine is sent one, so an open network turns away those that have another."""
+        """Check once that all machines of an open network have the same frozen base model.
+
+        The base model is never sent, so a machine that has a different one is rejected.
+        """
         if isinstance(network := self.communicator, OpenNetwork) and not self._has_compared:
             self._has_compared, adapters = True, self._untrained.adapter_settings()
             network.experiment.settings |= adapters
@@ -171,7 +179,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
                     setup["frozen parameters' checksum"] = self._untrained.checksum()
 
     def _enter(self) -> None:
-        """Join the run of an invitation, once any checkpoint has been loaded."""
+        """Join the invitation's run. This comes after any checkpoint has been loaded."""
         self._compare_base_models()
         self._runtime.enter()
 
@@ -184,12 +192,12 @@ class DecentralizedOptimizer(OptimizerWrapper):
         self._means = Means(self._runtime, self._layout, self._state_dicts)
 
     def _drop_exchange(self) -> None:
-        """After `close`, keep nothing on a device that the parameters have left."""
+        """Free the exchange's buffers after `close`, so none stays on the model's old device."""
         self._lay_out(self.max_grad_norm)
         self._runtime.drop_exchange(self._replica)
 
     def _checked(self, algorithm: Algorithm, options: Options) -> Algorithm:
-        """For a subclass's own checks, whose errors then reach all ranks."""
+        """Run a subclass's checks and return the algorithm to use. Errors reach all ranks."""
         return algorithm
 
     @property
@@ -203,12 +211,12 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     @property
     def mean_round(self) -> int:
-        """The nodes' mean number of steps, as last heard. It is `round` unless asynchronous."""
+        """The nodes' mean step count, as last received. It equals `round` unless asynchronous."""
         return self._runtime.mean_round
 
     @property
     def max_grad_norm(self) -> float | None:
-        """The norm that the next steps clip to, if any."""
+        """The norm to which the next steps clip the gradient, or None for no clipping."""
         return self._replica.max_grad_norm
 
     @max_grad_norm.setter
@@ -224,14 +232,14 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     @property
     def is_awaited(self) -> bool:
-        """Whether another rank of an asynchronous run has been heard to wait for this one."""
+        """Whether another rank of an asynchronous run has reported that it waits for this one."""
         return self._runtime.is_awaited
 
     def synchronized(self) -> AbstractContextManager[None]:
-        """A context that all ranks enter together, and in which their `mean_round` is the same.
+        """Return a context in which all ranks have the same `mean_round`. All ranks must enter it.
 
-        An asynchronous rank passes on the others' messages while it waits, and none steps inside.
-        For ranks that keep in step this does nothing.
+        An asynchronous rank keeps forwarding the others' messages while it waits, and no rank steps
+        inside the context. In a synchronous run this does nothing.
         """
         return self._runtime.synchronized()
 
@@ -245,7 +253,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
             if closure is None:
                 self._follow_parameters()
             self._begin_round(closure, has_batch=True)
-            if closure is not None:  # It may freeze or unfreeze parameters itself.
+            if closure is not None:  # The closure may freeze or unfreeze parameters.
                 self._replica.evaluate()
                 self._follow_parameters()
             if self._join is not None:
@@ -281,6 +289,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
         return self._replica.end_step()
 
     def _follow_parameters(self) -> None:
+        """Rebuild the flat buffers if parameters have been added, frozen or unfrozen."""
         change = self._layout.change()
         if change is None or (change == "frozen" and self._join is not None):
             return
@@ -297,13 +306,19 @@ class DecentralizedOptimizer(OptimizerWrapper):
         self._state_dicts.forget_expectation()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Every rank must call it. The exchange starts afresh, from the present parameters."""
+        """Add a parameter group and restart the exchange from the current parameters.
+
+        All ranks must call it.
+        """
         self._check_can_add_parameters()
         self.optimizer.add_param_group(param_group)
         self._follow_parameters()
 
     def restart(self, round: int | None = None) -> None:
-        """Start the exchange afresh, in this round or the present one. Every rank must call it."""
+        """Restart the exchange at the step count `round`, by default the current one.
+
+        All ranks must call it.
+        """
         self._check_can_restart("restart")
         with self._runtime.restarting():
             self._runtime.restart(self.round if round is None else round)
@@ -314,7 +329,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
         self._runtime.drain()
 
     def close(self) -> None:
-        """Drain, and release this wrapper's connections. Every rank calls it at the end."""
+        """Wait for messages in transit, then close the connections. All ranks must call it."""
         if not self._closed_by:
             self._runtime.close()
             self._closed_by = "opt.close(). Wrap the optimizer again"
@@ -322,13 +337,13 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     @contextmanager
     def join(self, *others: "DecentralizedOptimizer") -> Iterator[None]:
-        """A context in which ranks may take different numbers of steps. Every rank must enter it.
+        """Let ranks take different numbers of steps inside this context. All ranks must enter it.
 
-        A rank that is done stays in the exchange, with a gradient of zero, until all are. Each
-        step inside costs a small all-reduce. `others` are any further wrappers that the
-        loop steps, once each and in this order.
+        A rank that has finished stays in the exchange, with a gradient of zero, until all have.
+        Each step inside costs a small all-reduce. `others` are any further wrappers that the loop
+        steps, once each and in this order.
         """
-        if self.communicator.is_open or self._runtime.is_asynchronous:  # Nobody waits for a step.
+        if self.communicator.is_open or self._runtime.is_asynchronous:  # No rank needs a join.
             yield
             return
         joined, network = [self, *others], self.communicator
@@ -355,12 +370,12 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     @contextmanager
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
-        """Hold the network's mean parameters and buffers inside, and the local ones after.
+        """Swap in the nodes' mean parameters and buffers, and restore the local ones on exit.
 
-        This is a collective: every rank must enter it, after the same number of steps.
+        This is a collective: all ranks must enter it, after the same number of steps.
         Without `model` it covers the optimizer's parameters only. `model` may also be a copy, as
         for EMA or SWA. Under churn, the mean is that of the nodes present. Under `SparseRelay`
-        the parameters are those that the nodes share, and are not sent.
+        the parameters are set to the shared model, so they need not be sent.
         """
         outer = self.is_averaged
         with self._means.showing(model, self._agreement, outer):
@@ -372,14 +387,15 @@ class DecentralizedOptimizer(OptimizerWrapper):
                 self.is_averaged = outer
 
     def consensus_distance(self) -> float:
-        """The nodes' mean squared distance from the mean model. Every rank must call it."""
+        """Return the nodes' mean squared distance from the mean model. All ranks must call it."""
         return self._means.distance(self._agreement, self.is_averaged)
 
     def _scalars(self) -> dict[str, float]:
-        """What a subclass adds to the curves."""
+        """Return the extra scalars that a subclass wants logged, by tag."""
         return {}
 
     def _accept_write(self) -> None:
+        """Adopt the mean model now in the parameters, without treating it as an update or load."""
         self._replica.read()
         self._layout.flat.note()
         self._runtime.accept_write()

@@ -1,4 +1,4 @@
-"""How a model lies on the ranks of a machine: as copies, or in shards."""
+"""The model of a machine with several ranks, which hold either full copies or shards of it."""
 
 import copy
 from collections import defaultdict
@@ -32,7 +32,10 @@ from decentorch.runtime.first_rank import MachineModel, MachineRuntime
 def runtime_on(
     network: OpenNetwork, runtime: Runtime, inner: Optimizer, setup: dict[str, str]
 ) -> Runtime:
-    """The runtime for all ranks of this machine. `setup` becomes what any machine can share."""
+    """Return the runtime to use on this machine, wrapping `runtime` if its ranks need that.
+
+    This also edits `setup`, so that machines match however they shard the model.
+    """
     if network.follows_examples:
         setup["pace"] = "a framework's"
     if (machine := network.machine) is None:
@@ -58,7 +61,10 @@ def runtime_on(
 
 
 class Copies(MachineModel):
-    """The ranks have one gradient, so only the first steps, and the others take its parameters."""
+    """A model of which each of the machine's ranks holds a full copy.
+
+    The ranks have the same gradient, so only the first one steps and broadcasts its parameters.
+    """
 
     def __init__(self, own: TorchReplica, inner: Optimizer, machine: Machine) -> None:
         self.whole, self._own, self._inner, self._machine = own, own, inner, machine
@@ -70,7 +76,7 @@ class Copies(MachineModel):
             self._machine.broadcast(part)
         if self._machine.rank:
             self._own.write_back()
-            self._inner.state.clear()  # A checkpoint may have brought one.
+            self._inner.state.clear()  # Loading a checkpoint may have filled it.
             _torch.mark_stepped(self._inner)
 
     def part_of(self, model: Flat | None) -> Flat:
@@ -81,9 +87,9 @@ class Copies(MachineModel):
 
 
 class Gathered(TorchReplica, MachineModel):
-    """The whole model in the first rank's host memory, as a runtime there sees it.
+    """A sharded model, gathered into the first rank's host memory for that rank's runtime.
 
-    Each rank steps its own shard. Only for an exchange are the shards gathered, one parameter at
+    Each rank steps its own shard. The shards are gathered only for an exchange, one parameter at
     a time. The inner optimizer's state stays in shards, so it is not handed to other machines.
     """
 
@@ -93,7 +99,7 @@ class Gathered(TorchReplica, MachineModel):
         self.whole, self._own, self._sharded, self._machine = self, own, inner, machine
         mirror = whole_copy_of(inner, "meta" if machine.rank else "cpu")
         self._wholes = dict(zip(parameters_of(inner), parameters_of(mirror), strict=True))
-        # The schedules that the rounds have brought.
+        # Scheduler states received from a peer, to be applied in the next step.
         self._schedules: dict[str, Any] | None = None
         self._was_read = False
         tasks = self._gather, self._scatter, self._step, self._is_written
@@ -114,7 +120,7 @@ class Gathered(TorchReplica, MachineModel):
             self._spread(parameter, whole, shard)
         return parts
 
-    # For the thread that trains, on the first rank.
+    # Called by the training thread on the first rank.
 
     def read(self) -> Flat:
         self._machine.order("_gather")
@@ -148,9 +154,9 @@ class Gathered(TorchReplica, MachineModel):
         self._machine.order("_step", schedules)
 
     def begin_exchange(self, recent: Flat | None) -> None:
-        """Each shard has a guard of its own."""
+        """Do nothing: each rank's own `Guard` checks its shard for non-finite values."""
 
-    # For the rounds' thread, which must make no collective.
+    # Called by the background communication thread, which must not run collectives.
 
     def snapshot(self) -> Snapshot:
         header, tensors = super().snapshot()
@@ -162,7 +168,7 @@ class Gathered(TorchReplica, MachineModel):
     def follow_schedules(self, theirs: dict[str, Any]) -> None:
         self._schedules = theirs
 
-    # The tasks, on every rank.
+    # Run on all of the machine's ranks when the first rank calls `Machine.order`.
 
     def _gather(self, everything: bool = False) -> None:
         for parameter in self._chosen(everything):
@@ -207,7 +213,7 @@ class Gathered(TorchReplica, MachineModel):
 
 
 def whole_copy_of(inner: Optimizer, device: str) -> Optimizer:
-    """An optimizer with the same settings and no state, on empty parameters of the full shapes."""
+    """Return a stateless copy of `inner` whose parameters are uninitialized and unsharded."""
 
     def whole(parameter: Tensor) -> Tensor:
         values = torch.empty(parameter.shape, dtype=parameter.dtype, device=device)

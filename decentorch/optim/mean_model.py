@@ -1,4 +1,4 @@
-"""A wrapper's mean model: who takes part in it, and swapping it in and out."""
+"""Computing the mean model, and swapping it into and out of the user's parameters."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -32,6 +32,8 @@ _FAR = 0.5
 
 
 class Means:
+    """Implements a wrapper's `averaged` and `consensus_distance`."""
+
     def __init__(self, runtime: Runtime, layout: Layout, state_dicts: StateDicts) -> None:
         self._runtime, self._layout, self._state_dicts = runtime, layout, state_dicts
         self._network = runtime.communicator
@@ -80,7 +82,10 @@ class Means:
         return nullcontext() if is_on_its_own else self._runtime.synchronized()
 
     def _common_model(self, is_averaged: bool, is_on_its_own: bool) -> Flat | None:
-        """The model that all nodes share, if they do. On an open network, otherwise their mean."""
+        """Return the shared model, if the nodes have one.
+
+        Otherwise return their mean on an open network, and None on any other.
+        """
         runtime, network, flat = self._runtime, self._network, self._layout.flat
         if not is_on_its_own:
             runtime.free_scratch()
@@ -107,9 +112,9 @@ class Means:
 def _tensors_of(
     model: nn.Module | None, layout: Layout, communicator: Communicator
 ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-    """The parameters that travel, whatever else can change, and the frozen parameters."""
+    """Return the exchanged parameters, the other tensors that can change, and the frozen ones."""
     trained, own = list(layout.flat.parameters), set(layout.everyone)
-    reshard(own)  # Or the model would list the gathered copies of its parameters.
+    reshard(own)  # Otherwise the model would list FSDP's all-gathered copies of its parameters.
     for module in [] if model is None else model.modules():
         if hasattr(module, "unshard") and callable(drop := getattr(module, "reshard", None)):
             drop()
@@ -133,7 +138,7 @@ def _tensors_of(
                     "optimizer's, so their shards would not line up. Pass only the module that "
                     "this optimizer trains."
                 )
-            return False  # Such as one frozen model that all nodes share.
+            return False  # For example, one frozen model that is sharded across all nodes.
         has_nodes = not communicator.stacked or tensor.shape[:1] == (communicator.size,)
         return tensor not in travelling and has_nodes
 
@@ -157,7 +162,7 @@ def _frozen_that_differ(
 
 @contextmanager
 def _watching_buffers(model: nn.Module | None, averaged: list[Tensor]) -> Iterator[None]:
-    """Warn if the mean that is taken inside is far from this node's own buffer."""
+    """Warn if a buffer that is averaged inside this context ends far from its local value."""
     chosen = {t for t in averaged if t.is_floating_point() and t.dim() > 1 and not is_sharded(t)}
     named = [] if model is None else model.named_buffers()
     own = {name: (t, t.clone()) for name, t in named if t in chosen and not is_statistic(name)}
@@ -173,13 +178,16 @@ def _watching_buffers(model: nn.Module | None, averaged: list[Tensor]) -> Iterat
 
 
 def finish_uploads(tensors: Sequence[Tensor]) -> None:
-    """After a forward pass under FSDP's CPU offload, the GPU may still be reading the shards."""
+    """Wait for the GPU if any tensor is pinned, so that it is safe to overwrite.
+
+    After a forward pass under FSDP's CPU offload, the GPU may still be reading the shards.
+    """
     if any(local(each).is_pinned() for each in tensors):
         torch.accelerator.synchronize()
 
 
 def _are_equal(model: Flat, communicator: Communicator) -> bool:
-    """Whether all nodes have this model, up to rounding. Every rank calls it."""
+    """Return whether all nodes have this model, up to rounding. All ranks must call it."""
     sums = checksums(model).cpu()
     communicator.all_reduce(extremes := torch.cat([sums, -sums], 1), "max")
     spread = extremes[0].view(2, 2).sum(0).max()
@@ -188,7 +196,7 @@ def _are_equal(model: Flat, communicator: Communicator) -> bool:
 
 @contextmanager
 def _showing(model: Flat, flat: FlatParameters) -> Iterator[None]:
-    """Hold `model` in the parameters. Their own values wait in host memory."""
+    """Swap `model` into the parameters, and keep their own values in host memory until exit."""
     own = Flat(export(flat.read().parts))
     try:
         flat.values.copy_(model)
@@ -207,15 +215,16 @@ def network_mean(
     stats: Stats,
     counts: bool | None = None,
 ) -> Iterator[None]:
-    """Hold the present nodes' mean in `tensors`. Integers, such as counters, take the maximum.
+    """Replace `tensors` by the present nodes' mean until exit. All ranks must enter it.
 
-    If the ranks pass `counts`, the mean is of those where it is true.
+    Integer tensors, such as counters, take the maximum. If the ranks pass `counts`, the mean
+    includes only the ranks that pass True.
     """
     own = [
         (group, torch.cat([communicator.rows_of(local(t), "a parameter") for t in group], dim=1))
         for group in by_kind(tensors)
     ]
-    # On an open network, two ranks may get different answers and would then not send alike.
+    # On an open network, ranks could disagree on which tensors differ, so all tensors are sent.
     unequal = set(tensors if communicator.is_open else differing(tensors, communicator))
     try:
         for group, rows in own:
@@ -230,7 +239,7 @@ def network_mean(
 
 
 def _mean_over_shards(tensors: Sequence[Tensor], network: Communicator) -> AbstractContextManager:
-    """Each rank of a node has its own copy of what is not sharded, such as BatchNorm's buffers."""
+    """Average unsharded tensors, such as BatchNorm's buffers, over a node's ranks until exit."""
     if network.shards is None:
         return nullcontext()
     whole = [each for each in tensors if not is_sharded(each)]
@@ -240,7 +249,7 @@ def _mean_over_shards(tensors: Sequence[Tensor], network: Communicator) -> Abstr
 def _squares_from(
     values: Flat, common: Flat | None, communicator: Communicator, present: Mask, stats: Stats
 ) -> Tensor:
-    """Each local node's squared distance from the `common` model, or else from the mean."""
+    """Return each local node's squared distance from `common`, or from the mean if that is None."""
     squares = torch.zeros(len(communicator.nodes), 1, dtype=torch.float64, device="cpu")
     for index, part in enumerate(values):
         if common is not None:
@@ -251,7 +260,7 @@ def _squares_from(
         else:
             continue
         for own, theirs in zip(part.split(_PIECE, 1), mean.split(_PIECE, 1), strict=True):
-            theirs = theirs if common is None else theirs.to(own.dtype)  # As `averaged` shows it.
+            theirs = theirs if common is None else theirs.to(own.dtype)  # Rounded as in `averaged`.
             deviation = own - theirs.to(own.device, at_least_single(own.dtype))
             squares += deviation.abs().square_().sum(1, keepdim=True).cpu()
     if communicator.shards is not None:

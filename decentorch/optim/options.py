@@ -1,6 +1,6 @@
 """The options that wrappers pass on to `DecentralizedOptimizer`, which has their defaults.
 
-A wrapper names the set that it offers, as in `**options: Unpack[WireOptions]`.
+A wrapper declares the options that it accepts, as in `**options: Unpack[WireOptions]`.
 """
 
 import inspect
@@ -21,7 +21,7 @@ class BasicOptions(TypedDict, total=False):
 
 
 class CompressorOptions(BasicOptions, total=False):
-    """An algorithm that can take no compressor has these too, so that it can say why."""
+    """Adds `compressor`. An algorithm that supports none accepts it too, to raise a clear error."""
 
     compressor: Compressor | None
 
@@ -46,7 +46,10 @@ class GossipOptions(WireOptions, AnyPaceOptions): ...
 
 
 def spelled_out(init: Callable[..., None], base: Callable[..., None]) -> Callable[..., None]:
-    """A constructor that behaves and looks as if it listed its set of options, as `base` does."""
+    """Wrap `init` so that its signature lists each of its `**options`, with `base`'s defaults.
+
+    Like an ordinary constructor, the result raises `TypeError` for any other keyword.
+    """
     annotation = getattr(init, "__annotations__", {}).get("options")
     offered = next(iter(get_args(annotation)), None)
     if offered is None or getattr(offered, "__module__", None) != __name__:  # A user's subclass.

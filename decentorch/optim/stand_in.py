@@ -1,4 +1,4 @@
-"""Standing in for another optimizer, so that schedulers and hooks work as before."""
+"""A proxy for an inner optimizer, so that schedulers and hooks keep working after wrapping."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from decentorch.optim.model.inner import parameters_of
 
 
 def _forwarded(name: str) -> Any:
-    # By property, because loading a state dict replaces the inner optimizer's attributes.
+    # Use a property, because loading a state dict replaces the inner optimizer's attributes.
     return property(
         lambda self: getattr(self.optimizer, name),
         lambda self, value: setattr(self.optimizer, name, value),
@@ -24,9 +24,9 @@ def _forwarded(name: str) -> Any:
 
 
 class OptimizerWrapper(Optimizer, ABC):
-    """Shares the inner `optimizer`'s groups, state and defaults, and offers its further members."""
+    """An optimizer that forwards its groups, state, defaults and public members to `optimizer`."""
 
-    # Or a GradScaler would not call step on a rank that overflowed, and its peers would hang.
+    # Without this, a GradScaler would skip step on a rank that overflowed, and peers would hang.
     _step_supports_amp_scaling = True
 
     param_groups = _forwarded("param_groups")
@@ -64,7 +64,7 @@ class OptimizerWrapper(Optimizer, ABC):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the local model and exchange it with the neighbors."""
-        # torch's layer for hooks costs a small simulation a tenth of its time, so it is optional.
+        # torch's hook wrapper takes a tenth of a small simulation's time, so skip it if unused.
         if _torch.has_step_hooks(self) or torch.compiler.is_compiling() or _torch.is_profiling():
             return self._step_with_hooks(closure)
         return self._step(closure)
@@ -84,9 +84,9 @@ class OptimizerWrapper(Optimizer, ABC):
         self.optimizer.zero_grad(set_to_none)
 
     def state_dict(self) -> dict[str, Any]:
-        """The inner optimizer's state dict, and this node's part of the exchange.
+        """Return the inner optimizer's state dict, plus this node's state of the exchange.
 
-        One rank can call it alone. It only waits for the messages that are on their way.
+        This is not a collective, so one rank can call it alone. It waits for messages in transit.
         """
         for before in _torch.hooks(self, "state_dict_pre"):
             before(self)
@@ -96,9 +96,10 @@ class OptimizerWrapper(Optimizer, ABC):
         return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume. Every rank must call it, and given its own state each goes on bit for bit.
+        """Load a state dict. All ranks must call it.
 
-        Any other state, such as rank 0's on all ranks, restarts the exchange with a warning.
+        If each rank loads its own state, training resumes bit for bit. Any other state, such as
+        rank 0's on all ranks, restarts the exchange with a warning.
         """
         for before in _torch.hooks(self, "load_state_dict_pre"):
             state_dict = before(self, copy.copy(state_dict)) or state_dict
@@ -113,7 +114,7 @@ class OptimizerWrapper(Optimizer, ABC):
     def _load(self, state_dict: dict[str, Any]) -> None: ...
 
     def _unscale(self) -> Tensor | None:
-        """Do what a GradScaler leaves to its optimizer. Returns its count of overflows, if any."""
+        """Unscale the gradients for a GradScaler, and return its `found_inf`, or None."""
         return unscale(self.optimizer, vars(self).get("grad_scale"), vars(self).get("found_inf"))
 
 

@@ -1,4 +1,4 @@
-"""Letting ranks take different numbers of steps."""
+"""Uneven inputs: `opt.join`, which lets ranks take different numbers of steps."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,7 +12,10 @@ from decentorch.errors import UsageError
 
 
 class Join:
-    """Before each round, an all-reduce tells the ranks that are done whether any other is not."""
+    """Keeps ranks that have run out of data in the exchange until all ranks have finished.
+
+    Before each step, an all-reduce tells them whether any rank is still training.
+    """
 
     _is_open: ClassVar[bool] = False
 
@@ -39,7 +42,11 @@ class Join:
             self._anyone_steps(True)
 
     def _anyone_steps(self, own: bool) -> bool:
-        """The scheduler of a rank that is done stands still, so it takes the others' lr."""
+        """Return whether any rank takes this step, given whether this one does (`own`).
+
+        All ranks must call it. A rank that has finished no longer steps its scheduler, so it copies
+        the largest lr of the others.
+        """
         groups = [group for each in self._optimizers for group in each.param_groups]
         rates = [float(group.get("lr") or 0) if own else -1 for group in groups]
         news = torch.tensor([rates] * len(self._network.nodes), dtype=torch.float64, device="cpu")

@@ -1,4 +1,4 @@
-"""Finding the tensors that differ between the nodes, by checksums that stay on their device."""
+"""Finding the tensors that differ between nodes, by checksums computed on the tensors' device."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ _PIECE, _MIXER = 2**14, 6364136223846793005
 
 
 def checksums(tensors: Sequence[Tensor], communicator: Communicator | None = None) -> Tensor:
-    """An integer for each local node and each tensor. It depends on every bit."""
+    """Return int64 checksums of shape (local nodes, tensors). Each depends on every bit."""
     sums = []
     for tensor in map(local, tensors):
         rows = tensor.detach().reshape(1, -1)
@@ -27,7 +27,7 @@ def checksums(tensors: Sequence[Tensor], communicator: Communicator | None = Non
         )
         total = bits.new_zeros(len(bits), dtype=torch.int64)
         for piece in bits.split(_PIECE, dim=1):
-            # An odd factor for each place tells apart tensors whose changes cancel or are swapped.
+            # A different odd factor per position detects swapped entries and changes that cancel.
             factors = torch.arange(piece.shape[1], device=piece.device).mul_(2).add_(1).pow_(3)
             total = total * _MIXER + piece.long().mul(factors).sum(1)
         sums.append(total)
@@ -35,14 +35,14 @@ def checksums(tensors: Sequence[Tensor], communicator: Communicator | None = Non
 
 
 def are_unequal(numbers: Tensor, communicator: Communicator) -> list[bool]:
-    """For each column of integers, whether it differs between the nodes. Every rank calls it."""
+    """Return whether each column of integers differs between nodes. All ranks must call it."""
     communicator.all_reduce(extremes := torch.cat([numbers, ~numbers], dim=1), "max")
     high, low = extremes[0].view(2, -1)
     return (high != ~low).tolist()
 
 
 def differing(tensors: Sequence[Tensor], communicator: Communicator) -> list[Tensor]:
-    """Those that are not the same on all nodes. Every rank calls it."""
+    """Return the tensors that are not equal on all nodes. All ranks must call it."""
     if not tensors or communicator.is_alone:
         return []
     flags = are_unequal(checksums(tensors, communicator), communicator)
@@ -50,7 +50,7 @@ def differing(tensors: Sequence[Tensor], communicator: Communicator) -> list[Ten
 
 
 def copy_from_node_0(tensors: Sequence[Tensor], communicator: Communicator) -> int:
-    """Broadcast them, and return the bytes that this has taken. Every rank calls it."""
+    """Broadcast `tensors` from node 0, and return the bytes sent. All ranks must call it."""
     sent = 0
     for tensor in filter(Tensor.numel, map(local, tensors)):
         rows = communicator.rows_of(tensor, "a parameter")

@@ -1,4 +1,4 @@
-"""Reading and writing a run of a tensor's entries, in the order of the whole, unsharded tensor."""
+"""Reading and writing a range of a tensor's entries, indexed as in the flat, unsharded tensor."""
 
 import math
 import zlib
@@ -11,16 +11,16 @@ from decentorch.comm import Communicator
 from decentorch.mixing.drift.blocks import Span
 from decentorch.optim.model.sharding import is_sharded, shard_in, split_of
 
-# The entries that a digest or a rounding takes at a time.
+# Checksums and rounding process this many entries at a time, which bounds their temporary memory.
 PART = 2**22
-# Entries that share one step of rounding.
+# The number of entries that share one quantization step in `round_off`.
 _BLOCK = 256
-# float16 keeps fewer bits than bfloat16 of a smaller number.
+# float16 is subnormal and loses bits below this, so coarse checksums treat smaller values as 0.
 _SMALLEST_COARSE = 2**-14
 
 
 def span_of(parameter: Tensor, start: int = 0) -> Span:
-    """Which of the parameter's entries this rank holds, from `start` in some buffer on."""
+    """Return the `Span` of the entries that this rank holds, placed at `start` in a buffer."""
     if not is_sharded(parameter) or not parameter.numel():
         return Span.whole(start, parameter.numel())
     shard = shard_in(torch.empty(parameter.shape, device="meta"), parameter)
@@ -30,11 +30,11 @@ def span_of(parameter: Tensor, start: int = 0) -> Span:
 
 
 class Entries:
-    """A tensor of any strides, or this rank's shard of one.
+    """Flat access to the entries of a tensor with any strides, or of a sharded tensor.
 
     Args:
-        shards: The ranks that hold the other entries. All of them then make the same calls.
-        wire: The type in which the entries travel, if it is not their own.
+        shards: The ranks that the tensor is sharded over. All of them must make the same calls.
+        wire: The dtype in which the entries are sent, by default their own.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Entries:
     def of(
         cls, tensor: Tensor, shards: Communicator | None, wire: torch.dtype | None = None
     ) -> "Entries":
-        """For a tensor that is either split over `shards`, or whole on each of those ranks."""
+        """Wrap a tensor that is either sharded over `shards` or replicated on those ranks."""
         return cls(tensor, shards=shards if is_sharded(tensor) else None, wire=wire)
 
     def read(self, start: int, stop: int) -> Tensor:
@@ -83,7 +83,10 @@ class Entries:
         return to_bytes(self.read(start, stop).to(self.wire))
 
     def digest(self, *, is_coarse: bool = False) -> int:
-        """A coarse one is the same for a model that is loaded in float32 and in half precision."""
+        """Return the entries' CRC-32.
+
+        With `is_coarse`, it is the same for a model loaded in float32 and in half precision.
+        """
         total = 0
         for start in range(0, self.count, PART):
             values = self.read(start, min(start + PART, self.count))
@@ -94,13 +97,16 @@ class Entries:
         return total
 
     def round_off(self, start: int, stop: int, precision: int, given: bytes | None) -> bytes:
-        """Round to steps of 2^precision times the last bit of each block's largest entry.
+        """Quantize a range in place, so that nearly equal copies can be made bitwise equal.
 
-        Without `given`, it returns each block's step and whether each entry is now an odd number
-        of steps. With those, a copy that is less than half a step away finds the same values.
+        Each block is rounded to multiples of step = eps * 2^(precision + e), where e is the binary
+        exponent of its largest entry. The result holds each block's e, and the parity of each
+        entry's multiple. A peer that passes it as `given` arrives at the same values, if its copy
+        is less than half a step away.
         """
         values = self.read(start, stop)
-        # So few entries may all lie near 0, far below their rounding errors. They fit as they are.
+        # Send a very short range unrounded: it fits in the same bytes, and its entries may all lie
+        # near 0, far below their rounding errors.
         if values.nbytes <= (length := rounded_bytes(len(values))):
             if given is not None:
                 self.write(start, from_bytes(given[: values.nbytes], values.dtype))
@@ -128,14 +134,14 @@ class Entries:
         return to_bytes(power) + to_bytes(packed)
 
     def _lines(self, start: int, stop: int) -> tuple[Tensor, slice]:
-        """The lines along the first axis that cover these entries, and where they lie in those."""
+        """Return the rows (along dim 0) that cover a range, and its slice of those when flat."""
         width = self._values[0].numel()
         first = start // width
         lines = self._values[first : -(-stop // width)]
         return lines, slice(start - first * width, stop - first * width)
 
     def _held(self, start: int, stop: int) -> tuple[Tensor, Tensor]:
-        """Which of these entries this rank holds, and where."""
+        """Return the positions in a range that this rank holds, and their indices in its shard."""
         _, _, period, low, high = self._span
         entries = torch.arange(start, stop, device="cpu")
         line, column = entries.div(period, rounding_mode="floor"), entries % period
@@ -145,7 +151,7 @@ class Entries:
 
 
 def rounded_bytes(entries: int) -> int:
-    """The length of what `Entries.round_off` returns."""
+    """Return the length in bytes of the result of `Entries.round_off`."""
     return -(-entries // _BLOCK) * (1 + _BLOCK // 8)
 
 

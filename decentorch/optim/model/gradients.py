@@ -1,4 +1,4 @@
-"""The parameters' gradients, and flat buffers that stand in for them."""
+"""Copying gradients to and from flat buffers, and averaging and clipping them."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,18 +14,18 @@ from decentorch.optim.model.parameters import FlatParameters, trained
 
 
 def of(flat: FlatParameters) -> list[Tensor]:
-    """This rank's part of the gradients that there are."""
+    """Return this rank's shard of each gradient that is not None."""
     return [local(gradient) for each in flat.parameters if (gradient := each.grad) is not None]
 
 
 def identity(flat: FlatParameters) -> tuple[list[int], list[int]]:
-    """It changes when a gradient is replaced, cleared or written to."""
+    """Return a key that changes when any gradient is replaced, cleared or modified in place."""
     gradients = [each.grad for each in flat.parameters if each.grad is not None]
     return list(map(id, gradients)), _torch.versions(gradients)
 
 
 def gather(flat: FlatParameters, out: Flat) -> Flat:
-    """A missing gradient counts as zero."""
+    """Copy the gradients into `out`, with zeros for missing ones, and return it."""
     for parameter, slot in zip(flat.parameters, flat.views(out), strict=True):
         if (gradient := parameter.grad) is None:
             slot.zero_()
@@ -38,7 +38,7 @@ def gather(flat: FlatParameters, out: Flat) -> Flat:
 def substituted(
     flat: FlatParameters, shown: Flat, is_alone: bool, unused: Sequence[int] | None
 ) -> Iterator[None]:
-    """Show this as the gradients, and put the user's own back afterwards."""
+    """Set the parameters' gradients to `shown`, and restore the originals on exit."""
     originals = [parameter.grad for parameter in flat.parameters]
     if unused is None:
         pairs = enumerate(zip(originals, flat.views(shown), strict=True))
@@ -54,7 +54,7 @@ def substituted(
 
 
 def share(flat: FlatParameters, out: Flat, node: Communicator, found_inf: Tensor | None) -> None:
-    """Where a node has several ranks, replace their gradients by the mean, as DDP would."""
+    """Replace the gradients by their mean over this node's ranks, as DDP would."""
     first = gather(flat, out).parts[0][:, :1]
     if found_inf is not None:  # All the ranks of a node must skip together.
         first.masked_fill_(found_inf.to(first.device) > 0, torch.nan)
@@ -64,7 +64,7 @@ def share(flat: FlatParameters, out: Flat, node: Communicator, found_inf: Tensor
 
 
 def clip(flat: FlatParameters, max_norm: float | None, shards: Communicator | None) -> None:
-    """As `clip_grad_norm_`, for each local node by itself."""
+    """Clip each local node's gradient separately, as `clip_grad_norm_` would."""
     if max_norm is None or not (gradients := of(flat)):
         return
     rows, device = flat.values.parts[0].shape[0], gradients[0].device

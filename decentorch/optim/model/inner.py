@@ -1,4 +1,4 @@
-"""The inner optimizer: its parameters, and the kinds that cannot be wrapped."""
+"""Inspecting the inner optimizer, and rejecting the kinds that cannot be wrapped."""
 
 import gc
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from decentorch.errors import UsageError
 from decentorch.optim.model.order import groups_of
 from decentorch.optim.model.sharding import check_sharding
 
-# These run collectives of their own, which take all ranks for copies of one model.
+# These optimizers run their own collectives, which assume that all ranks hold the same model.
 _COLLECTIVE = {
     *("ZeroRedundancyOptimizer", "PostLocalSGDOptimizer", "DistributedOptimizer", "OSS"),
     *("DistributedDPOptimizer", "SimpleDistributedPerLayerOptimizer"),
@@ -22,24 +22,24 @@ _COLLECTIVE = {
 
 
 def parameters_of(optimizer: Optimizer) -> list[Tensor]:
-    """In the order in which they travel."""
+    """Return the optimizer's parameters in the order in which they are sent."""
     return [parameter for group in groups_of(optimizer) for parameter in group]
 
 
 def takes_two_passes(optimizer: Optimizer) -> bool:
-    """SAM and its relatives, which take a second gradient at a point nearby."""
+    """Return whether the optimizer takes a second gradient at a nearby point, as SAM does."""
     return hasattr(optimizer, "first_step")
 
 
 def is_foreign(optimizer: Optimizer) -> bool:
-    """Whether its `step` is not one of torch's own."""
+    """Return whether the optimizer's `step` is defined outside of `torch.optim`."""
     return not type(optimizer).step.__module__.startswith("torch.optim")
 
 
 def sets_own_gradients(optimizer: Optimizer) -> bool:
-    """Whether it steps on what it makes of each example's gradient, as Opacus's optimizer does.
+    """Return whether the optimizer builds its gradient from per-example ones, as Opacus's does.
 
-    For other optimizers than that one, this shows only after a backward pass.
+    For optimizers other than Opacus's, this can be detected only after a backward pass.
     """
 
     def is_per_example(value: object, parameter: Tensor) -> bool:
@@ -53,24 +53,24 @@ def sets_own_gradients(optimizer: Optimizer) -> bool:
 
 
 def takes_directions(optimizer: Optimizer) -> bool:
-    """Whether it can step on another gradient than the node's own."""
+    """Return whether the optimizer can step on a substituted gradient, such as the nodes' mean."""
     is_sparse = isinstance(optimizer, SparseAdam)
     return not (is_sparse or takes_two_passes(optimizer) or sets_own_gradients(optimizer))
 
 
 def momentum_of(optimizer: Optimizer) -> float:
-    """The least of its groups' momentum, or first beta."""
+    """Return the smallest momentum, or first beta, among the optimizer's groups."""
     found = (g["betas"][0] if "betas" in g else g.get("momentum") for g in optimizer.param_groups)
     return min(float(each) if each and 0 < each < 1 else 0.0 for each in found)
 
 
 def is_adaptive(optimizer: Optimizer) -> bool:
-    """Whether it divides by the gradients' size. Adam, RMSprop, Muon and Lion do, and SGD not."""
+    """Return whether the optimizer normalizes gradients, as Adam, RMSprop, Muon and Lion do."""
     return not {"eps", "betas"}.isdisjoint(optimizer.param_groups[0])
 
 
 def check_inner(optimizer: Optimizer, communicator: Communicator, tracks_gradient: bool) -> None:
-    """Refuse the inner optimizers that would give a wrong model without a sign."""
+    """Raise `UsageError` for an inner optimizer that would silently train a wrong model."""
     name, layers = type(optimizer).__name__, list(layers_of(optimizer))
     lineage = {ancestor.__name__ for layer in layers for ancestor in type(layer).__mro__}
     if "DecentralizedOptimizer" in lineage:
@@ -108,7 +108,7 @@ def check_inner(optimizer: Optimizer, communicator: Communicator, tracks_gradien
 
 
 def check_takes_directions(optimizer: Optimizer) -> None:
-    """For the algorithms that give it another gradient than the node's own."""
+    """Raise `UsageError` if the optimizer cannot step on a substituted gradient."""
     if isinstance(optimizer, SparseAdam):
         raise UsageError(
             "This algorithm hands its inner optimizer a dense gradient, which SparseAdam cannot "
@@ -136,7 +136,11 @@ def second_gradient_error(optimizer: Optimizer) -> UsageError:
 
 
 def check_not_in_ddp(optimizer: Optimizer, communicator: Communicator) -> None:
-    """DDP leaves no mark on parameters, so look for its instances. It may span other ranks."""
+    """Raise `UsageError` if DDP all-reduces these parameters over the communicator's ranks.
+
+    DDP over other ranks is allowed. It leaves no mark on parameters, so this finds its instances
+    through the garbage collector.
+    """
     machine = communicator.machine if isinstance(communicator, OpenNetwork) else None
     if (communicator.size == 1 and machine is None) or communicator.stacked:
         return
@@ -174,7 +178,7 @@ def _check_elementwise(optimizer: Optimizer, simulator: Communicator, lineage: s
 
 
 def layers_of(optimizer: Optimizer) -> Iterator[Optimizer]:
-    """The optimizer, and those that it wraps."""
+    """Yield the optimizer, then every optimizer nested in it."""
     yield optimizer
     for each in vars(optimizer).values():
         if isinstance(each, Optimizer) and each is not optimizer:

@@ -1,4 +1,4 @@
-"""Which of the optimizer's parameters travel: those that some rank trains."""
+"""Choosing which of the optimizer's parameters are exchanged: those that any rank trains."""
 
 import warnings
 from typing import Any, Literal
@@ -19,16 +19,16 @@ from decentorch.topology.links import Mask
 
 
 class Layout:
-    """Follows the user's freezing and unfreezing.
+    """The set of exchanged parameters, which follows the user's freezing and unfreezing.
 
-    A change takes all ranks at once, so a rank may ask for one only on grounds that all share.
+    Changing it is a collective, so a change may be triggered only by what all ranks observe.
 
     Args:
         holds_frozen: Give frozen parameters a slot too.
 
     Attributes:
         everyone: The optimizer's floating-point parameters, by dtype and device.
-        flat: Those of them that travel.
+        flat: Those of them that are exchanged.
     """
 
     def __init__(
@@ -37,8 +37,8 @@ class Layout:
         self._stats = stats
         self._inner, self._communicator, self._holds_frozen = inner, communicator, holds_frozen
         self._started: set[Tensor] = set()
-        # These go on travelling when frozen: they have left once already, and the loop may be
-        # toggling them, or the ranks do not agree on whether they are frozen.
+        # Parameters that stay in the exchange even when frozen: those that were removed once before
+        # (the loop may be toggling them), and those that only some ranks have frozen.
         self._staying: set[Tensor] = set()
         self.everyone: list[Tensor] = []
         # The parameters' flags when `change` last found nothing to do.
@@ -49,7 +49,7 @@ class Layout:
         self.flat = FlatParameters(first, communicator)
 
     def change(self) -> Literal["added", "unfrozen", "frozen"] | None:
-        """How this rank's parameters differ from what the ranks last agreed on."""
+        """Return how this rank's parameters have changed since the ranks last agreed, or None."""
         flags = [(each.requires_grad, each.grad is None) for each in parameters_of(self._inner)]
         if flags == self._unchanged:
             return None
@@ -58,14 +58,17 @@ class Layout:
         travelling, required = set(self.flat.parameters), self._requiring_gradients()
         if self._wish() - travelling:
             return "unfrozen"
-        # Whether a gradient is left over may differ from rank to rank, so it plays no part here.
+        # Use only `requires_grad` here, because a leftover `grad` may exist on some ranks only.
         if required and not self._holds_frozen and self._required - required - self._staying:
             return "frozen"
         self._unchanged, self._required = flags, required or self._required
         return None
 
     def agree(self, communicator: Communicator, present: Mask) -> None:
-        """Every rank calls it. A parameter that leaves takes the nodes' mean, and stays there."""
+        """Agree on the parameters to exchange, by an all-reduce. All ranks must call it.
+
+        A parameter that leaves the exchange is set to the nodes' mean first.
+        """
         self._list_parameters()
         wish, travelling, required = (
             self._wish(),
@@ -92,7 +95,7 @@ class Layout:
         self._use(wanted, aligned=True)
 
     def add_trained_parameters(self) -> None:
-        """Let the added and unfrozen parameters travel too, where all ranks are known to agree."""
+        """Add new and unfrozen parameters without a collective. All ranks must already agree."""
         self._list_parameters()
         wanted, self._required = (
             self._wish() | set(self.flat.parameters),
@@ -101,7 +104,11 @@ class Layout:
         self._use([each for each in self.everyone if each in wanted], aligned=True)
 
     def share_start(self, communicator: Communicator, broadcast: bool) -> None:
-        """Only parameters that differ are sent, so none of a model that all ranks have loaded."""
+        """Broadcast new parameters from node 0, or else warn if frozen ones differ.
+
+        All ranks must call it. Only parameters that differ are sent, so a model that all ranks
+        have loaded costs just its checksums.
+        """
         new = [each for each in self.everyone if each not in self._started]
         self._started.update(new)
         travelling = set(self.flat.parameters)
@@ -150,6 +157,7 @@ class Layout:
         return {each for each in self.everyone if each.requires_grad}
 
     def _wish(self) -> set[Tensor]:
+        """Return the parameters that this rank wants exchanged."""
         if self._holds_frozen:
             return set(self.everyone)
         own, travelling = set(trained(self.everyone)), set(self.flat.parameters)
@@ -157,7 +165,7 @@ class Layout:
 
 
 def _check_order(unequal: list[Tensor], communicator: Communicator) -> None:
-    """Tensors that differ one by one, but not as a set, are the same ones in another order."""
+    """Raise `MismatchError` if the ranks hold the same tensors in different orders."""
     if len(unequal) > 1 and not communicator.stacked:
         as_a_set = checksums(unequal).sort().values
         if not any(communicator.on_any_shard(any(are_unequal(as_a_set, communicator)))):

@@ -1,6 +1,6 @@
-"""The order in which an optimizer's parameters travel, which must be the same on all ranks.
+"""The order in which an optimizer's parameters are sent, which must be the same on all ranks.
 
-The optimizer's own lists stay as they are, because its state dict goes by their order.
+The optimizer's own lists stay as they are, because its state dict depends on their order.
 """
 
 import zlib
@@ -18,12 +18,12 @@ ANOTHER_ORDER = (
     "The ranks' optimizers list the same parameters in different orders, so layers would be "
     "swapped. Call dt.auto(optimizer, model), or build the optimizer from model.named_parameters()."
 )
-# For an optimizer whose order is not that of its own lists: each parameter's place.
+# Each parameter's position in the sending order, for optimizers whose `param_groups` are reordered.
 _places: WeakKeyDictionary[Optimizer, dict[Tensor, int]] = WeakKeyDictionary()
 
 
 def groups_of(optimizer: Optimizer) -> list[list[Tensor]]:
-    """Each group's parameters in that order, without frozen ones that are quantized."""
+    """Return each group's parameters in sending order, except frozen quantized ones."""
     groups = [
         [each for each in group["params"] if each.requires_grad or not is_composite(each)]
         for group in optimizer.param_groups
@@ -37,10 +37,11 @@ def groups_of(optimizer: Optimizer) -> list[list[Tensor]]:
 def agree_on_order(
     optimizer: Optimizer, model: nn.Module | None, network: Communicator, may_sort: bool
 ) -> dict[str, str]:
-    """Sort each group by the model's order, or else by the optimizer's `param_names`.
+    """Set the sending order from the model, or else from the optimizer's `param_names`.
 
-    Ranks of a process group whose lists agree keep them, and so the layout of their checkpoints.
-    Every rank calls it. It returns what the ranks must then have in common, if it knows the names.
+    All ranks must call it. If the ranks of a process group already list the same order, they keep
+    it, and with it their checkpoints' layout. Returns a checksum of the order for the ranks to
+    compare, or an empty dict if neither a model nor names are available.
     """
     _places.pop(optimizer, None)
     if network.stacked or not (places := _known_places(optimizer, model)):

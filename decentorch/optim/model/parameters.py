@@ -1,4 +1,4 @@
-"""Parameters inside flat buffers, so that a model travels as one message."""
+"""Parameters inside flat buffers, so that a model is sent as one message."""
 
 import hashlib
 import weakref
@@ -18,27 +18,29 @@ from decentorch.mixing.flat import Flat, beside
 from decentorch.mixing.slots import Slot
 from decentorch.optim.model.sharding import is_sharded, largest_shard, split_of
 
-# CUDA kernels assume it, and cuDNN's half-precision BatchNorm faults without it.
+# The alignment of a slot in bytes. CUDA kernels assume it, and cuDNN's half-precision BatchNorm
+# faults without it.
 _ALIGNMENT = 16
-# The entries of each parameter that are watched for writes, which `.data` hides from autograd.
+# About this many entries per parameter are sampled to detect writes through `.data`, which autograd
+# does not see. More would catch smaller writes, and cost time in every step.
 _WATCHED = 32
 
 
 class FlatParameters:
-    """Gives each parameter a slot in `values`, which has a buffer for each dtype and device.
+    """Gives each parameter a slot in `values`, which has a flat buffer for each dtype and device.
 
-    A parameter's memory is its slot, but behind a storage object of its own, so that saving and
-    copying see separate tensors. A parameter whose memory someone else has chosen is left there,
-    and copied: a cuDNN RNN's weights, or one whose `.data` has been assigned. So are all on mps.
+    A parameter's data is a view of its slot, but with its own storage object, so that saving and
+    copying see separate tensors. Some parameters stay where they are, and are copied to and from
+    their slots: a cuDNN RNN's weights, those whose `.data` has been assigned, and all on mps.
 
-    Of a sharded parameter, the slot has a copy of this rank's shard, whose memory is FSDP's. It has
-    room for the largest shard, so an algorithm finds the same widths on all ranks of a node, takes
-    the same decisions there, and never gets an empty buffer.
+    For a sharded parameter, FSDP owns the memory and the slot holds a copy of this rank's shard.
+    The slot is padded to the largest shard, so an algorithm sees the same widths on all ranks of a
+    node, makes the same decisions there, and never gets an empty buffer.
 
     Args:
-        previous: The layout that the parameters come from.
-        aligned: If not, the slots lie as in checkpoint format 1, without padding.
-        frozen: Parameters that format 1 gave a slot. While they stay frozen, they are only read.
+        previous: The buffers that the parameters are moved out of.
+        aligned: If False, the slots have no padding, as in checkpoint format 1.
+        frozen: Frozen parameters that have a slot in format 1. They are only read until unfrozen.
     """
 
     def __init__(
@@ -51,7 +53,7 @@ class FlatParameters:
     ) -> None:
         self._groups, self._stacked = by_kind(parameters), communicator.stacked
         self.parameters, self.aligned = [each for group in self._groups for each in group], aligned
-        # A kernel of 1 x 1 is contiguous in either order, and only its strides tell which.
+        # Keep contiguous tensors' strides: they alone show if a 1 x 1 conv kernel is channels-last.
         self._shapes = [
             (each.shape, each.stride() if each.is_contiguous() else _dense_strides(each))
             for each in map(local, self.parameters)
@@ -69,7 +71,7 @@ class FlatParameters:
         self.note()
 
     def views(self, flat: Flat) -> list[Tensor]:
-        """Each parameter's slot in `flat`, in that parameter's shape."""
+        """Return each parameter's slot in `flat`, viewed in that parameter's shape."""
         if flat not in self._views:
             self._views[flat] = [
                 piece.view(shape) if self._stacked else piece.as_strided(shape, strides)
@@ -78,7 +80,7 @@ class FlatParameters:
         return self._views[flat]
 
     def slots(self) -> list[Slot]:
-        """In the order of `parameters`. A shard's includes its padding."""
+        """Return each parameter's `Slot`, in order. A shard's slot includes its padding."""
         spans = [(part, span) for part, own in enumerate(self._spans) for span in own]
         slots = []
         for (part, span), parameter, (shape, strides) in zip(
@@ -95,14 +97,14 @@ class FlatParameters:
         return slots
 
     def as_gradients(self, flat: Flat) -> list[Tensor]:
-        """The `views` in a form that each parameter's `grad` takes."""
+        """Return `views(flat)` in a form that can be assigned to each parameter's `grad`."""
         views = self.views(flat)
         return list(map(_torch.as_shard_of, self.parameters, views)) if self._has_shards else views
 
     def read(self) -> Flat:
         """Bring `values` up to date with the parameters."""
         if moved := self._moved():
-            # Someone may have kept the memory that they left, such as to swap it back later.
+            # Reallocate, because the user may have kept the old `.data` to swap it back later.
             self._move_buffers({each for each, _ in self._inside} - moved)
         for parameter, slot in self._outside:
             _copy_in(slot, parameter)
@@ -117,7 +119,7 @@ class FlatParameters:
             reshard()
 
     def peek(self) -> Flat:
-        """What `read` would give, without any effect. It may be a copy."""
+        """Return what `read` would, but without side effects. The result may be a copy."""
         if not (self._outside or self._moved()):
             return self.values
         copy = self.values.clone()
@@ -126,22 +128,25 @@ class FlatParameters:
         return copy
 
     def note(self, *, keep_touched: bool = False) -> None:
-        """Remember the present values, against which `changes` and `were_touched` compare."""
+        """Record the baseline for `changes` and, unless `keep_touched`, for `were_touched`."""
         self._sample = self._take(self.values)
         if not keep_touched:
             self._versions = _torch.versions(self.parameters)
 
     def changes(self, values: Flat) -> list[Tensor]:
-        """Flags, of which some are set if `values` differ from the noted ones in many places."""
+        """Compare sampled entries of `values` with the last `note`, and return masks of changes.
+
+        A write to only a few entries can be missed.
+        """
         pairs = zip(self._take(values), self._sample, strict=True)
         return [now != then for now, then in pairs if not (now.is_cpu and now.equal(then))]
 
     def have_changed(self) -> bool:
-        """Whether `changes` finds any in the parameters as they are now."""
+        """Return whether any sampled entry of the parameters has changed since the last `note`."""
         return any(map(torch.any, self.changes(self.peek())))
 
     def distances_from_noted(self, other: Flat) -> tuple[float, float]:
-        """How far `values` and `other` lie from the noted ones, as the root of a mean square."""
+        """Return the RMS distances of `values` and of `other` from the last `note`'s sample."""
 
         def distance(flat: Flat) -> float:
             pairs = zip(self._take(flat), self._sample, strict=True)
@@ -151,7 +156,7 @@ class FlatParameters:
         return distance(self.values), distance(other)
 
     def changed_spans(self) -> list[list[slice]]:
-        """For each buffer, the slots in which `changes` finds any."""
+        """Return, for each buffer, the slots with a sampled entry that changed since `note`."""
         found = []
         taken = zip(self._take(self.values), self._sample, self._watched, self._spans, strict=True)
         for now, then, watched, spans in taken:
@@ -162,7 +167,7 @@ class FlatParameters:
         return found
 
     def were_touched(self) -> bool:
-        """Whether autograd has seen a write to a parameter, however small."""
+        """Return whether a parameter's autograd version counter has changed since `note`."""
         return self._versions != _torch.versions(self.parameters)
 
     def checksum(self) -> int:
@@ -173,7 +178,10 @@ class FlatParameters:
         return total
 
     def joined(self, flat: Flat, everyone: Sequence[Tensor] = ()) -> Tensor:
-        """A copy as (local nodes, d). `everyone` may also list parameters that have no slot."""
+        """Return a copy of `flat` as one tensor of shape (local nodes, d).
+
+        `everyone` lists the parameters to include, and may have some without a slot.
+        """
         pieces, rows = dict(zip(self.parameters, self._pieces(flat), strict=True)), flat.parts[0]
         listed = [
             pieces[each] if each in pieces else each.detach().reshape(len(rows), -1)
@@ -182,7 +190,7 @@ class FlatParameters:
         return torch.cat([piece.to(rows.device) for piece in listed], dim=1)
 
     def split_into(self, flat: Flat, joined: Tensor, everyone: Sequence[Tensor] = ()) -> Flat:
-        """The inverse of `joined`, which leaves the slots of frozen parameters as they are."""
+        """Copy the tensor `joined` back into `flat`, except for frozen parameters' slots."""
         pieces = dict(zip(self.parameters, self._pieces(flat), strict=True))
         pieces = {each: pieces[each] for each in trained(self.parameters) or self.parameters}
         everyone = everyone or self.parameters
@@ -193,7 +201,7 @@ class FlatParameters:
         return flat
 
     def hand_on(self, staying: set[Tensor]) -> set[Tensor]:
-        """Return the parameters that lie in their slot, and move those out that are not staying."""
+        """Return the parameters that are views of their slots, and clone those not in `staying`."""
         inside = {each for each, _ in self._inside} - self._moved()
         for parameter in inside - staying:
             parameter.data = parameter.data.clone()
@@ -233,7 +241,7 @@ class FlatParameters:
 
 
 def by_kind(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
-    """The distinct tensors, in a group for each dtype and device."""
+    """Group the tensors by dtype and device, without duplicates."""
     groups: dict[tuple[torch.dtype, torch.device], list[Tensor]] = defaultdict(list)
     for tensor in dict.fromkeys(tensors):
         groups[tensor.dtype, tensor.device].append(tensor)
@@ -245,14 +253,17 @@ def is_frozen(parameter: Tensor) -> bool:
 
 
 def is_writable(tensor: Tensor) -> bool:
-    """Sparse and expanded tensors cannot be overwritten in place, so they are constants."""
+    """Return whether `tensor` can be overwritten in place. Sparse and expanded ones cannot."""
     return tensor.layout == torch.strided and not any(
         size > 1 and step == 0 for size, step in zip(tensor.shape, tensor.stride(), strict=True)
     )
 
 
 def trained(parameters: Sequence[Tensor]) -> list[Tensor]:
-    """Those that are not frozen. Where none requires gradients, plain tensors get them by hand."""
+    """Return the parameters that are not frozen.
+
+    If none requires gradients, plain tensors count as trained, since the user sets their `grad`.
+    """
     by_hand = not any(each.requires_grad for each in parameters)
     return [
         each
@@ -262,15 +273,18 @@ def trained(parameters: Sequence[Tensor]) -> list[Tensor]:
 
 
 def reshard(tensors: Iterable[Tensor]) -> None:
-    """FSDP keeps the root's gathered copy after a forward pass, and would go on using that."""
+    """Make FSDP free its all-gathered copies of `tensors`.
+
+    It keeps the root module's after a forward pass, and would go on using those stale values.
+    """
     for each in _torch.resharders(tensors):
         each()
 
 
 def describe_layout(tensors: Sequence[Tensor]) -> str:
-    """A short text that differs between ranks whose tensors would not line up."""
+    """Return a short description that differs between ranks whose tensors would not line up."""
     layout = [(each.dtype, tuple(each.shape), _dense_strides(each)) for each in tensors]
-    # Tensors on different devices travel apart, but the devices' numbers differ by rank.
+    # Each device has its own buffer. Number the devices by first use, as indices differ by rank.
     devices = list(dict.fromkeys(each.device for each in tensors))
     placement = [devices.index(each.device) for each in tensors]
     splits = [split_of(each) for each in tensors if is_sharded(each)]
@@ -283,7 +297,7 @@ def describe_layout(tensors: Sequence[Tensor]) -> str:
 
 
 def _spans(group: list[Tensor], rows: int, aligned: bool) -> tuple[list[slice], int]:
-    """Where each parameter lies in a buffer, and that buffer's width."""
+    """Return each parameter's slice of a flat buffer, and that buffer's width."""
     spans, end, unit = [], 0, _ALIGNMENT // group[0].itemsize if aligned else 1
     for parameter in group:
         start = end + -end % unit
@@ -295,13 +309,13 @@ def _spans(group: list[Tensor], rows: int, aligned: bool) -> tuple[list[slice], 
 def _watched(group: list[Tensor], spans: list[slice], ignored: set[Tensor]) -> Tensor:
     places: list[int] = []
     for parameter, span in zip(group, spans, strict=True):
-        if parameter not in ignored:  # An odd stride does not follow the columns of a layer.
+        if parameter not in ignored:  # An odd stride avoids hitting the same few columns.
             places += range(span.start, span.stop, (span.stop - span.start) // _WATCHED | 1)
     return beside(local(group[0]), torch.tensor(places, dtype=torch.int64, device="cpu"))
 
 
 def _movable(parameters: list[Tensor]) -> set[Tensor]:
-    """Those that have their memory to themselves."""
+    """Return the parameters that share their memory with nothing, and so can move into a buffer."""
     parameters = [each for each in parameters if not is_sharded(each)]
     owners = Counter(each.data_ptr() for each in parameters)
     return {
@@ -334,7 +348,7 @@ def _check_unchanged(slot: Tensor, parameter: Tensor) -> None:
 
 
 def _dense_strides(tensor: Tensor) -> tuple[int, ...]:
-    """Strides without gaps that keep the tensor's memory order, such as channels-last."""
+    """Return strides without gaps that keep the tensor's memory order, such as channels-last."""
     if tensor.is_contiguous():
         return torch.empty(tensor.shape, device="meta").stride()
     return torch.empty_like(tensor, device="meta").stride()

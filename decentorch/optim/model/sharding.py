@@ -1,4 +1,4 @@
-"""Parameters that `fully_shard` has split: which of them can be wrapped, and their shards' size."""
+"""Parameters sharded by `fully_shard`: checks of the sharding, and each shard's place and size."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,7 +23,7 @@ def is_sharded(tensor: Tensor) -> bool:
 
 
 def over_shards(network: Communicator, parameters: Sequence[Tensor]) -> Communicator:
-    """The network in which a node is all the ranks that these parameters are split over."""
+    """Return a communicator whose nodes are the groups of ranks that shard `parameters`."""
     first = next(filter(is_sharded, parameters), None)
     if first is not None and isinstance(network, OpenNetwork):
         network.shards = network.machine
@@ -33,7 +33,7 @@ def over_shards(network: Communicator, parameters: Sequence[Tensor]) -> Communic
 
 
 def check_sharding(parameters: Sequence[Tensor], network: Communicator) -> None:
-    """Each entry that is trained must be on exactly one rank of its node."""
+    """Raise `UsageError` unless each trained entry is on exactly one rank of its node."""
     if not network.is_alone and any(map(_torch.is_flattened_by_fsdp1, parameters)):
         raise UsageError(f"FullyShardedDataParallel is not supported, but fully_shard is. {_SETUP}")
     sharded = [each for each in parameters if is_sharded(each)]
@@ -85,13 +85,13 @@ def is_split_over_node(tensor: Tensor, network: Communicator) -> bool:
 
 
 def split_of(tensor: Tensor) -> tuple[int, int]:
-    """The dimension along which a sharded tensor is split, and into how many shards."""
+    """Return the dimension along which `tensor` is sharded, and the number of shards."""
     mesh, placements = _placement_of(tensor)
     return getattr(placements[_mesh_dimension(mesh)], "dim", 0), mesh.size()
 
 
 def shard_in(whole: Tensor, tensor: Tensor) -> Tensor:
-    """The part of a plain tensor of its full shape that `tensor` has on this rank."""
+    """Return the view of the unsharded `whole` that matches this rank's shard of `tensor`."""
     if not is_sharded(tensor):
         return whole
     (dimension, count), mesh = split_of(tensor), _placement_of(tensor)[0]
@@ -101,7 +101,7 @@ def shard_in(whole: Tensor, tensor: Tensor) -> Tensor:
 
 
 def largest_shard(tensor: Tensor) -> int:
-    """The most entries of the tensor that any rank holds."""
+    """Return the number of entries in the tensor's largest shard."""
     if not is_sharded(tensor) or tensor.numel() <= 1:
         return tensor.numel()
     dimension, count = split_of(tensor)

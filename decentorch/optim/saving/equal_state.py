@@ -1,4 +1,4 @@
-"""Giving all ranks the same state of the inner optimizer. Every rank calls these functions."""
+"""Making the inner optimizer's state equal on all ranks. All ranks must call these functions."""
 
 import json
 import zlib
@@ -16,15 +16,16 @@ from decentorch.optim.model.comparing import are_unequal, copy_from_node_0
 from decentorch.optim.model.inner import parameters_of
 from decentorch.optim.saving import inner_state
 
-# The entries of a group that a rank's own schedule sets.
+# The keys of a parameter group that each rank's own lr scheduler sets.
 SCHEDULED = "lr", "initial_lr", "max_lr", "min_lr"
 
 
 def average(optimizer: Optimizer, network: Communicator) -> int:
-    """So that equal gradients keep the nodes' models equal. Returns the bytes that were sent.
+    """Average the optimizer's state over the nodes, and return the bytes sent.
 
-    A parameter for which only some nodes have a state starts afresh. A state that has no mean,
-    such as 8-bit codes with their scales or a step size in a group, becomes node 0's.
+    Equal gradients then keep the nodes' models equal. State that only some nodes have for a
+    parameter is dropped. State that cannot be averaged, such as 8-bit codes with their scales or a
+    step size stored in a group, is broadcast from node 0.
     """
 
     def tensors_of(parameter: Tensor) -> list[Tensor]:
@@ -54,7 +55,7 @@ def average(optimizer: Optimizer, network: Communicator) -> int:
 
 
 def copy_from_first(optimizer: Optimizer, network: Communicator, keep: Collection[str] = ()) -> int:
-    """The groups' entries are copied too, except those to `keep`. Returns the bytes."""
+    """Broadcast node 0's state and group settings except those in `keep`. Return the bytes sent."""
     description, tensors = inner_state.describe(optimizer)
     text = bytearray(json.dumps(description).encode())
     network.broadcast(length := torch.tensor([[len(text)]], device="cpu"))
@@ -69,7 +70,7 @@ def copy_from_first(optimizer: Optimizer, network: Communicator, keep: Collectio
 
 
 def _has_more_than(averaged: list[Tensor], optimizer: Optimizer, network: Communicator) -> bool:
-    """Whether some node's state has further tensors, or numbers that another's does not."""
+    """Return whether any node's state has tensors beyond `averaged`, or differing scalars."""
     description, tensors = inner_state.describe(optimizer)
     groups = [{k: v for k, v in g.items() if k not in SCHEDULED} for g in description["groups"]]
     scheduled = [group.get(name) for group in optimizer.param_groups for name in SCHEDULED]

@@ -1,6 +1,6 @@
 """Reading state dicts of format 1.
 
-Its flat buffers held frozen parameters too, without padding, and a run that resumes keeps that
+In format 1, flat buffers held frozen parameters too and had no padding. A resumed run keeps that
 layout. Each kind of exchange is recognized by its keys, and given the keys of format 2.
 """
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from decentorch.runtime import Runtime
 
-# It left these out where an algorithm had no such argument.
+# Format 1 omitted these settings if the algorithm had no such argument.
 IMPLIED_SETTINGS = {"overlap": "False", "wire": "None", "asynchronous": "False"}
 
 
@@ -18,7 +18,7 @@ def migrated(saved: dict[str, Any], runtime: Runtime, parameters: int) -> dict[s
     migration = _Migration(runtime, saved["first_round"], saved["round"])
     layout = {"travel": list(range(parameters)), "stay": [], "required": [], "aligned": False}
     changed: dict[str, Any] = {"layout": layout, "exchange": migration.exchange(saved["exchange"])}
-    if migration.awaits_load:  # An int8 message was to be dropped on arrival. A load does that now.
+    if migration.awaits_load:  # An int8 message was marked to be dropped. Record a load instead.
         changed["overwritten_in"] = -(2**31)
     return saved | changed | {"was_written": migration.awaits_load}
 
@@ -91,7 +91,7 @@ class _Migration:
         return {"round": round, "arrivals": arrivals, "history": []}
 
     def _push_sum(self, weight: Tensor, mass: dict[str, Any]) -> dict[str, Any]:
-        """Where the weight travelled, it was the first part of the mass's vector."""
+        """Convert push-sum's state. If the weight was sent, it was the first part of `mass`."""
 
         def part(which: slice) -> dict[str, Any]:
             snapshot = mass["snapshot"] and {"parts": mass["snapshot"]["parts"][which]}

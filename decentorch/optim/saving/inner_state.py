@@ -1,6 +1,6 @@
-"""The inner optimizer's state and groups as JSON and raw tensors, so that none is unpickled.
+"""Encoding an optimizer's state and groups as JSON and raw tensors, so nothing is unpickled.
 
-Numbers, strings and None stand for themselves. Anything else is a list that begins with its kind.
+Numbers, strings and None are stored as they are. Any other value is a list led by a type tag.
 """
 
 import math
@@ -21,7 +21,7 @@ from decentorch.sockets.frames import MALFORMED
 # No optimizer keeps more than this many float64 numbers for each parameter.
 _MOST_STATE = 8
 _MOST_DIMENSIONS = 64
-# The entries of a group that belong to the machine.
+# Keys of a parameter group that are specific to a machine, and so are never sent.
 _OWN = {"params", "param_names", "fused", "foreach", "capturable", "differentiable"}
 # torch keeps these on the host, unless the group is fused or capturable.
 _COUNTERS = "step", "mu_product"
@@ -34,7 +34,7 @@ def most_bytes(inner: Optimizer) -> int:
 
 
 def describe(inner: Optimizer) -> tuple[dict[str, Any], list[Tensor]]:
-    """A description with the keys "state" and "groups", and the tensors that it refers to.
+    """Return a description with the keys "state" and "groups", and the tensors it refers to.
 
     The tensors are not copied, but sparse ones are made dense. An entry that holds an object
     of another kind, such as a function, is left out.
@@ -51,7 +51,7 @@ def describe(inner: Optimizer) -> tuple[dict[str, Any], list[Tensor]]:
             if value in positions:
                 return ["parameter", positions[value]]
             index = tensors.setdefault(value, len(tensors))
-            on_host = value.is_cpu and not near.is_cpu  # By choice, and not for lack of a GPU.
+            on_host = value.is_cpu and not near.is_cpu  # On the CPU, unlike its parameter.
             return ["tensor", index, str(value.dtype), [*value.shape], on_host]
         if isinstance(value, torch.dtype):
             return ["dtype", str(value)]
@@ -93,7 +93,7 @@ def rebuild(
     with_state: bool = True,
     keep: Collection[str] = (),
 ) -> list[Tensor | None]:
-    """Give `inner` what `describe` found in a peer's, with zeros in place of the tensors' values.
+    """Rebuild a peer's optimizer state in `inner` from its `description`, with zeroed tensors.
 
     A group's entries stay if they are in `keep`, or if the peer's group lacks them.
 
@@ -120,7 +120,7 @@ def rebuild(
 
 
 class _Reader:
-    """Turns a description into values. Unless it `allocates`, each tensor has a single number."""
+    """Decodes a description. Without `allocates` it only validates, and each tensor is a scalar."""
 
     def __init__(self, inner: Optimizer, allocates: bool) -> None:
         self._groups, self._parameters = inner.param_groups, parameters_of(inner)
@@ -148,7 +148,7 @@ class _Reader:
         return state, groups
 
     def _setting(self, theirs: Any, own: Any, near: Tensor | None) -> Any:
-        """An lr that is a tensor here stays one on the same device, as the kernels may need it."""
+        """Decode a group's setting. A tensor lr stays a tensor on its device, for the kernels."""
         if not isinstance(own, Tensor):
             return self._value(theirs, near)
         if isinstance(theirs, float) and own.is_floating_point() and own.numel() == 1:
@@ -156,7 +156,7 @@ class _Reader:
         return self._value(theirs, own)
 
     def _value(self, code: Any, near: Tensor | None = None, name: Any = None) -> Any:
-        """Its tensors go to the device of `near`. `name` is the key that it stands under."""
+        """Decode the value stored under the key `name`, with its tensors on `near`'s device."""
         match code:
             case ["tensor", int(index), str(dtype), [*shape], bool(on_host)]:
                 near = self._parameters[0] if near is None else near

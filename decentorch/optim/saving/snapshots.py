@@ -1,4 +1,4 @@
-"""What a process that joins takes over: parameters, optimizer state and lr schedulers."""
+"""State snapshots for a process that joins a run: parameters, optimizer state and lr schedulers."""
 
 import gc
 import logging
@@ -22,14 +22,18 @@ _NONE: _Others = MappingProxyType({})
 
 
 def most_bytes(inner: Optimizer, others: _Others) -> int:
-    """A peer may hold the `others` in a wider type, and a cache among them may have grown."""
+    """Return an upper bound on the size of a peer's snapshot.
+
+    The bound is loose, as a peer may hold `others` in a wider dtype, or a cache may have grown.
+    """
     return inner_state.most_bytes(inner) + 64 * sum(each.numel() for each in others.values())
 
 
 def take(inner: Optimizer, travelling: Collection[Tensor], others: _Others = _NONE) -> Snapshot:
-    """The tensors are the parameters, the model's `others`, and the optimizer's state.
+    """Return a snapshot of the parameters, the model's `others` and the optimizer's state.
 
-    Its "groups" repeats the settings, since "state" may grow old with the tensors on the way.
+    The header's "groups" repeats the settings in "state", so that they can be newer: "state" stays
+    with the tensors, and goes stale while those are in transit.
     """
     parameters, trained = [*parameters_of(inner), *others.values()], set(travelling)
     description, state = inner_state.describe(inner)
@@ -54,7 +58,7 @@ def restore(inner: Optimizer, snapshot: Snapshot, others: _Others = _NONE) -> No
         if key in others and others[key].shape == theirs.shape:
             others[key].copy_(theirs)
     if header["state"]:
-        # The settings stay as they are here, until `restore_settings` gives them newer values.
+        # Keep the local settings for now. `restore_settings` applies the peer's newer ones below.
         own = settings_of(inner)
         named = zip(inner.param_groups, own, header["groups"] or own, strict=True)
         kept = [{name: group[name] for name in a if name in b} for group, a, b in named]
@@ -80,7 +84,10 @@ def warn_of_other_arguments(inner: Optimizer, theirs: str) -> None:
 
 
 def arguments_of(inner: Optimizer) -> str:
-    """The numbers that it was constructed with. Flags, such as `fused`, may differ by host."""
+    """Return the optimizer's numeric constructor arguments as text.
+
+    Flags such as `fused` are left out, because they may differ between machines.
+    """
     numbers = sorted(_numbers_of(inner.defaults, (int, float)).items())
     return ", ".join(f"{name}={value}" for name, value in numbers)
 
@@ -99,7 +106,7 @@ def restore_settings(inner: Optimizer, settings: list[dict[str, Any]]) -> None:
 
 
 def _numbers_of(group: dict[str, Any], kinds: tuple[type, ...] = (float,)) -> dict[str, Any]:
-    """The settings that a scheduler may have moved, such as lr and Adam's betas."""
+    """Return the settings that a scheduler may have changed, such as lr and Adam's betas."""
     numbers: dict[str, Any] = {}
     for name, value in group.items():
         is_number = isinstance(value, kinds) and not isinstance(value, bool)
@@ -111,13 +118,14 @@ def _numbers_of(group: dict[str, Any], kinds: tuple[type, ...] = (float,)) -> di
 
 
 def schedules(inner: Optimizer) -> dict[str, Any]:
-    """The schedulers' states as JSON can hold them, and the settings that they have led to."""
+    """Return the lr schedulers' states and the groups' current settings, in JSON types."""
     found = _schedulers_of(inner).items()
     states = {name: [_plain(each.state_dict()) for each in alike] for name, alike in found}
     return {"states": states, "groups": settings_of(inner)}
 
 
 def follow_schedules(inner: Optimizer, theirs: dict[str, Any]) -> None:
+    """Load a peer's `schedules` into this rank's lr schedulers and parameter groups."""
     for name, alike in _schedulers_of(inner).items():
         states = theirs["states"].get(name, [])
         if len(alike) == len(states) == 1:
@@ -132,7 +140,10 @@ def follow_schedules(inner: Optimizer, theirs: dict[str, Any]) -> None:
 
 
 def _schedulers_of(inner: Optimizer) -> dict[str, list[LRScheduler]]:
-    """By class, without those inside another. An optimizer keeps no list, so this searches."""
+    """Return the optimizer's lr schedulers by class name, except those nested in another.
+
+    An optimizer does not know its schedulers, so this searches the garbage collector's objects.
+    """
     found = [
         each
         for each in gc.get_objects()
@@ -159,7 +170,7 @@ def _plain(value: Any) -> Any:
 
 
 def _merged(own: Any, theirs: Any) -> Any:
-    """`own`, with the numbers that `theirs` has in the same places."""
+    """Return `own` with each value replaced by the number in the same place in `theirs`, if any."""
     if type(own) is dict and isinstance(theirs, dict):
         return {key: _merged(each, theirs.get(key)) for key, each in own.items()}
     if isinstance(own, list) and isinstance(theirs, list) and len(own) == len(theirs):

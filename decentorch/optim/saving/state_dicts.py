@@ -28,11 +28,14 @@ Agreement = Callable[[str], AbstractContextManager[dict[str, str]]]
 
 
 class StateDicts:
+    """Saves and loads a wrapper's state dict."""
+
     def __init__(
         self, inner: Optimizer, runtime: Runtime, layout: Layout, settings: Mapping[str, object]
     ) -> None:
         self._inner, self._runtime, self._layout, self._settings = inner, runtime, layout, settings
-        # Until the first step after resuming: the parameters' checksum, and if they were loaded.
+        # Set from resuming until the first step: the saved parameters' checksum, and whether the
+        # user had written to them between the last step and the save.
         self._expected: tuple[int, bool] | None = None
         self._has_loaded = False
 
@@ -59,14 +62,17 @@ class StateDicts:
         return self._inner.state_dict() | {KEY: own}
 
     def load(self, state_dict: dict[str, Any], agreement: Agreement) -> None:
-        """All ranks resume the exchange, or all restart it: a mixture would hang."""
+        """Load the inner optimizer's state, and resume the exchange. All ranks must call it.
+
+        If any rank cannot resume the exchange, all ranks restart it, because a mixture would hang.
+        """
         runtime, network = self._runtime, self._runtime.communicator
         own = state_dict.get(KEY) if isinstance(state_dict, Mapping) else None
         is_known = isinstance(own, Mapping) and own.get("format") in range(2, FORMAT + 1)
         is_new = is_known and own is not None and own.get("round") == 0
         if is_new and runtime.round == 0 and not runtime.is_asynchronous:
             _read(state_dict, self._shapes(), network.shard)
-            self._inner.load_state_dict(state_dict)  # No exchange has begun, here or there.
+            self._inner.load_state_dict(state_dict)  # Neither this run nor the saved one has begun.
             return
         with agreement(_LOADING) as setup:
             saved = _read(state_dict, self._shapes(), network.shard)
@@ -102,18 +108,21 @@ class StateDicts:
             )
 
     def has_saved_parameters(self) -> bool:
-        """Whether the run has just resumed, and its parameters are as its last step left them."""
+        """Return whether the run has just resumed, with the parameters of its last saved step."""
         return self._expected is not None and self._expected == (
             self._layout.flat.checksum(),
             False,
         )
 
     def forget_expectation(self) -> None:
-        """The exchange has started afresh, so it fits whatever the parameters are."""
+        """Cancel `check_parameters`, because a restarted exchange fits any parameters."""
         self._expected = None
 
     def check_parameters(self) -> None:
-        """At the first step after resuming, since the model may be loaded after the optimizer."""
+        """Warn if the parameters differ from those that the loaded state was saved with.
+
+        This runs at the first step after resuming, as the model may be loaded after the optimizer.
+        """
         if self._expected is None:
             return
         (checksum, was_written), self._expected, flat = self._expected, None, self._layout.flat
@@ -153,7 +162,7 @@ class StateDicts:
         runtime.round, runtime.written_in = saved["round"], saved["overwritten_in"]
 
     def _check_inner(self, state_dict: dict[str, Any]) -> None:
-        """torch would load another optimizer's state, and fail only in the next step."""
+        """Reject another optimizer class's state, which torch would load and fail on later."""
         for own, saved in zip(
             self._inner.param_groups, state_dict.get("param_groups", []), strict=False
         ):
@@ -167,7 +176,7 @@ class StateDicts:
             "algorithm": str(self._settings["algorithm"]),
             "network size": str(network.size),
             "node": "all" if network.stacked else str(network.rank),
-            # The others' state lacks the messages that are not due yet.
+            # Only a node's first rank saves the messages that are not due yet.
             "place in the node": "first" if network.is_first_in_node else "later",
             "topology checksum": self._runtime.fingerprint,
             "layout": describe_layout(self._layout.everyone),
@@ -189,9 +198,9 @@ def _damage_reported() -> Iterator[None]:
 
 
 def _read(state_dict: object, shapes: list[list[int]], shard: str) -> dict[str, Any] | None:
-    """The wrapper's part, checked against the parameters' shapes. A plain optimizer's has none."""
+    """Validate and return the wrapper's entry of `state_dict`, or None for a plain optimizer's."""
     keys = set(state_dict) if isinstance(state_dict, Mapping) else set()
-    # An optimizer around another, such as Lookahead, may have keys of its own.
+    # An optimizer that wraps another, such as Lookahead, may have keys of its own.
     if not isinstance(state_dict, Mapping) or not (
         KEY in keys or {"state", "param_groups"} <= keys
     ):
@@ -222,10 +231,10 @@ def _read(state_dict: object, shapes: list[list[int]], shard: str) -> dict[str, 
 
 
 def _obstacle(saved: dict[str, Any] | None, setup: dict[str, str]) -> str:
-    """Why this node cannot take up the saved exchange, or nothing if it can."""
+    """Return why this node cannot resume the saved exchange, or "" if it can."""
     if saved is None:
         return "is a plain optimizer's"
-    # A setting that came with a later release is missing from the saved ones.
+    # Loop over the saved settings, so that one added in a later release is no obstacle.
     for name, value in (saved["setup"] | format1.IMPLIED_SETTINGS | saved["setup"]).items():
         if setup.get(name) != value:
             return f"was saved with {name} {value}, and now that is {setup.get(name)}"

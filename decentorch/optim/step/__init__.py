@@ -1,1 +1,1 @@
-"""The local step: what an algorithm may do to the model, and the checks around it."""
+"""The local optimizer step: the model operations that algorithms use, and the checks on them."""

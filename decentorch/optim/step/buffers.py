@@ -1,4 +1,4 @@
-"""Keeping the buffers that a model learns, such as a codebook, at the first node's values."""
+"""Broadcasting learned buffers, such as a codebook, from the first node, as DDP does."""
 
 import math
 
@@ -8,25 +8,30 @@ from decentorch.comm import Communicator
 from decentorch.optim.model.comparing import are_unequal, checksums, copy_from_node_0
 from decentorch.optim.model.untrained import Untrained
 
-# Buffers may add this share to the bytes that the exchange sends, and always this many in a step.
+# Buffers may use max(_SHARE_OF_BYTES * the exchange's bytes, _LEAST_BYTES) bytes per step. More
+# would keep them closer between the nodes, at the cost of bandwidth.
 _SHARE_OF_BYTES, _LEAST_BYTES = 0.25, 1024
-# Buffers that do not change are looked at ever more rarely, but at least this often.
+# While buffers stay equal, the interval between checks doubles, up to this many steps. A longer one
+# saves collectives, but notices a change later.
 _LONGEST_INTERVAL = 256
 
 
 class BufferSchedule:
-    """The steps after which the buffers are looked at. It begins with the first."""
+    """Decides after which steps the nodes compare their buffers, starting with the first step."""
 
     def __init__(self) -> None:
         self._interval, self._steps_left = 1, 1
 
     def is_due(self) -> bool:
-        """Call it once in each step."""
+        """Count one step, and return whether a comparison is due. Call it once per step."""
         self._steps_left -= 1
         return self._steps_left <= 0
 
     def note(self, nbytes: float, bytes_per_step: float, least_interval: int = 1) -> None:
-        """`nbytes` of buffers have been sent, beside an exchange of `bytes_per_step`."""
+        """Schedule the next comparison, after `nbytes` of buffers have been sent.
+
+        `bytes_per_step` is the exchange's own traffic, of which buffers may add a fixed fraction.
+        """
         affordable = math.ceil(nbytes / max(_SHARE_OF_BYTES * bytes_per_step, _LEAST_BYTES))
         interval = affordable if nbytes else min(2 * self._interval, _LONGEST_INTERVAL)
         self._interval = self._steps_left = max(interval, least_interval)
@@ -35,10 +40,10 @@ class BufferSchedule:
 def follow_first_node(
     untrained: Untrained, network: Communicator, keys: list[str], has_batch: bool
 ) -> tuple[int, int]:
-    """Give all nodes the buffers of the first that has a batch, where they differ.
+    """Broadcast the buffers that differ between nodes, from the first node that has a batch.
 
-    Every rank calls it with the same `keys`. A buffer whose size differs by rank is left alone.
-    Returns the bytes of those buffers, and what this rank has sent for them.
+    All ranks must call it, with the same `keys`. A buffer whose size differs by rank is left alone.
+    Returns the size in bytes of the broadcast buffers, and the bytes that this rank sent for them.
     """
     found = untrained.buffers(only_learned=True)
     buffers = [found.get(key, torch.zeros(0, device="cpu")) for key in keys]
@@ -52,7 +57,7 @@ def follow_first_node(
     network.all_reduce(
         first := torch.tensor([[-own if has_batch else -(2**62)]], device="cpu"), "max"
     )
-    for buffer in chosen:  # The largest of one rank's bytes and the others' zeros.
+    for buffer in chosen:  # Broadcast by a max all-reduce, in which all other ranks send zeros.
         values = buffer.reshape(1, -1).contiguous().view(torch.uint8) * (int(first) == -own)
         network.all_reduce(values, "max")
         buffer.data.copy_(values.view(buffer.dtype).view(buffer.shape))

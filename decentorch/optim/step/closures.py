@@ -16,7 +16,7 @@ Closure: TypeAlias = Callable[[], Any]
 
 
 def call_without_trace(closure: Closure, values: Flat) -> None:
-    """The next call then gets the same random numbers, and finds the buffers as they were."""
+    """Call `closure`, then restore the random number generators and the modules' buffers."""
     with _same_randomness_after(values), _same_buffers_after(), torch.enable_grad():
         closure()
 
@@ -34,7 +34,10 @@ def _same_randomness_after(values: Flat) -> Iterator[None]:
 
 @contextmanager
 def _same_buffers_after() -> Iterator[None]:
-    """An optimizer does not know its model, so this watches for the modules that get called."""
+    """Restore, on exit, the buffers of all modules that were called inside this context.
+
+    An optimizer does not know its model, so a global forward pre-hook finds the modules.
+    """
     seen: set[nn.Module] = set()
     saved: list[tuple[nn.Module, str, Tensor, Tensor]] = []
 

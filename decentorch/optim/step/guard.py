@@ -1,4 +1,4 @@
-"""Keeping a node from ever sending a model that is not finite."""
+"""The checks that keep a node from ever sending a model with NaNs or infinities."""
 
 import cmath
 import warnings
@@ -15,15 +15,16 @@ from decentorch.mixing.flat import Flat
 from decentorch.optim.model import gradients
 from decentorch.optim.model.parameters import FlatParameters
 
-# The names under which optimizers keep a copy of the weights, which zeros would pull towards 0.
+# State keys under which optimizers keep a copy of the weights. These are reset to the weights,
+# because zeros would pull the model towards 0.
 COPIES_OF_WEIGHTS = {"z", "x0", "p0", "slow_buffer", "slow_params"}
 
 
 class Guard:
-    """A node whose gradient or update is not finite skips that update. A lone node has no checks.
+    """Skips a node's update if its gradient or update is not finite. A lone node is not checked.
 
-    The host waits for a GPU once a step, in `inspect`. So there a bad update is undone without the
-    host knowing, and counted at the next wait. The shards of a node share each verdict.
+    The host synchronizes with a GPU only once per step, in `inspect`. So a bad update is undone on
+    the GPU itself, and counted at the next synchronization. A node's shards all skip together.
 
     Attributes:
         skipping: A flag for each local node that skips this step, or None if none does.
@@ -37,7 +38,10 @@ class Guard:
         stats: Stats,
         recent: Flat | None,
     ) -> None:
-        """`recent` is a copy of the model that the exchange renews anyway, in place of one more."""
+        """Set up the guard, which keeps a copy of the model to roll back to.
+
+        If the exchange refreshes such a copy anyway, pass it as `recent` to save the memory.
+        """
         self._inner, self._flat, self._stats, self._recent = inner, flat, stats, recent
         self._network, self._nodes, self._alone = network, network.nodes, network.is_alone
         self._before = None if self._alone or recent else flat.values.clone()
@@ -46,9 +50,9 @@ class Guard:
         self.skipping: Tensor | None = None
 
     def inspect(self, found_inf: Tensor | None, resting: Tensor | None) -> bool:
-        """Look at the step's gradients, except those of the nodes flagged as `resting`.
+        """Check this step's gradients, except those of the nodes flagged in `resting`.
 
-        `found_inf` is a GradScaler's verdict. Returns whether the user has written to the model.
+        `found_inf` comes from a GradScaler. Returns whether the user has written to the model.
         """
         flat, is_touched = self._flat, self._flat.were_touched()
         checked = [] if self._alone else gradients.of(flat)
@@ -65,7 +69,7 @@ class Guard:
         if self._network.shards is not None:
             flags = self._network.on_any_shard(bad is not None, written, is_touched)
             bad, written, is_touched = _only_row() if flags[0] else None, flags[1], flags[2]
-        # Overflows are a GradScaler's way of finding its scale.
+        # Do not warn under a GradScaler, which overflows routinely while it adjusts its scale.
         self.skip_as_faulty(bad, "gradient" if found_inf is None else None)
         if bad is not None or written or is_touched or self._is_new:
             self._roll_back("model")
@@ -90,12 +94,13 @@ class Guard:
         return _only_row() if any(self._network.on_any_shard(bad is not None)) else None
 
     def before_update(self, needs_copy: bool) -> Flat | None:
-        """A copy of the model, if one is needed or else kept to return to."""
+        """Save and return a copy of the model, if `needs_copy` or if the guard keeps one anyway."""
         if needs_copy or self._before is not None:
             self._before = (self._before or self._flat.values.zeros_like()).copy_(self._flat.values)
         return self._before
 
     def check_update(self) -> None:
+        """Roll back each node whose parameters are not finite after the update."""
         values, finite = self._flat.values, self._before or self._recent
         if self._alone or finite is None or self._is_on_cpu:
             self._roll_back("update")
@@ -112,14 +117,14 @@ class Guard:
         self._undone.append(bad[:, 0])
 
     def settle(self, is_needed: bool = True) -> None:
-        """Catch up on the updates that a GPU has undone."""
+        """Count the updates that were undone on the GPU, and reset those nodes' optimizer state."""
         undone, self._undone = self._undone, []
         for rows in (each.cpu() for each in undone if is_needed):
             if rows.any():
                 self._note_rollback(rows, "update")
 
     def inner_state(self) -> Iterator[tuple[tuple[int, str], Tensor, Tensor]]:
-        """The inner optimizer's tensors in a parameter's shape, each with its first value."""
+        """Yield (key, tensor, reset value) for each state tensor that has its parameter's shape."""
         for index, parameter in enumerate(self._flat.parameters):
             for name, state in self._inner.state.get(parameter, {}).items():
                 if isinstance(state, Tensor) and state.shape == parameter.shape:
@@ -145,7 +150,7 @@ class Guard:
         self._note_rollback(bad, what)
 
     def _note_rollback(self, rows: Tensor, what: str) -> None:
-        # The momentum that caused this would cause it again.
+        # Reset the optimizer's state, or the same momentum would spoil the next update too.
         chosen = rows if len(rows) > 1 else ...
         states = [state for _, state, _ in self.inner_state() if state.is_floating_point()]
         is_spoiled = what == "update" or rows_not_finite(states, len(rows)) is not None
@@ -169,7 +174,7 @@ class Guard:
 
 
 def rows_not_finite(tensors: Iterable[Tensor], rows: int) -> Tensor | None:
-    """A flag for each local node with a NaN or an infinity, or None if there is no such node."""
+    """Return a flag for each local node that has a NaN or an infinity, or None if none has."""
     listed = list(tensors)
     if cmath.isfinite(_totals(listed)[0]):  # A sum is several times quicker than isfinite.
         return None
@@ -184,7 +189,7 @@ def _only_row() -> Tensor:
 
 
 def _totals(*groups: list[Tensor]) -> list[complex]:
-    """For each group, a number that is finite, or zero, if the sum of its entries is."""
+    """Return a number for each group that is finite or zero exactly if the group's sum is."""
     totals: list[complex] = [0] * len(groups)
     gpu = None
     for index, group in enumerate(groups):
@@ -196,6 +201,6 @@ def _totals(*groups: list[Tensor]) -> list[complex]:
     if gpu is not None:
         zero = torch.zeros((), device=gpu)
         sums = [sum((t.sum().to(zero.device) for t in g if not t.is_cpu), zero) for g in groups]
-        fetched = torch.stack([each.abs().float() for each in sums]).tolist()  # The one wait.
+        fetched = torch.stack([each.abs().float() for each in sums]).tolist()  # The only GPU sync.
         totals = [near + far for near, far in zip(totals, fetched, strict=True)]
     return totals

@@ -1,4 +1,4 @@
-"""A local step whose update is sent: a smaller lr, less momentum, and no weight decay."""
+"""Local steps whose updates are sent to peers, with lower lr and momentum and no weight decay."""
 
 import math
 import warnings
@@ -17,14 +17,14 @@ from decentorch.optim.model.inner import is_adaptive, layers_of, takes_direction
 from decentorch.optim.model.parameters import FlatParameters
 from decentorch.topology.links import Floats
 
-# The trial step that shows how an optimizer applies weight decay.
+# The settings of the trial step in `_shrinks_weights`.
 _LR, _DECAY = 0.125, 0.5
-# These choose a kernel, and not the update.
+# Group keys that the trial step leaves out, because they do not affect the update's formula.
 _KERNELS = {"params", "fused", "foreach", "capturable"}
 
 
 class LocalSteps:
-    """Changes the inner optimizer's settings for one step, so that the user never sees that."""
+    """Overrides the inner optimizer's settings for one step, and restores them afterwards."""
 
     def __init__(self, inner: Optimizer, flat: FlatParameters) -> None:
         self._inner, self._flat = inner, flat
@@ -32,7 +32,10 @@ class LocalSteps:
         self._shrinks: dict[int, bool] = {}
 
     def decay_and_lr(self) -> tuple[Floats, Floats]:
-        """For each parameter: the logarithm of what weight decay would leave now, and the lr."""
+        """Return two arrays with an entry per parameter: log(1 - decay rate), and the lr.
+
+        The decay rate is the fraction of a weight that weight decay would remove in this step.
+        """
         decay, lr = np.zeros((2, len(self._places)))
         for index, group in enumerate(self._inner.param_groups):
             rate, own_lr = self._decay_rate(index, group), float(group.get("lr") or 0)
@@ -58,7 +61,10 @@ class LocalSteps:
 
     @contextmanager
     def corrected(self, offsets: Flat | None) -> Iterator[None]:
-        """Take the offsets off the gradients, also of parameters that only other nodes use."""
+        """Subtract `offsets` from the gradients.
+
+        A parameter that only other nodes use gets a temporary gradient to subtract from.
+        """
         given, parameters = [], self._flat.parameters
         views = self._flat.views(offsets) if offsets and takes_directions(self._inner) else []
         for parameter, offset in zip(parameters, views, strict=False):
@@ -93,9 +99,9 @@ class LocalSteps:
 
 
 def _shrinks_weights(optimizer: Optimizer, group: dict[str, Any]) -> bool:
-    """Whether a step without a gradient multiplies the weights by 1 - lr * weight_decay.
+    """Return whether a step with a zero gradient multiplies the weights by 1 - lr * weight_decay.
 
-    AdamW's does, and Adam's does not. Optimizers do not say which they are, so this tries one out.
+    AdamW's does, and Adam's does not. Optimizers do not expose this, so it takes a trial step.
     """
     *_, innermost = layers_of(optimizer)
     start = torch.tensor([[1.0, 4.0], [-2.0, 3.0]], device="cpu")
@@ -111,7 +117,7 @@ def _shrinks_weights(optimizer: Optimizer, group: dict[str, Any]) -> bool:
 
 
 def _lost_to_decay(optimizer: Optimizer, group: dict[str, Any]) -> float:
-    """For a group whose weights shrink: the share that they lose in a step."""
+    """Return the fraction of its weights that `group` loses to decay in a step, at most 0.5."""
     rate = float(group["lr"]) * float(group["weight_decay"])
     if not is_adaptive(optimizer) and 0 < (momentum := group.get("momentum", 0)) < 1:
         rate *= (1 - group.get("dampening", 0)) / (1 - momentum)

@@ -40,7 +40,10 @@ from decentorch.topology.links import Mask
 
 
 class TorchReplica(Replica):
-    """A step is `begin_step`, `evaluate`, `inspect`, and then the algorithm's calls."""
+    """The `Replica` of a torch model and its inner optimizer.
+
+    A step calls `begin_step`, `evaluate`, `inspect`, the algorithm's methods, and `end_step`.
+    """
 
     def __init__(
         self,
@@ -56,7 +59,7 @@ class TorchReplica(Replica):
         self.inner, self._communicator, self._stats = inner, communicator, stats
         self.max_grad_norm, self._full_closure = max_grad_norm, full_closure
         self.layout = Layout(inner, communicator, holds_frozen, stats)
-        # torch's own optimizers only call a closure first, which the wrapper has done by then.
+        # torch's own optimizers only call the closure before updating, as the wrapper already has.
         arguments = inspect.signature(inner.step).parameters if is_foreign(inner) else ()
         self._takes_closure = "closure" in arguments
         self._loss: Any = None
@@ -70,7 +73,7 @@ class TorchReplica(Replica):
         self._unused: Sequence[int] | None = None
 
     def evaluate(self) -> None:
-        """Get the step's gradients, if the user has not."""
+        """Call the closure, if any, to compute the gradients, unless SAM's first pass has run."""
         has_first_pass = takes_two_passes(self.inner) and gradients.of(self.layout.flat)
         self._has_evaluated = not has_first_pass
         if self._closure is not None and not has_first_pass:
@@ -86,17 +89,17 @@ class TorchReplica(Replica):
         return self.was_written
 
     def end_step(self) -> Any:
-        """Returns the closure's loss."""
+        """Finish the step, and return the closure's loss."""
         self.layout.flat.note()
         if self.skipping is not None and not self._has_evaluated:
-            self.inner.zero_grad()  # They may be left over, and would be taken for new again.
+            self.inner.zero_grad()  # Or SAM's next step would mistake these for its first pass.
         loss, self._closure, self._loss = self._loss, None, None
         return loss
 
     def settle(self) -> None:
         self._guard.settle()
 
-    # For the algorithm.
+    # Called by the algorithm.
 
     @property
     def skipping(self) -> Tensor | None:  # type: ignore[override]
@@ -149,7 +152,10 @@ class TorchReplica(Replica):
         return self._samples.of(values)
 
     def sample_gradient(self) -> Tensor:
-        """What is learnt from it is sent, so a private optimizer's raw gradient gives zeros."""
+        """Return a sample of the gradient, or zeros under a differentially private optimizer.
+
+        Statistics of the sample are sent to peers, so they must not reveal its raw gradient.
+        """
         sample = self._samples.of_gradient()
         return sample.zero_() if self.sets_own_gradients else sample
 
@@ -212,7 +218,7 @@ class TorchReplica(Replica):
         update = self.sample(flat.read()) - before
         return Report(steps, decay * steps, lr, update)
 
-    # For the runtime.
+    # Called by the runtime.
 
     def read(self) -> Flat:
         return self.layout.flat.read()
@@ -297,7 +303,10 @@ class TorchReplica(Replica):
         flat.note()
 
         def again() -> Any:
-            """Most optimizers only ask for what is there already. SAM has moved first."""
+            """Return the cached loss, or rerun the closure if parameters or gradients changed.
+
+            Most optimizers call it before changing anything. SAM perturbs the parameters first.
+            """
             is_new = seen != gradients.identity(flat) or flat.have_changed()
             if not any(self._communicator.on_any_shard(is_new)):
                 return self._loss
@@ -316,11 +325,12 @@ class TorchReplica(Replica):
     def _showing(
         self, direction: Flat | None, gain: Scale, consume: bool
     ) -> AbstractContextManager[None]:
+        """Return a context in which the parameters' gradients are `direction` / `gain`."""
         if direction is None:
             return nullcontext()
         pairs = zip(direction, self.layout.flat.values, strict=True)
         is_usable = consume and all(own.dtype == wanted.dtype for own, wanted in pairs)
-        # Otherwise a copy, since inner optimizers may write to it.
+        # Copy `direction` unless it may be consumed, since inner optimizers can modify gradients.
         shown = direction if is_usable else self._buffer("gradient")
         if direction is not shown or not is_one(gain):
             shown.copy_(direction, 1 / gain)
@@ -329,7 +339,10 @@ class TorchReplica(Replica):
 
     @contextmanager
     def _keeping_rows_of(self, skipping: Tensor | None, before: Flat | None) -> Iterator[None]:
-        """Simulated nodes share the inner optimizer, so those that skip get their rows back."""
+        """Restore the parameters and optimizer state of the `skipping` nodes on exit.
+
+        Simulated nodes share one inner optimizer, whose step updates all of their rows.
+        """
         if skipping is None:
             yield
             return
@@ -344,7 +357,7 @@ class TorchReplica(Replica):
 
     @contextmanager
     def _evaluated_at(self, point: Flat, full: bool) -> Iterator[None]:
-        """Inside, the gradients are those at `point`. Afterwards the parameters have none."""
+        """Compute the gradients at `point`. On exit, restore the parameters and clear gradients."""
         flat, closure = self.layout.flat, self._full_closure if full else self._closure
         if closure is None:
             raise UsageError(

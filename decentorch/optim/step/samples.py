@@ -1,4 +1,4 @@
-"""A few entries of each parameter, which show a step's size and direction without a pass."""
+"""Samples of each parameter, to estimate an update's size and direction without a full pass."""
 
 import torch
 from torch import Tensor
@@ -10,15 +10,16 @@ from decentorch.optim.model.parameters import FlatParameters
 
 
 class Samples:
-    """A sample has the shape (local nodes, parameters, `SAMPLED_ENTRIES`), and is in float32.
+    """Takes a fixed set of entries from each parameter or gradient.
 
-    Its entries lie evenly over a parameter's memory. Those of a smaller parameter repeat.
+    A sample is a float32 tensor of shape (local nodes, parameters, `SAMPLED_ENTRIES`). The entries
+    are evenly spaced in a parameter's memory, and repeat if the parameter has too few.
     """
 
     def __init__(self, flat: FlatParameters) -> None:
         self._flat, self._rows = flat, len(flat.values.parts[0])
         counts = [local(each).numel() // self._rows for each in flat.parameters]
-        # An odd stride does not follow the columns of a layer.
+        # An odd stride avoids sampling the same few columns of a weight matrix.
         self._strides = [max(count // SAMPLED_ENTRIES - 1, 0) | 1 for count in counts]
         self._lengths = [max(min(count, SAMPLED_ENTRIES), 1) for count in counts]
         in_parts: list[list[Tensor]] = [[] for _ in flat.values]
@@ -43,7 +44,7 @@ class Samples:
         return self._joined(taken).view(self._rows, -1, SAMPLED_ENTRIES)
 
     def of_gradient(self) -> Tensor:
-        """A gradient that is missing or sparse gives zeros."""
+        """Return a sample of the gradients, with zeros for those that are missing or sparse."""
         taken, zero = [], self._flat.values.parts[0].new_zeros(())
         rows = zip(self._flat.parameters, self._strides, self._lengths, strict=True)
         for parameter, stride, length in rows:

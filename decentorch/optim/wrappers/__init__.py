@@ -1,1 +1,1 @@
-"""The public wrappers: each checks its own arguments and names its algorithm."""
+"""The public wrappers: each checks its own arguments and builds its algorithm."""

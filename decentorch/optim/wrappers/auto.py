@@ -42,19 +42,19 @@ def auto(
     communicator: Communicator | None = None,
     max_grad_norm: float | None = None,
 ) -> DecentralizedOptimizer:
-    """Wrap `optimizer`, and fit what is sent to the link for as long as training lasts.
+    """Wrap `optimizer`, and adapt the communication to the link's speed throughout training.
 
-    On a link that keeps up, the ranks average their gradients as under DDP. On a slower one they
-    send `SparseRelay`'s packets, as large and as often as reaches DDP's loss soonest. Each choice
-    is printed, with the fixed settings that would do the same.
+    On a fast enough link, the ranks average their gradients as under DDP. On a slower one they send
+    `SparseRelay`'s packets, with the size and frequency chosen to reach DDP's loss soonest. Each
+    choice is printed, with the equivalent fixed settings.
 
     Under torchrun the ranks stay in step. With an invitation in DECENTORCH_INVITE, this machine
-    joins that run at its own pace, and fits its packets to its own link. Alone, it is the plain
-    optimizer.
+    joins that run at its own pace, and fits its packets to its own link. A lone process behaves
+    like the plain optimizer.
 
     Args:
         model: The module that `optimizer` trains. As under DDP, the ranks then match parameters by
-            their place in it, and start from the same buffers and frozen parameters.
+            their position in it, and start from the same buffers and frozen parameters.
         examples: The size of this machine's data. Under `decentorch serve --own-data`, it sets
             the machine's weight in the model.
 
@@ -102,13 +102,17 @@ def _note_examples(network: Communicator, examples: int) -> None:
 
 
 def _invited_wrappers() -> list["Auto"]:
-    """Those of this process that are open, in the order in which they were made."""
+    """Return this process's open `dt.auto` wrappers that use an invitation, oldest first."""
     own = (w for w in wrappers if isinstance(w, Auto) and w.communicator.follows_examples)
     return sorted(own, key=lambda each: each._number)  # noqa: SLF001
 
 
 def _close_those_replaced_by(optimizer: Optimizer) -> None:
-    """As when a notebook's cell is run again, with the same model or with a new one like it."""
+    """Close the wrappers that `optimizer` replaces, as when a notebook's cell is run again.
+
+    Those are the wrappers that share a parameter with it, or else the oldest one that has stepped
+    and has the same parameter shapes.
+    """
     new = [each for group in optimizer.param_groups for each in group["params"]]
     own = _invited_wrappers()
     listed = {old: [each for g in old.param_groups for each in g["params"]] for old in own}
@@ -148,7 +152,7 @@ class Auto(DecentralizedOptimizer):
             runtime.is_in_own_loop = offered_model.get() is None
             if runtime.is_in_own_loop:
                 runtime.first_batches = FirstBatches()
-                # What the network's thread holds would outlast a wrapper that is dropped.
+                # Leave when the wrapper is collected, or the network's thread would keep its state.
                 self._on_drop = Finalize(self, runtime.leave, exitpriority=3)
 
     def _checked(self, algorithm: Algorithm, options: Options) -> Algorithm:
@@ -173,7 +177,10 @@ class Auto(DecentralizedOptimizer):
         )
 
     def _before_start(self) -> None:
-        """Machines of an open network take these from each other when they join."""
+        """Broadcast node 0's buffers and frozen parameters, if the user has passed a model.
+
+        On an open network this covers one machine's ranks. Machines get them from peers on joining.
+        """
         network, untrained = self.communicator, self._untrained
         ranks = network.machine if isinstance(network, OpenNetwork) else network
         if self._is_model_given and ranks is not None and not (ranks.is_alone or ranks.stacked):
@@ -185,7 +192,10 @@ class Auto(DecentralizedOptimizer):
                 self.stats.other_bytes += start_from_node_0(tensors, ranks)
 
     def _enter(self) -> None:
-        """All of a script's wrappers join together, in one order, or machines would cross-wait."""
+        """Join the run with all of this script's wrappers at once, in the order of their creation.
+
+        Machines that joined them in different orders would deadlock.
+        """
         if self._on_drop is not None and len(_invited_wrappers()) > 1:
             gc.collect()
             for each in filter(lambda each: each._on_drop, _invited_wrappers()):  # noqa: SLF001
@@ -200,7 +210,7 @@ class Auto(DecentralizedOptimizer):
             has_batch, network = self._replica.has_batch, self.communicator
             nbytes, sent = follow_first_node(self._untrained, network, self._learned, has_batch)
             self.stats.other_bytes += sent
-            # On a link that needs packets, each collective is a wait that is felt.
+            # On a link slow enough to need packets, each collective is costly, so run them rarely.
             least = 1 if setting.budget is None else max(setting.local_steps, 8)
             self._buffer_schedule.note(nbytes, setting.nbytes / setting.local_steps, least)
         return loss
@@ -210,20 +220,23 @@ class Auto(DecentralizedOptimizer):
         self._buffer_schedule = BufferSchedule()
 
     def synchronized(self) -> AbstractContextManager[None]:
-        """A machine without data has not joined the run by now, and does that first."""
+        """Return the base class's context, after joining the run if this machine has not yet.
+
+        A machine without data gets here before it has taken a step.
+        """
         runtime, is_new = (
             self._runtime,
             not (self._has_stepped or self._closed_by or self.is_averaged),
         )
         if is_new and isinstance(runtime, StreamRuntime) and runtime.is_in_own_loop:
             self._enter()
-            # It may only be evaluating before its first step, and the others would not come.
+            # A late joiner may just be evaluating before its first step, so do not wait for peers.
             if runtime.came_late and not self.is_awaited:
                 return nullcontext()
         return super().synchronized()
 
     def close(self) -> None:
-        """Drain, and release this wrapper's connections. Every rank calls it at the end."""
+        """Wait for messages in transit, then close the connections. All ranks must call it."""
         super().close()
         if self._on_drop is not None:
             self._on_drop.cancel()

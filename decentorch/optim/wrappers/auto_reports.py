@@ -21,14 +21,17 @@ from decentorch.streams.engine import Engine
 
 
 class Reporter:
-    """It must not keep the wrapper alive, whose collection frees the connections."""
+    """Prints `dt.auto`'s choices, and records them as scalars for logging.
+
+    It refers to the wrapper weakly, because garbage-collecting the wrapper frees the connections.
+    """
 
     wrapper: "weakref.ref[DecentralizedOptimizer]"
 
     def __init__(self) -> None:
         self.scalars: dict[str, float] = {}
         self._said: Setting | None = None
-        # Under streams: the wait that it has last printed, and its last report's time and waiting.
+        # For streams: the last printed `schedule.wait`, and the last report's (time, wait_seconds).
         self._said_wait, self._reported = 0, (-math.inf, 0.0)
 
     def __call__(self, setting: Setting, measured: Measurements, waiting: float) -> None:
@@ -40,7 +43,10 @@ class Reporter:
         self._said = setting
 
     def on_stream_step(self, engine: Engine) -> None:
-        """About every two seconds. It prints a choice only if that has changed by half or more."""
+        """Log a stream's settings, at most every two seconds.
+
+        They are printed only if `schedule.wait` has halved or doubled since it was last printed.
+        """
         wrapper, now, (then, waited) = self.wrapper(), time.monotonic(), self._reported
         if wrapper is None or now - then < 2 or engine.node.status.own_steps <= FIRST_REVIEW:
             return
@@ -68,7 +74,7 @@ class Reporter:
             "auto/latency_ms": 1000 * measured.latency,
             "auto/share_waiting": waiting,
         }
-        if isinstance(network := wrapper.communicator, OpenNetwork):  # It may have no `Monitor`.
+        if isinstance(network := wrapper.communicator, OpenNetwork):  # Even without a `Monitor`.
             for tag, value in self.scalars.items():
                 network.reports.log(tag, value, wrapper.mean_round)
         sends_packets = setting.budget is not None or wrapper.is_asynchronous

@@ -15,11 +15,11 @@ from decentorch.topology.names import TopologyLike
 
 
 class CDGD(DecentralizedOptimizer):
-    """Nodes hold redundant data, so that each decodes the whole gradient from its neighbors.
+    """Gradient coding: nodes hold redundant data, and decode the full gradient from neighbors.
 
-    Node j's loss must be the weighted sum over `code.partitions(j)`. It is exact at a constant
-    `lr`. Every node must hear all but `code.stragglers` nodes. In a round in which one does not, it
-    keeps its model.
+    Node j's loss must be the weighted sum over `code.partitions(j)`. The method converges exactly
+    at a constant `lr`. Every node must receive from all but `code.stragglers` nodes. In a step in
+    which it does not, it keeps its model.
 
     Atallah and Rahnavard, "A Code-Based Distributed Gradient Descent Method".
 

@@ -25,9 +25,10 @@ from decentorch.topology.weights import Kind
 
 
 class CustomAlgorithm(DecentralizedOptimizer):
-    """Subclass it and write `update`. The result runs on real ranks and in the simulator.
+    """The base class of an algorithm that is written as one method, `update`.
 
-    Tensors have a row for each local node: one on a rank, and n in the simulator.
+    A subclass runs on real ranks and in the simulator. Tensors have a row for each local node: one
+    on a rank, and n in the simulator.
 
     Attributes:
         weights: The weights that `mix` uses by default: "row", "column" or "doubly".
@@ -47,7 +48,7 @@ class CustomAlgorithm(DecentralizedOptimizer):
     """
 
     weights: ClassVar[Kind] = "row"
-    _holds_frozen = True  # Users size their own tensors by the whole model.
+    _holds_frozen = True  # Users' own tensors have the size of the whole model.
 
     def __init__(
         self,
@@ -60,10 +61,10 @@ class CustomAlgorithm(DecentralizedOptimizer):
 
     @abstractmethod
     def update(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """One round: the new parameters, from copies of the present ones and of their gradient."""
+        """Return the next parameters, given copies of the current ones and of their gradient."""
 
     def descent(self, direction: Tensor) -> Tensor:
-        """The inner optimizer's update if `direction` is its gradient; under SGD, -lr times it."""
+        """Return the inner optimizer's update for the gradient `direction`: -lr times it in SGD."""
         flat, x = self._layout.flat, self._layout.flat.values
         before = flat.joined(x)
         direction = _checked_tensor(direction, "descent's direction", len(before), before)
@@ -73,10 +74,10 @@ class CustomAlgorithm(DecentralizedOptimizer):
         return update
 
     def mix(self, values: Tensor, weights: Kind | None = None) -> Tensor:
-        """W `values`: one exchange with the neighbors, under this round's weights.
+        """Exchange `values` with the neighbors, and return W @ `values` for this step's weights W.
 
-        All ranks must make the same calls. The n-th call of every round must have the same
-        weights, shape and dtype; under delays, no round may leave it out.
+        All ranks must make the same calls. The n-th call in every step must have the same
+        weights, shape and dtype; under delays, no step may leave it out.
         """
         mixed = _checked_tensor(values, "mix's values", len(self.communicator.nodes))
         mixed = mixed.clone(memory_format=torch.contiguous_format)
@@ -100,7 +101,7 @@ class CustomAlgorithm(DecentralizedOptimizer):
 
 
 class _Calls(Stateful):
-    """A channel for each call of `mix` in a round. It saves the algorithm's memory too."""
+    """One channel for each call of `mix` in a step. Its state dict includes `memory` too."""
 
     def __init__(self, owner: CustomAlgorithm, context: Context, device: torch.device) -> None:
         self._owner, self._context, self._device = owner, context, device

@@ -20,16 +20,16 @@ from decentorch.optim.base import DecentralizedOptimizer
 from decentorch.optim.options import AnyPaceOptions
 from decentorch.topology.names import TopologyLike
 
-# It maps (nodes, d) to (nodes, d), row by row.
+# A projection maps a (nodes, d) tensor to another, row by row.
 Projection: TypeAlias = Callable[[Tensor], Tensor]
 
 
 class DAERON(DecentralizedOptimizer):
-    """Every node adds up all the updates that it has heard of, so nodes may leave and join.
+    """Dual averaging: each node sums all updates that it has received, so nodes may come and go.
 
     A node keeps a table with each agent's running sum, and sends a neighbor only the rows that it
-    lacks. That takes the memory of one model for each agent. It needs no weights, and any delays
-    and churn will do. The paper's effective rate γ = mη is `lr`.
+    lacks. That takes the memory of one model for each agent. It needs no mixing weights, and
+    tolerates any delays and churn. The paper's effective rate γ = mη is `lr`.
 
     Hsieh, Iutzeler, Malick and Mertikopoulos, "Optimization in Open Networks via Dual Averaging",
     CDC 2021, Algorithm 1 and Section III-B.
@@ -97,7 +97,7 @@ class DAERON(DecentralizedOptimizer):
 
 
 class Box:
-    """Every entry between `low` and `high`, which are numbers or have one for each entry.
+    """The constraint `low` <= x <= `high`. Each bound is a number, or has one value per entry.
 
     Examples:
         >>> Box(0, 1)(torch.tensor([[-2.0, 0.5, 3.0]]))
@@ -118,7 +118,7 @@ class Box:
 
 
 class Ball:
-    """All parameters together within the Euclidean distance `radius` of `center`.
+    """The constraint ‖x - `center`‖₂ <= `radius`, where x is all parameters as one vector.
 
     Examples:
         >>> Ball(1)(torch.tensor([[3.0, 4.0], [0.1, 0.0]]))

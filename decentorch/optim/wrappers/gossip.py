@@ -16,7 +16,7 @@ from decentorch.topology.names import TopologyLike
 
 
 class DTGO(DecentralizedOptimizer):
-    """Gossip SGD for one-way, delayed and changing links, without any out-degree.
+    """Gossip SGD for one-way, delayed and changing links. Nodes need not know their out-degree.
 
     Row-stochastic gossip gives node i the share π_i in the consensus, so the node scales its
     update by 1 / (N π_i), and `lr` is the paper's η. A warm-up learns N and π at construction,
@@ -28,8 +28,8 @@ class DTGO(DecentralizedOptimizer):
     Args:
         online: Estimate π during training, without a warm-up. With `overlap`, this is the
             row-stochastic DGD of the FROST paper's equation (9), whose α is `lr` / N.
-        warmup_rounds: The most rounds that the warm-up may take; see `warm_up`.
-        warmup_samples: The warm-ups to average on a random schedule; see `warm_up`.
+        warmup_rounds: The most warm-up rounds to run; see `warm_up`.
+        warmup_samples: The number of warm-ups to average on a random schedule; see `warm_up`.
         gossip_momentum: Gossip a running mean of the gradients too, and give that to the inner
             optimizer. Adam then matches DDP. With `wire=torch.bfloat16` both fit in the bytes of
             one float32 model.
@@ -106,7 +106,8 @@ class PushSum(DecentralizedOptimizer):
     Assran et al., "Stochastic Gradient Push for Distributed Deep Learning", ICML 2019.
 
     Args:
-        gamma: The consensus step under `TopK` or `RandK`. The default follows the fraction sent.
+        gamma: The consensus step size under `TopK` or `RandK`. The default depends on the fraction
+            of entries sent.
 
     The other arguments are as for `DecentralizedOptimizer`.
 
@@ -123,7 +124,7 @@ class PushSum(DecentralizedOptimizer):
     """
 
     gamma = property(lambda self: self._runtime.gamma)
-    """The consensus step in use."""
+    """The consensus step size γ in use."""
 
     def __init__(
         self,

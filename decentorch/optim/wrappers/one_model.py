@@ -14,15 +14,15 @@ from decentorch.topology.names import TopologyLike
 class AllReduce(DecentralizedOptimizer):
     """Give the inner optimizer the exact mean gradient, as DDP does.
 
-    This is the one algorithm with a collective in its step. It takes a `topology` so that it
-    can stand in for the others, and checks it, but the backend chooses the links.
+    This is the one algorithm with a collective in its step. It accepts and checks a `topology`, so
+    that it can replace any other, but the backend chooses the links.
     `stats.bytes_sent` counts what a ring all-reduce sends: 2 (n - 1) / n models a step.
 
     Args:
         local_steps: Run DiLoCo (Douillard et al., 2023): take this many steps alone, and then one
             outer step of SGD with Nesterov momentum on the nodes' mean change.
-        outer_lr: The outer step's rate, by default 1.
-        outer_momentum: Its momentum, by default 0.6. With 0, this is local SGD.
+        outer_lr: The outer step's learning rate, by default 1.
+        outer_momentum: The outer step's momentum, by default 0.6. With 0, this is local SGD.
 
     Examples:
         >>> import torch, decentorch as dt

@@ -13,8 +13,8 @@ from decentorch.optim.wrappers.gossip import DSGD, DTGO
 from decentorch.topology.names import TopologyLike
 
 Link = Literal["fast", "slow"]
-# Fewer entries cost accuracy, and more outlast a step at 100 Mbit/s. A message has a fixed cost
-# too, which is halved by sending in every second step.
+# A smaller fraction costs accuracy, and a larger one takes longer than a step to send at
+# 100 Mbit/s. Sending in every second step halves the fixed cost of messages.
 _SLICES = Rotating(1 / 3, every=2)
 PRESETS: dict[Link, tuple[Callable[..., DecentralizedOptimizer], dict[str, Any]]] = {
     "fast": (DTGO, {"overlap": True, "wire": torch.bfloat16}),

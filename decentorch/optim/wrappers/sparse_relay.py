@@ -16,18 +16,19 @@ from decentorch.topology.names import TopologyLike
 
 
 class SparseRelay(DecentralizedOptimizer):
-    """Close to DDP's quality for a small share of its bytes, at DDP's `lr` and settings.
+    """Sparsified training that nears DDP's quality with far fewer bytes, at DDP's settings.
 
-    Each node packs its largest entries at a byte each, and keeps the rest for later. The packets
-    are relayed along the links until all nodes have their mean, so a step takes as many of the
-    topology's rounds as that needs. Links may be one-way, delayed and changing. The nodes share
-    one model, which `averaged` shows without sending it.
+    Each node sends a packet with its largest entries at one byte each, and keeps the rest for later
+    (error feedback). The packets are relayed along the links until all nodes have their mean, so a
+    step takes as many communication rounds as that needs. Links may be one-way, delayed and
+    changing. The nodes share one model, which `averaged` swaps in without sending it. Use the same
+    `lr` as under DDP.
 
     Args:
         budget: The bytes that the busiest node sends in a step, forwarding included, as a share
             of the float32 model. DDP sends almost 2.
         send: With "gradients", the inner optimizer is given the mean of the nodes' packets. With
-            "updates", it is given the node's own gradient, and its updates travel. "auto" sends
+            "updates", it is given the node's own gradient, and its updates are sent. "auto" sends
             gradients unless the packets are too sparse or too rare for that.
         local_steps: The fewest steps from one packet to the next. A small budget may need more.
         overlap: Let a packet's last hop travel during the next forward and backward pass.

@@ -15,20 +15,20 @@ from decentorch.topology.names import TopologyLike
 
 
 class DiCSSVRG(DecentralizedOptimizer):
-    """Exact with stochastic gradients and sparse messages, on any directed schedule.
+    """Variance-reduced SGD that converges exactly with sparse messages, on any directed schedule.
 
-    A step takes one batch and `window` rounds, and `lr` is the paper's α. Step it with
-    `step(closure)`. The closure is called at the snapshot too, with the same random numbers and
-    without a trace in the model's buffers, so draw the batch outside of it.
+    A step takes one batch and `window` communication rounds, and `lr` is the paper's α. Call
+    `step(closure)`. The closure also runs at the SVRG snapshot, with the same random numbers and
+    without changing the model's buffers, so draw the batch outside of it.
 
     Chen, Hashemi and Vikalo, "Communication-Efficient Variance-Reduced Decentralized Stochastic
     Optimization over Time-Varying Directed Graphs", Algorithm 2 in the form of equation (10).
 
     Args:
         full_closure: Like the step's closure, but on all of the node's data. Without it the
-            step's own gradient is used, which is right if that is a full one.
+            step's own gradient is used, which is correct if that is a full-batch gradient.
         snapshot_every: The steps from one snapshot to the next, the paper's T / B.
-        window: B, the rounds in a step.
+        window: B, the number of communication rounds in a step.
         gamma: γ, the part of the surplus that returns to x in a step. By default it is worked out
             from the topology and the compressor.
         compressor: `TopK` or `RandK`. Sparser messages need a smaller `lr`.
@@ -52,7 +52,7 @@ class DiCSSVRG(DecentralizedOptimizer):
     """
 
     gamma = property(lambda self: self._runtime.gamma)
-    """The consensus step in use."""
+    """The consensus step size γ in use."""
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class DDGD(DecentralizedOptimizer):
     """
 
     gamma = property(lambda self: self._runtime.gamma)
-    """The consensus step in use."""
+    """The consensus step size γ in use."""
 
     def __init__(
         self,
