@@ -1,34 +1,36 @@
-"""Which setting reaches DDP's loss soonest. It is a pure function of the measurements."""
+"""The cost model that picks the setting to reach DDP's loss soonest, from measurements alone."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-# A setting must promise this share of the present one's time, or noise would swing the choice.
+from decentorch.files.wording import significant
+
+# Switch only if the cost falls below this share of the present one. Nearer 1, noise flips it.
 _WORTH_A_SWITCH = 0.95
-# DDP's quality is certain. That of a sparse setting is an estimate, and lower in a short run.
+# The penalty on a sparse setting's cost, whose quality is an estimate and lower in a short run.
 _DOUBT = 1.2
-# An exchange of so few seconds is not worth any of the model's quality.
+# The seconds of an all-reduce that count as free, since saving them is not worth any quality.
 _NEGLIGIBLE = 0.025
-# Extra steps, as rough fits to docs/benchmarks.md: for each √(wait × nodes), for each step of the
-# wait, which a short run has no time to make up for, and for each step that an update lags.
+# The share of extra steps that a sparse setting needs, roughly fitted to docs/benchmarks.md: per
+# √(wait × nodes), per step of wait (which a short run cannot make up for), and per step of lag.
 _COST_OF_NODES, _COST_OF_WAITING, _COST_OF_LAG = 0.004, 0.0003, 0.012
-# Before a step has been timed: its least length, in seconds and in passes of the exchange.
+# Until a step is timed, it is guessed as the longer of these seconds and exchange passes.
 _GUESSED_STEP, _GUESSED_PASSES = 0.2, 3
-# Until then an all-reduce of so many seconds is taken, which a long step may well keep.
+# Until then, an all-reduce under this many seconds is chosen, since a long step may justify it.
 _WORTH_A_TRY = 0.5
 FIRST_REVIEW = 4
 
 
 class Measurements(NamedTuple):
-    """In seconds, on the slowest node.
+    """The timings of the slowest node, in seconds.
 
     Attributes:
-        step: From one `step()` to the next, during which a message can travel.
+        step: The time from one `step()` to the next, during which a message can travel.
         update: The inner optimizer's step.
         work: One pass of the sparse exchange over the model.
-        latency: For a few bytes to reach all nodes.
-        per_byte: For each further byte that a node sends.
+        latency: The time for a few bytes to reach all nodes.
+        per_byte: The time for each further byte that a node sends.
     """
 
     step: float
@@ -38,18 +40,19 @@ class Measurements(NamedTuple):
     per_byte: float
 
 
-# The simulator has no link, and keeps these for good.
+# The initial measurements. The simulator has no link, and never replaces them.
 UNMEASURED = Measurements(0, 0, 0, 0, 0)
 
 
 class Setting(NamedTuple):
-    """`SparseRelay`'s arguments, or with no `budget` an all-reduce; and what follows from them.
+    """`SparseRelay`'s arguments, or an all-reduce if `budget` is None, and the resulting costs.
 
     Attributes:
-        nbytes: What a node sends for one exchange, in `hops` times the latency.
-        wait: The steps in which each entry gets through about once.
+        nbytes: The bytes that a node sends in one exchange.
+        hops: How many times one exchange pays the latency.
+        wait: The number of steps in which each entry is sent about once.
         work: The multiple of `Measurements.work` that one exchange takes.
-        hidden: The share of an exchange's time that can pass during the next step.
+        hidden: The share of an exchange's time that can overlap with the next step.
     """
 
     budget: float | None
@@ -63,13 +66,13 @@ class Setting(NamedTuple):
 
 
 def waiting_seconds(setting: Setting, measured: Measurements) -> float:
-    """For the network, in each step."""
+    """Return the predicted seconds per step spent waiting for the network."""
     travel = setting.hops * measured.latency + setting.nbytes * measured.per_byte
     return (travel - min(setting.hidden * travel, measured.step)) / setting.local_steps
 
 
 def cost(setting: Setting, measured: Measurements, nodes: int) -> float:
-    """The time for as much progress as one step of DDP makes."""
+    """Return the estimated seconds to make as much progress as one step of DDP."""
     alone, work = measured.step + measured.update, setting.work * measured.work
     exchange = waiting_seconds(setting, measured) + work / setting.local_steps
     if setting.budget is None:
@@ -85,6 +88,8 @@ def choose(
     nodes: int,
     present: Setting | None = None,
 ) -> Setting:
+    """Return the cheapest setting, or `present` if switching would gain too little."""
+
     def cost_of(setting: Setting) -> float:
         return cost(setting, measured, nodes)
 
@@ -92,9 +97,9 @@ def choose(
     if present is None:
         return best
     margin = _WORTH_A_SWITCH
-    if best.budget is None:  # What is at stake there is quality, and not time.
+    if best.budget is None:  # Switch to an all-reduce more readily, since it protects quality.
         margin **= 0.5
-    elif present.budget is None:  # Coming back would cost an average of the optimizers' states.
+    elif present.budget is None:  # Leave it less readily: returning must average optimizer states.
         margin **= 4
     return best if cost_of(best) < margin * cost_of(present) else present
 
@@ -104,7 +109,10 @@ def guessed_step(measured: Measurements) -> float:
 
 
 def first_choice(settings: Sequence[Setting], measured: Measurements, nodes: int) -> Setting:
-    """While the step is a guess, a whole exchange must be over by the first review."""
+    """Return the initial setting.
+
+    If no step has been timed, prefer one whose exchange finishes before the first review.
+    """
     if not measured.step:
         if settings[-1].budget is None and waiting_seconds(settings[-1], measured) < _WORTH_A_TRY:
             return settings[-1]
@@ -114,10 +122,11 @@ def first_choice(settings: Sequence[Setting], measured: Measurements, nodes: int
 
 
 def describe(setting: Setting, measured: Measurements) -> str:
-    """What was chosen and why, and the fixed settings that would do the same."""
+    """Return a message with the measurements, the choice, and the equivalent fixed wrapper."""
     cause = (
         f"A step takes {1000 * (measured.step + measured.update):.0f} ms, and the link carries "
-        f"{8e-6 / measured.per_byte:,.0f} Mbit/s with a latency of {1000 * measured.latency:.1f} ms"
+        f"{significant(8e-6 / measured.per_byte)} Mbit/s with a latency of "
+        f"{1000 * measured.latency:.1f} ms"
     )
     if setting.budget is None:
         return f"{cause}, so whole gradients are averaged, as by dt.AllReduce(opt)."
@@ -126,17 +135,18 @@ def describe(setting: Setting, measured: Measurements) -> str:
     arguments += [f"local_steps={setting.local_steps}"] * (setting.local_steps > 1)
     arguments += ["overlap=True"] * setting.overlap
     return (
-        f"{cause}, so packets of {setting.nbytes / 1000:,.1f} kB are sent, as by "
+        f"{cause}, so packets of {significant(setting.nbytes / 1000)} kB are sent, as by "
         f'dt.SparseRelay(opt, "complete", {", ".join(arguments)}).'
     )
 
 
 def describe_stream(setting: Setting, measured: Measurements) -> str:
-    """The same for a machine of an invitation, which has only timed its own packets."""
+    """Return the message for a machine in an invited run, which times only its own packets."""
     often = "step" if setting.local_steps == 1 else f"{setting.local_steps} steps"
     return (
         f"A step takes {1000 * measured.step:.0f} ms, and packets reach the others at "
-        f"{8e-6 / measured.per_byte:,.1f} Mbit/s or more, with a latency of "
-        f"{1000 * measured.latency:.1f} ms. This machine sends {setting.nbytes / 1000:,.1f} kB "
-        f"every {often}, which is one entry in {setting.wait // setting.local_steps}."
+        f"{significant(8e-6 / measured.per_byte)} Mbit/s or more, with a latency of "
+        f"{1000 * measured.latency:.1f} ms. This machine sends "
+        f"{significant(setting.nbytes / 1000)} kB every {often}, "
+        f"which is one entry in {setting.wait // setting.local_steps}."
     )
