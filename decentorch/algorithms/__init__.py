@@ -1,1 +1,1 @@
-"""The methods themselves, each as a plan, a first state and a step."""
+"""The update rules. Each algorithm implements `plan`, `init` and `step`."""

@@ -1,4 +1,4 @@
-"""What an algorithm is, and what it may ask of its node."""
+"""The `Algorithm` interface, and `Local`, through which it gets gradients and optimizer steps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -20,18 +20,18 @@ State = TypeVar("State")
 Option = Literal["overlap", "wire", "slices", "sparse", "churn", "open network"]
 Limits = Mapping[Option, str]
 
-# The entries of each parameter that `Local.sample` takes.
+# How many entries of each parameter `Local.sample` takes.
 SAMPLED_ENTRIES = 128
 
 DENSE_ONLY: Limits = {"sparse": "Single entries mix soundly only by push-sum or with a surplus."}
-# Beyond this, one step of a slow node would move the model more than training can bear.
+# The cap on a slow node's weight. Above it, one of its steps would destabilize training.
 _MOST_FACTOR = 8.0
 
 
 def equalizing_factors(paces: Floats) -> Floats:
-    """The mean pace over each node's own, with which all nodes' data count alike.
+    """Return mean pace / own pace for each node, which weights all nodes' data equally.
 
-    A pace of 0 is unknown. It is left out of the mean, and gets the factor 1.
+    A pace is a node's step rate. 0 means unknown: it is left out of the mean, and its factor is 1.
     """
     mean = paces.sum() / max(np.count_nonzero(paces), 1)
     return np.divide(mean, paces, where=paces > 0, out=np.ones_like(paces)).clip(max=_MOST_FACTOR)
@@ -58,12 +58,12 @@ class Plan:
 
 
 class LocalStep(NamedTuple):
-    """How `Local.descend_apart` departs from the inner optimizer's own step.
+    """The changes that `Local.descend_apart` makes to the inner optimizer's step.
 
     Attributes:
-        factor: On the learning rate.
-        most_momentum: A limit on SGD's momentum or Adam's first beta, at the same length of step.
-        offsets: What is taken off the gradient first.
+        factor: The multiplier of the learning rate.
+        most_momentum: A cap on SGD's momentum or Adam's first beta. The effective step size stays.
+        offsets: The values to subtract from the gradient before the step.
     """
 
     factor: float
@@ -72,13 +72,13 @@ class LocalStep(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What went into a `Local.descend_apart`, with a row for each local node.
+    """The result of `Local.descend_apart`, with a row for each local node.
 
     Attributes:
         steps: 1, or 0 for a node that has skipped the step.
-        decay: For each parameter, the logarithm of what weight decay would have left of it.
-        lr: For each parameter, without rows.
-        update: As `Local.sample` gives it.
+        decay: For each parameter, the log of the factor that weight decay would have applied.
+        lr: Each parameter's learning rate, which all local nodes share.
+        update: The update's entries at the positions that `Local.sample` takes.
     """
 
     steps: Floats
@@ -88,16 +88,16 @@ class Report(NamedTuple):
 
 
 class Local(ABC):
-    """A node's loss and its inner optimizer.
+    """An algorithm's access to a node's gradients and inner optimizer.
 
     Attributes:
         skipping: A flag for each local node that makes no update in this step, or None.
-        has_batch: False in the rounds that a rank without data takes for the others' sake.
+        has_batch: False when a rank is out of data, and steps only to communicate with the others.
         was_written: Whether the user has written to the parameters since the last step.
         max_grad_norm: The norm to which `descend` clips the gradient, if any.
         has_lr: Whether the inner optimizer has a learning rate by which its steps can be scaled.
         sets_own_gradients: Whether the inner optimizer replaces the gradient that it is given.
-        timing_update: Gives a context that is entered for each step of the inner optimizer.
+        timing_update: Returns a context manager that times each step of the inner optimizer.
     """
 
     skipping: Tensor | None
@@ -122,7 +122,7 @@ class Local(ABC):
     def gradient(
         self, at: Flat | None = None, *, full: bool = False, out: Flat | None = None
     ) -> Flat:
-        """The batch's gradient at the parameters, or in `Algorithm.prepare` at another point.
+        """Return the batch's gradient at the parameters, or `at` a point in `Algorithm.prepare`.
 
         `full` takes all of the node's data. The result is valid until the next call of this or
         `descend`. A node that is skipping gets zeros, or keeps its row of `out`.
@@ -137,45 +137,45 @@ class Local(ABC):
         gain: Scale = 1,
         consume: bool = False,
     ) -> None:
-        """x <- x + scale u, where u is the inner optimizer's update.
+        """Step the inner optimizer: x <- x + scale u, where u is its update.
 
         Its gradient is `direction` / `gain`, or else the node's own. With `consume` it may
         overwrite `direction`, which saves a copy.
         """
 
     def descend_apart(self, step: LocalStep) -> Report:
-        """As `descend` on the node's own gradient, for an algorithm that sends the updates.
+        """Step on the node's own gradient, for an algorithm that sends updates.
 
         Weight decay is reported and not applied.
         """
         raise NotImplementedError
 
     def sample(self, values: Flat) -> Tensor:
-        """The same few entries each time, of shape (local nodes, parameters, `SAMPLED_ENTRIES`)."""
+        """Return a fixed subset of entries, shaped (local nodes, parameters, `SAMPLED_ENTRIES`)."""
         raise NotImplementedError
 
     def sample_gradient(self) -> Tensor:
-        """Those entries of the step's gradient."""
+        """Return the entries of the step's gradient at the positions that `sample` takes."""
         raise NotImplementedError
 
     def has_gradient(self) -> list[bool]:
-        """For each of `Net.slots`."""
+        """Return whether each parameter in `Net.slots` has a gradient."""
         raise NotImplementedError
 
     def leave_alone(self, slots: Sequence[int]) -> None:
-        """In this step's `descend` these get no gradient, whatever its direction holds.
+        """Give these parameters no gradient in this step's `descend`, whatever its direction.
 
-        Without this call, it is those for which the node has none and the direction is zero.
+        By default, that applies to parameters that have no local gradient and a zero direction.
         """
         raise NotImplementedError
 
     def average_state(self, communicator: Communicator) -> None:
-        """Give all nodes one state of the inner optimizer. Every rank calls it."""
+        """Average the inner optimizer's state over all nodes. All ranks must call it."""
         raise NotImplementedError
 
     @abstractmethod
     def hold(self, direction: Flat) -> Flat:
-        """A copy for the next `descend`, in the memory that it would be copied to anyway."""
+        """Copy `direction` into the gradient buffer that the next `descend` uses, and return it."""
 
     @abstractmethod
     def rest(self, nodes: Tensor | None) -> None:
@@ -183,35 +183,35 @@ class Local(ABC):
 
     @abstractmethod
     def rest_only(self, nodes: Tensor) -> None:
-        """The same, and let all others update, whatever made them skip."""
+        """Let exactly the flagged local nodes skip this step's update, clearing earlier skips."""
 
     @abstractmethod
     def not_finite(self, value: Flat) -> Tensor | None:
-        """A flag for each local node with a NaN or an infinity, or None if there is none."""
+        """Return a flag for each local node with a NaN or an infinity, or None if none has one."""
 
     @abstractmethod
     def skip_as_faulty(self, nodes: Tensor | None, what: str) -> None:
-        """As `rest`, but count it, and warn that `what` is not finite."""
+        """Skip the flagged nodes' updates, count the skips, and warn that `what` is not finite."""
 
 
 @dataclass(frozen=True)
 class Algorithm(ABC, Generic[State]):
-    """A method's settings and its mathematics, on tensors with a row for each local node.
+    """An algorithm's settings and update rule, on tensors with a row for each local node.
 
     The ranks must agree on its fields, except on those with `compare=False`.
     """
 
-    # Whether the steps themselves cope with absent nodes. Else `init` is called at each change.
+    # Whether `step` handles absent nodes. Otherwise `init` is called at each membership change.
     follows_churn = False
-    # Whether a node's number ties it to its data, so that the others keep theirs when it leaves.
+    # Whether a node's index determines its data, so nodes are not renumbered when one leaves.
     keeps_node_numbers = False
     # Whether a node that joins gets what it needs from the algorithm's own messages.
     hands_over = False
-    # Whether a round may take in any number of a node's updates, even none.
+    # Whether a communication round may carry any number of a node's updates, even none.
     takes_any_pace = False
-    # Whether `common_model` may give one.
+    # Whether `common_model` can return a model.
     shares_a_model = False
-    # Whether `init` reads `Net.saved`, because its state depends on more than the settings.
+    # Whether `init` reads `Net.loading`, because its state depends on more than the settings.
     follows_saved_form = False
 
     @abstractmethod
@@ -220,31 +220,31 @@ class Algorithm(ABC, Generic[State]):
 
     @abstractmethod
     def init(self, x: Flat, net: Net) -> State:
-        """The state for round 0. It is called again whenever the exchange starts afresh."""
+        """Return the initial state. It is called again whenever the exchange restarts."""
 
     @abstractmethod
     def step(self, state: State, x: Flat, local: Local, round: int) -> None:
-        """One round, which updates the parameters `x` in place."""
+        """Update `x` in place by one step. `round` counts the steps since `init`."""
 
     def prepare(self, state: State, x: Flat, local: Local, round: int) -> None:
-        """What has to come before the step's own gradient, such as one at another point."""
+        """Run before the step's backward pass, such as to take a gradient at another point."""
 
     def after_load(self, state: State, x: Flat, round: int) -> None:
-        """New weights were loaded into `x`. The mixers have already forgotten the older ones."""
+        """Adapt the state to weights just loaded into `x`. The mixers have dropped older models."""
 
     def common_model(self, state: State, x: Flat) -> Flat | None:
-        """The model that all nodes share without sending it, if there is one. Only read it."""
+        """Return the shared model, if the algorithm keeps one. Do not modify it."""
         return None
 
     def load(self, state: State, net: Net, exchange: Mapping[str, Any]) -> None:
-        """Take up a saved exchange, which may be of an earlier format, in a state from `init`."""
+        """Load a saved exchange, possibly of an earlier format, into a state from `init`."""
         net.load_state_dict(exchange)
 
     def conclude(self, state: State, round: int) -> None:
-        """The exchange is about to start afresh with other parameters, on the same nodes."""
+        """Run before the exchange restarts on the same nodes with another set of parameters."""
 
     def limits(self) -> Limits:
-        """The options that this algorithm cannot take, each with its reason."""
+        """Return the options that this algorithm does not support, each with the reason."""
         return DENSE_ONLY
 
     def settings(self) -> dict[str, object]:

@@ -116,7 +116,7 @@ class PrintedCDGD(_Coded[_PrintedState]):
 
     def step(self, state: _PrintedState, x: Flat, local: Local, round: int) -> None:
         model, before, minuses = state.model, state.before.copy_(x), state.estimates[1:]
-        # The inner optimizer moves only the parameters, so they stand in for each estimate.
+        # The inner optimizer moves only the parameters, so copy each estimate into them in turn.
         for point, step in zip([before, *minuses], state.steps, strict=True):
             x.copy_(point)
             local.descend(None if point is before else step)

@@ -28,7 +28,7 @@ class _State(Stateful):
         self.table = net.keep("table", table, "model")
         # After a restart the step size goes on falling, as if these nodes had been there all along.
         self.sum_of_squares = net.first_round * net.size**2
-        # What loading new weights added to x, and the table's counters at that time.
+        # The change to x from loading new weights, and the table's counters at that time.
         self.jump: list[Tensor] = []
         self.jump_mark: list[list[int]] = []
 
@@ -40,7 +40,7 @@ class DAERON(Algorithm[_State]):
     x <- Π(x_1 + η sum(u in S))
     """
 
-    projection: str = "None"  # What the ranks compare in place of `project`.
+    projection: str = "None"  # A description of `project`, which the ranks can compare.
     step_rule: StepRule = "constant"
     agents: float | None = None
     project: Callable[[Flat], None] | None = field(default=None, compare=False)
@@ -75,7 +75,7 @@ class DAERON(Algorithm[_State]):
         table.add(x.add_(state.last, -1), weight)
         table.finish()
         point = table.total().mul_(self._step_size(state, round)).add_(table.origin)
-        if state.jump:  # Take it that the other agents loaded the same, until their rows tell.
+        if state.jump:  # Assume that other agents loaded the same weights, until their rows arrive.
             share = table.unheard_since(state.jump_mark)
             point.add_(Flat(map(Tensor.to, state.jump, point)), share)
             state.jump = state.jump if share.any() else []
@@ -84,7 +84,7 @@ class DAERON(Algorithm[_State]):
         state.last.copy_(x.copy_(point))
 
     def after_load(self, state: _State, x: Flat, round: int) -> None:
-        """The table's history cannot be undone, so the jump to the new weights is an update."""
+        """Record the jump to the loaded weights as an update, since the table cannot be rewound."""
         jump = x.precise_zeros().copy_(x).add_(state.last, -1)
         state.last.copy_(x)
         state.jump, state.jump_mark = jump.parts, state.table.mark()

@@ -17,13 +17,14 @@ from decentorch.mixing.net import Net
 from decentorch.topology import Topology
 
 _LIMITS: Limits = {"slices": "No gamma is known that keeps the surplus stable in slices."}
-# Far above the noise of nondeterministic kernels, and far below that between two batches.
+# The relative difference allowed between two gradients of one batch. It is far above the noise of
+# nondeterministic kernels, and far below the difference between two batches.
 _SAME_BATCH_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
 class DDGD(Algorithm[Mixer]):
-    """With y0 the surplus at the step's start, and u the inner optimizer's update:
+    """Directed gradient descent, with y0 the surplus at the step's start, and u the inner update:
 
     x, y <- A x, B y + x - A x              in each of `window` rounds
     x, y <- x + γ y0 + u, y - γ y0
@@ -108,14 +109,14 @@ class VarianceReduction(Stateful):
         self._every, self._steps, self._is_usable, self._has_batch = every, 0, False, False
 
     def visit_snapshot(self, x: Flat, local: Local) -> None:
-        """Take the batch's gradient at the snapshot, after moving that to `x` if it is time."""
+        """Compute the batch's gradient at the snapshot, after moving the snapshot to `x` if due."""
         if self._steps % self._every == 0 or not self._is_usable:
             self._full_gradient.copy_(local.gradient(self._snapshot.copy_(x), full=True))
         self._at_snapshot.copy_(local.gradient(self._snapshot))
         self._steps, self._is_usable, self._has_batch = self._steps + 1, True, True
 
     def correction(self, local: Local) -> Flat | None:
-        """The full gradient less the batch's, at the snapshot. None in a round without a batch."""
+        """Return full gradient - batch gradient at the snapshot, or None without a batch."""
         if not self._has_batch:
             return None
         self._has_batch = False
@@ -128,7 +129,10 @@ class VarianceReduction(Stateful):
         return correction.fill_rows_(local.skipping, 0)
 
     def _check_closures(self, first: Flat, second: Flat) -> None:
-        """At a new snapshot, both calls of the closure were at the same point."""
+        """Check that `full_closure` left a gradient, and that the closure repeats its batch.
+
+        At a new snapshot, `first` and `second` are gradients at the same point, so they must match.
+        """
         if not any(map(torch.any, self._full_gradient)) and any(map(torch.any, second)):
             raise UsageError("full_closure left no gradient. It must call backward on its loss.")
         for one, other in zip(first, second, strict=True):

@@ -21,7 +21,7 @@ class _State:
 
 @dataclass(frozen=True)
 class DiLoCo(Algorithm[_State]):
-    """With Δ what a node's local steps have added to its anchor z::
+    """DiLoCo's outer step, with z the model after the last one, and Δ = x - z::
 
     v <- μ v + Δ
     z = x <- W (z + η (Δ + μ v))
@@ -80,7 +80,7 @@ class DiLoCo(Algorithm[_State]):
 def diloco_or(
     base: Algorithm, local_steps: int | None, outer_lr: float | None, outer_momentum: float | None
 ) -> Algorithm:
-    """DiLoCo over `base`, if any of its settings is given."""
+    """Return DiLoCo over `base` if any of its settings is given, and else `base`."""
     outer = {"outer_lr": outer_lr, "outer_momentum": outer_momentum}
     given = {name: value for name, value in outer.items() if value is not None}
     return DiLoCo(base, local_steps, **given) if given or local_steps is not None else base

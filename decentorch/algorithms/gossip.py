@@ -1,4 +1,4 @@
-"""Gossip SGD under each kind of weights. u is the inner optimizer's update."""
+"""Gossip SGD with doubly, row- or column-stochastic weights. u is the inner optimizer's update."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from decentorch.topology import Topology
 
 @dataclass(frozen=True)
 class DSGD(Algorithm[Mixer]):
-    """With doubly stochastic W:
+    """Decentralized SGD, with doubly stochastic W:
 
     x <- W_k (x + u)          by default
     x <- W_k x + u            with overlap, which is DGD
@@ -36,7 +36,7 @@ class DSGD(Algorithm[Mixer]):
 class _Corrected(NamedTuple):
     pi: Pi
     model: Mixer
-    lag: int  # The rounds until an update is first sent.
+    lag: int  # The communication rounds until an update is first sent.
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class DTGO(Algorithm[_Corrected]):
 
 @dataclass(frozen=True)
 class PushSum(Algorithm[Mixer]):
-    """With column-stochastic B, a mass m and a weight w, whose ratio is x:
+    """Push-sum SGD, with column-stochastic B, a mass m, a weight w, and x = m / w:
 
     m <- B_k (m + u),  w <- B_k w          by default
     m <- B_k m + u,    w <- B_k w          with overlap, which is subgradient-push

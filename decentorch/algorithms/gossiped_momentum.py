@@ -9,7 +9,8 @@ from decentorch.mixing.net import Net
 from decentorch.topology import Topology
 
 _DECAY = 0.8
-# Adam divides by the noise of what it is given, and a momentum has less than DDP's gradient.
+# Scales Adam's updates down. Adam divides by the noise of its input, and the momentum is less noisy
+# than DDP's gradient.
 _ADAPTIVE_GAIN = 0.45
 
 
@@ -23,12 +24,13 @@ class _State:
 
 @dataclass(frozen=True)
 class GossipedMomentum(Algorithm[_State]):
-    """With β the inner optimizer's own momentum, whose lag the second line takes out again::
+    """DT-GO that also gossips a momentum m of the gradients::
 
     m <- W_{k-1} (0.8 m + 0.2 g / (N π))
     x <- W_k (x + gain (u(m) - β last u) / (1 - β))
 
-    The two use different rounds, so on a one-peer graph a gradient reaches four nodes in a step.
+    β is the inner optimizer's own momentum, whose lag the second line cancels. m and x mix on the
+    links of different rounds, so on a one-peer graph a gradient reaches four nodes in a step.
     """
 
     base: DTGO

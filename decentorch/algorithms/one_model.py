@@ -18,7 +18,7 @@ from decentorch.topology.links import Links
 
 @dataclass(frozen=True)
 class AllReduce(Algorithm[Net]):
-    """x <- x + u(mean of g)."""
+    """Synchronous data parallelism, as in DDP: x <- x + u(mean of g)."""
 
     def plan(self, topology: Topology) -> Plan:
         return Plan(topology, "row", tracks_gradient=True)
@@ -34,7 +34,7 @@ class AllReduce(Algorithm[Net]):
         state.all_reduce(gradient.mul_(1 / state.size))
         local.rest(faulty := local.not_finite(gradient))
         local.leave_alone(_unused(state, gradient, local))
-        # The mark may lie in padding, which no later gradient would overwrite.
+        # Zero the NaN that marks a skip: it may lie in padding, which no gradient overwrites.
         local.descend(gradient.fill_rows_(faulty, 0))
 
     def limits(self) -> Limits:
@@ -43,9 +43,12 @@ class AllReduce(Algorithm[Net]):
 
 
 def _unused(net: Net, mean: Flat, local: Local) -> list[int]:
-    """The parameters for which no node has a gradient. Only where the mean is 0 need nodes ask."""
+    """Return the indices of the parameters for which no node has a gradient.
+
+    This takes an all-reduce only if some parameter's mean gradient is all zeros.
+    """
     matrices = [slot.of(mean) for slot in net.slots]
-    # One entry settles nearly every parameter, and all of them cost a GPU one wait.
+    # A nonzero first entry rules out nearly every parameter, for one GPU synchronization in all.
     firsts = [each[0].flatten()[:1].any().to(matrices[0].device) for each in matrices]
     doubtful = [index for index, is_set in enumerate(torch.stack(firsts).tolist()) if not is_set]
     if all(matrices[index].any() for index in doubtful):
@@ -64,13 +67,14 @@ class _Tour(Stateful):
         self.topology, self.handover = net.context.topology, Copier(net.context, x)
         self.nodes = torch.tensor(net.context.communicator.nodes, device="cpu")
         self.holder = 0
-        # Where the model will be after each of the coming rounds, up to the next update.
+        # The node that holds the model after each coming communication round, until the next
+        # update.
         self.route: list[int] = []
 
 
 @dataclass(frozen=True)
 class IncrementalGradient(Algorithm[_Tour]):
-    """x_{i+1} <- x_i + u_i, for the nodes i = 0, 1, ... in turn."""
+    """One model visits the nodes i = 0, 1, ... in turn: x_{i+1} <- x_i + u_i."""
 
     def plan(self, topology: Topology) -> Plan:
         if topology.max_delay:
@@ -92,7 +96,7 @@ class IncrementalGradient(Algorithm[_Tour]):
         state.handover.copy_along(Links.between(size, [holder], [state.holder]), round)
 
     def conclude(self, state: _Tour, round: int) -> None:
-        """The next tour starts at node 0."""
+        """Send the model to node 0, where the next tour starts."""
         state.handover.copy_along(Links.between(state.topology.size, [state.holder], [0]), round)
 
     def limits(self) -> Limits:

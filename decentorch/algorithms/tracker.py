@@ -9,7 +9,7 @@ from decentorch.topology.weights import Kind
 
 
 class Tracker(Stateful):
-    """z, in `values`, which takes in each change of the local gradient g. Its owner mixes it."""
+    """The tracker z, in `values`, which sums the changes of the gradient g. Its owner mixes it."""
 
     saved = keys(values="values", gradient="_gradient")
 
@@ -19,7 +19,10 @@ class Tracker(Stateful):
     def absorb(
         self, local: Local, scale: Scale = 1, previous_scale: Scale = 1, plus: Flat | None = None
     ) -> Flat:
-        """z += s g_k - t g_{k-1}, with `plus` added to g_k. A node that skips repeats its g."""
+        """Return z after z += scale (g_k + plus) - previous_scale g_{k-1}.
+
+        A node that skips the step reuses its last gradient.
+        """
         self.values.add_(self._gradient, -previous_scale)
         local.gradient(out=self._gradient)
         if plus is not None:
@@ -33,7 +36,7 @@ class Tracker(Stateful):
 
 
 class MixedTracker(Tracker):
-    """z_k = W_{k-1} z_{k-1} + s_k g_k - t_k g_{k-1}, on messages of its own.
+    """A tracker with its own mixer: z_k = W_{k-1} z_{k-1} + s_k g_k - t_k g_{k-1}.
 
     The mixed tracker is not needed before the next gradient is there, so with overlap it travels
     until then, and the iterates stay the same.
@@ -48,7 +51,7 @@ class MixedTracker(Tracker):
         self._overlap, self._unmixed = net.options.overlap, False
 
     def start(self, local: Local, scale: Scale = 1, previous_scale: Scale = 1) -> Flat:
-        """Take the new gradient in, send z_k, and return it."""
+        """Add the new gradient, start sending z_k, and return z_k."""
         if self._unmixed:
             self._mixer.finish()
         self.absorb(local, scale, previous_scale)

@@ -1,4 +1,4 @@
-"""An all-reduce or `SparseRelay`'s updates, whichever the measured link makes quicker."""
+"""`dt.auto`: an all-reduce or `SparseRelay`'s updates, whichever is faster on the measured link."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -29,8 +29,8 @@ from decentorch.mixing.net import Net
 from decentorch.mixing.sparse.sparse_mean import Design
 from decentorch.topology import Topology
 
-# The link is probed again after this many times a probe's length, or sooner if nodes wait more
-# than they should.
+# The link is probed again after 100 times the last probe's duration, or after 5 times if the share
+# of time spent waiting is 0.1 above the prediction. More probes adapt sooner, but cost time.
 _BETWEEN_PROBES, _BETWEEN_URGENT_PROBES, _UNEXPECTED_WAITING = 100, 5, 0.1
 # The nodes' moves m differ by more than rounding if |max m - min m| > _APART |max m + min m|.
 _APART = 0.25
@@ -38,10 +38,11 @@ _APART = 0.25
 
 @dataclass
 class Memory:
-    """What outlasts a change of the members.
+    """The state of `dt.auto` that survives a membership change.
 
     Attributes:
-        on_review: Gets the setting, the measurements, and the share of the time spent waiting.
+        on_review: Called after each review with the setting, the measurements, and the share of
+            the time spent waiting.
     """
 
     on_review: Callable[[Setting, Measurements, float], None]
@@ -50,10 +51,13 @@ class Memory:
 
 @dataclass(frozen=True)
 class Auto(Algorithm["Tuning | None"]):
-    """With `can_average` off, the inner optimizer must keep its own gradient.
+    """The algorithm of `dt.auto`, which reviews its setting periodically during training.
 
-    `retention` is the share of its squared gradients that an adaptive one keeps in a step.
-    One that `is_foreign` is not torch's own, and is watched for ignoring the mean gradient.
+    Attributes:
+        can_average: Whether gradients may be all-reduced. If not, each node steps on its own.
+        retention: The decay rate of an adaptive optimizer's squared gradients, as Adam's beta2.
+        is_foreign: Whether the inner optimizer is from outside torch. It is then checked for
+            ignoring the mean gradient.
     """
 
     memory: Memory = field(compare=False)
@@ -103,7 +107,7 @@ class Auto(Algorithm["Tuning | None"]):
 
 
 class Tuning(Stateful):
-    """All nodes review the setting in the same rounds, from the same numbers."""
+    """The state of `Auto`. All nodes review the setting at the same steps, on the same numbers."""
 
     def __init__(self, auto: Auto, x: Flat, net: Net) -> None:
         self._auto, self._net, memory = auto, net, auto.memory
@@ -124,7 +128,7 @@ class Tuning(Stateful):
         self._apply(self.setting)
         self._origin, self._is_first = 0, True
         self._review_at = max(rule.FIRST_REVIEW, self.setting.local_steps)
-        # In the inner optimizer's mean of squared gradients: the node's own, and all.
+        # The weight of local gradients, and of all gradients, in Adam's mean of squared gradients.
         self._own_squares = self._squares = float(net.first_round > 0)
         # Whether the nodes' models and inner optimizers may differ.
         self._differs = net.first_round > 0
@@ -147,7 +151,7 @@ class Tuning(Stateful):
             self._exchange(x, local, round)
 
     def switch(self, setting: Setting, x: Flat, local: Local, round: int) -> None:
-        """Between two steps, of which the first has sent a packet."""
+        """Change to `setting` between two steps, the first of which has ended an exchange."""
         exchange = self.exchange
         if self.setting.budget is None:
             exchange.anchor.copy_(x)
@@ -181,16 +185,16 @@ class Tuning(Stateful):
             self.exchange.step(x, local, round - self._origin)
             self._differs, self._equal = True, None
             return
-        if self._differs:  # An all-reduce of gradients would never bring them together.
+        if self._differs:  # All-reducing gradients would never make differing models equal.
             local.average_state(self._net.context.communicator)
             self._average_models(x)
             self._differs = False
         if self._auto.is_foreign and self._equal is None:
             self._equal = local.sample(x)
-        if not local.has_batch:  # The others' gradient is for this node too.
+        if not local.has_batch:  # A node without a batch still steps on the others' mean gradient.
             local.rest_only(torch.zeros(len(x.parts[0]), dtype=torch.bool, device="cpu"))
         AllReduce().step(self._net, x, local, round)
-        self.exchange.anchor.copy_(x)  # An update that is not finite returns to it.
+        self.exchange.anchor.copy_(x)  # The model is rolled back to this after a non-finite update.
 
     def _average_models(self, x: Flat) -> None:
         network = self._net.context.communicator
@@ -198,7 +202,7 @@ class Tuning(Stateful):
         self._net.context.stats.other_bytes += sum(mean_bytes(t, network.size) for t in x)
 
     def _stop_averaging(self, x: Flat, local: Local, round: int) -> None:
-        """From now on the inner optimizer keeps its own gradient."""
+        """Rule out the all-reduce for good, so that the inner optimizer keeps its own gradient."""
         self._settings = [*self._schedules]
         if self.setting.budget is None:
             first = rule.first_choice(self._settings, self._auto.memory.measured, self._net.size)
@@ -206,7 +210,7 @@ class Tuning(Stateful):
             self._review_at = round + max(rule.FIRST_REVIEW, first.local_steps)
 
     def _have_moved_apart(self, meter: Meter, x: Flat, local: Local) -> bool:
-        """Whether the same gradients have taken the nodes' models in different directions."""
+        """Return whether equal gradients moved the nodes' models apart. All ranks must call it."""
         before, self._equal = self._equal, None
         if before is None:
             return False

@@ -1,4 +1,4 @@
-"""Timing the steps and the link, so that all nodes end up with the same numbers."""
+"""Timing of the steps and the link, all-reduced so that all nodes get the same numbers."""
 
 import math
 import time
@@ -19,36 +19,39 @@ from decentorch.mixing.sparse.all_gather import AllGather
 from decentorch.mixing.sparse.realignment import checksums
 from decentorch.topology.flooding import busiest_load
 
-# A shorter probe would pass within the burst that a link allows.
+# A probe's target duration, and its first and largest size in bytes. A shorter probe costs less,
+# but fits in a rate limiter's burst and so overestimates the bandwidth.
 _PROBE_SECONDS, _FIRST_PROBE, _LARGEST_PROBE = 0.15, 2**16, 2**23
 # A probe that is this many times slower than the last is repeated.
 _SURPRISE = 1.5
-# Until it has been timed, a pass of the sparse exchange counts as this many checksums.
+# Until it is timed, a pass of the sparse exchange is estimated as this many model checksums.
 _PASSES = 8
 
 
 class Meter:
-    """Its methods are collectives, except for the contexts.
+    """Measures the steps and the link. All ranks must call its methods, except the contexts.
 
     Attributes:
         waiting: The share of the time since the last `read` in which even the slowest node waited.
-        round_seconds: The mean time of a round since then.
-        probe_seconds: What the last probe has cost; `since_probe`, the time that has passed since.
+        round_seconds: The mean time of a training step since then, with its communication.
+        probe_seconds: The duration of the last probe.
+        since_probe: The seconds since the last probe.
     """
 
     def __init__(self, context: Context, device: torch.device) -> None:
         self._context, self._device = context, device
         self.waiting = self.round_seconds = self.probe_seconds = self.since_probe = 0.0
-        # From one step to the next; a step; and within it, the update and the wait for packets.
+        # The time between `step()` calls, inside them, in the inner update, and waiting for
+        # packets.
         self._between, self._inside, self._updates, self._waits = (
             Stopwatch(device) for _ in range(4)
         )
         self._host_waited, self._is_first = 0.0, True
-        # What the last step has spent beside its update, and the link's rate that this proves.
+        # The last step's communication time, and the upper bound on seconds per byte that it gives.
         self._last_exchange, self._most_per_byte = 0.0, math.inf
 
     def begin(self, last: Measurements, x: Flat) -> Measurements:
-        """What the nodes that were there before know. For a new one, the link is probed."""
+        """Return the maximum of all nodes' `last` measurements. Probe the link if a node is new."""
         started = time.perf_counter()
         checksums(x).cpu()
         own = last._replace(work=last.work or _PASSES * (time.perf_counter() - started))
@@ -58,7 +61,7 @@ class Meter:
     @contextmanager
     def timing(self, local: Local) -> Iterator[None]:
         self._between.stop()
-        if self._is_first:  # The first step is slow for reasons that do not last.
+        if self._is_first:  # Do not time the first step, which has one-time costs.
             self._is_first = False
             yield
             self._waits.take()
@@ -74,11 +77,14 @@ class Meter:
         return self._waits.running()
 
     def read(self, setting: Setting, last: Measurements) -> Measurements:
-        """The lower quartile ignores pauses, such as for an evaluation or for fresh memory."""
+        """Return `last`, updated with the step times since the previous call.
+
+        It takes their lower quartile, to ignore pauses such as evaluations and memory allocation.
+        """
         between, inside, updates = self._between.take(), self._inside.take(), self._updates.take()
         rounds, exchanging = max(len(inside), 1), sum(inside) - sum(updates)
         waited, self._host_waited, waits = self._host_waited, 0.0, self._waits.take()
-        if self._device.type == "cuda":  # NCCL lets the host go on.
+        if self._device.type == "cuda":  # NCCL does not block the host, so use the GPU's times.
             waited = max(waited, exchanging if setting.budget is None else sum(waits))
         if inside and updates:
             self._last_exchange = max(inside[-1] - updates[-1], 0)
@@ -96,7 +102,7 @@ class Meter:
         return last._replace(step=step or guessed_step(last), update=update, work=work)
 
     def probe(self, last: Measurements) -> Measurements:
-        """Time packets of growing size, on the way that the real ones take."""
+        """Measure the latency and bandwidth by all-gathering packets of growing size."""
         started, load = time.perf_counter(), busiest_load(self._context.graph)
         self._context.drain()
         latency = min(self.largest(*(self._time(1) for _ in range(3)))[1:])
@@ -113,12 +119,14 @@ class Meter:
             (again,) = self.largest(self._time(int(size)))
             seconds = min(seconds, max(again - latency, again / 4))
         per_byte = min(seconds / (size * load), self._most_per_byte)
-        if size * load >= _LARGEST_PROBE - 1:  # So fast that fresh memory may be what it has timed.
+        # On so fast a link, allocation may dominate the time.
+        if size * load >= _LARGEST_PROBE - 1:
             per_byte = min(per_byte, self._all_reduce_seconds_per_byte())
         (self.probe_seconds,), self.since_probe = self.largest(time.perf_counter() - started), 0.0
         return last._replace(latency=latency, per_byte=per_byte)
 
     def largest(self, *numbers: float) -> list[float]:
+        """Return each number's maximum over all ranks."""
         network = self._context.communicator
         rows = torch.tensor([numbers], dtype=torch.float64, device="cpu")
         network.all_reduce(rows, "max")
@@ -128,7 +136,7 @@ class Meter:
 
     @contextmanager
     def reviewing(self) -> Iterator[None]:
-        """The time inside is no step's."""
+        """Exclude the time inside the context from the step times."""
         self._between.stop()
         yield
 
@@ -138,7 +146,7 @@ class Meter:
         started = time.perf_counter()
         all_gather.start(all_gather.own.clone())
         all_gather.finish()
-        all_gather.packets[0, :, 0].cpu()  # Unlike this, NCCL's wait lets the host go on.
+        all_gather.packets[0, :, 0].cpu()  # Synchronize, since NCCL's wait does not block the host.
         self._context.stats.other_bytes += context.stats.bytes_sent
         return time.perf_counter() - started
 

@@ -1,4 +1,4 @@
-"""The settings that a model and a network allow."""
+"""The candidate settings of `dt.auto` for a model and a network."""
 
 import math
 
@@ -13,12 +13,12 @@ from decentorch.topology.flooding import busiest_load, flood
 # Denser packets than the first cost more work than they gain in quality.
 _BUDGETS = [1 / round(12 * 2 ** (power / 2)) for power in range(20)]
 _LOCAL_STEPS = 1, 2, 4, 8, 16
-# Beyond this, a run of the usual length would end with a worse model, so it rather takes longer.
+# The cap on `Setting.wait`. A longer wait saves time, but a typical run ends with a worse model.
 _LONGEST_WAIT = 256
 
 
 def dense_setting(x: Flat, nodes: int) -> Setting:
-    """A ring all-reduce."""
+    """Return the setting of a ring all-reduce."""
     nbytes = 2 * (nodes - 1) / nodes * sum(part[0].nbytes for part in x)
     return Setting(None, 1, False, nbytes, 2 * (nodes - 1), 1, 0.5, 0)
 
@@ -33,11 +33,11 @@ def sparse_settings(x: Flat, net: Net) -> dict[Setting, Schedule]:
             schedule = schedule_within(spans, budget * model_bytes / load, steps)
             if schedule.interval == steps and schedule.wait <= _LONGEST_WAIT:
                 budgets.setdefault(schedule, budget)
-        if not budgets:  # The model is so small that its packets' notes exceed every budget.
+        if not budgets:  # The model is so small that a packet's metadata exceeds every budget.
             budgets[Schedule(1, steps)] = (sent_bytes(spans, 1) + 0.5) * load / model_bytes / steps
 
     def setting(schedule: Schedule, overlap: bool) -> Setting:
-        # Adding a packet costs ten times as much for an entry as a dense pass.
+        # Per entry, adding a packet costs ten times as much as a dense pass.
         work = 1 + 10 * net.size / schedule.group
         nbytes, hidden = load * sent_bytes(spans, schedule.group), overlap * (1 + is_one_hop) / 2
         budget = budgets[schedule]
@@ -47,6 +47,6 @@ def sparse_settings(x: Flat, net: Net) -> dict[Setting, Schedule]:
 
 
 def rounds_between_reviews(setting: Setting, round_seconds: float, latency: float) -> int:
-    """About two seconds, unless a review's own latency would be felt."""
+    """Return the steps until the next review: max(2 s, 100 latencies), within 4 to 256 steps."""
     rounds = max(max(2, 100 * latency) / round_seconds, 4)
     return math.ceil(min(rounds, 256) / setting.local_steps) * setting.local_steps

@@ -9,7 +9,7 @@ import torch
 
 
 class Stopwatch:
-    """It times spans on a GPU's own clock, because the host only queues that work.
+    """A timer that uses CUDA events on a GPU, because the host only queues the work.
 
     By the host's clock, the time of a kernel or of an NCCL message would count for whichever later
     call waits for it.
@@ -23,7 +23,7 @@ class Stopwatch:
         self._started = self._now()
 
     def stop(self) -> None:
-        """Without a `start` before, it does nothing."""
+        """End the current span, if one was started."""
         if self._started is not None:
             self._spans.append((self._started, self._now()))
         self._started = None
@@ -35,7 +35,7 @@ class Stopwatch:
         self.stop()
 
     def take(self) -> list[float]:
-        """The seconds of each span since the last call. The host waits for the last one."""
+        """Return the seconds of each span since the last call. On a GPU, wait for the last span."""
         spans, self._spans = self._spans, []
         if self._device.type != "cuda":
             return [end - start for start, end in spans]

@@ -20,18 +20,19 @@ from decentorch.topology.flooding import MAX_NODES, busiest_load
 Form = Literal["auto", "gradients", "updates"]
 State = Gradients | Updates | None
 
-# If an entry waits for longer, Adam forgets its size in between, and trains better with updates.
+# The most steps between two sends of a gradient entry. With more, Adam forgets the entry's scale in
+# between, and sending updates trains better.
 _LONGEST_GRADIENT_WAIT = 48
 
 
 @dataclass(frozen=True)
 class SparseRelay(Algorithm[State]):
-    """Packets are as dense as lets the busiest node stay within `budget`."""
+    """Sends the densest packets that keep the busiest node's traffic within `budget`."""
 
     budget: float = 1 / 24
     send: Form = "auto"
     local_steps: int = 1
-    adaptive: bool = False  # Whether the inner optimizer is.
+    adaptive: bool = False  # Whether the inner optimizer is adaptive, as Adam is.
 
     takes_any_pace = shares_a_model = follows_saved_form = True
 
@@ -93,7 +94,10 @@ class SparseRelay(Algorithm[State]):
         return dict.fromkeys(("wire", "slices", "sparse"), "Its packets follow from its budget.")
 
     def _design_for_gradients(self, x: Flat, net: Net) -> Design | None:
-        """None if the packets should hold updates. A run that resumes keeps its form."""
+        """Return the layout of gradient packets, or None to send updates.
+
+        A resumed run keeps sending what it sent before.
+        """
         if self.send == "updates" or {"updates", "pending"} & {*(net.loading or ())}:
             return None
         if net.loading and "packets" in net.loading and "ahead" not in net.loading:
@@ -105,8 +109,8 @@ class SparseRelay(Algorithm[State]):
                 return design
         if net.loading:
             return possible[0]._replace(interval=1)
-        # A run that is under way goes on, even if more nodes have joined than gradients allow. So
-        # does a tiny model whose gradients fitted before packets had notes.
+        # Fall back to updates without an error if the run is under way (too many nodes may have
+        # joined), or if a tiny model's gradients fitted in format 2, whose packets had no metadata.
         has_fitted = self._design_of_format_2(x, net).interval == 1
         if self.send == "gradients" and not (net.first_round or has_fitted):
             raise UsageError(
@@ -126,5 +130,5 @@ class SparseRelay(Algorithm[State]):
         return earlier_formats.design_of_format_2(widths, allowance, self.local_steps)
 
     def _allowance(self, x: Flat) -> float:
-        """The bytes that a node may send in a step."""
+        """Return the bytes that a node may send in a step."""
         return self.budget * 4 * max(sum(part.shape[1] for part in x), 1)

@@ -1,4 +1,4 @@
-"""The one method for sending updates, whether the nodes keep in step or run as streams."""
+"""The update rule for sending sparse updates, shared by synchronous nodes and by streams."""
 
 import math
 from dataclasses import dataclass
@@ -16,46 +16,47 @@ from decentorch.mixing.flat import Flat, beside
 from decentorch.mixing.sparse.bound import Bound
 from decentorch.topology.links import Floats
 
-# The constants were set on the small transformer and the MLP of docs/benchmarks.md. A table has
-# one for adaptive optimizers such as Adam, and one for the others.
-# The drift loses _FADING / √wait in a step. More forgets stale entries sooner, and less loses less.
+# The constants were tuned on the small transformer and the MLP of docs/benchmarks.md. In a dict,
+# True is for adaptive optimizers such as Adam, and False is for the others.
+# The drift decays by _FADING / √wait per step. More drops stale entries sooner, but loses signal.
 _FADING, _FADING_WITH_OFFSETS = {True: 0.14, False: 0.07}, 0.5
-# The factor on Adam's updates beyond √share, which makes up for what fades.
+# Adam's gain is this times √share, which makes up for the drift's decay.
 _ADAPTIVE_GAIN = 1.1
-# The factor on a node's own steps. A larger one damps swings, and a smaller one keeps the node's
-# gradient nearer to the shared model's, which skewed data need most.
-# If all nodes reach the same point under SGD, z moves 1 / own times as far, so it must exceed 1/2.
+# The factor `own` on a node's local steps. A larger one damps oscillations, and a smaller one keeps
+# the node's gradient nearer to the shared model's, which skewed data need most.
+# If all nodes reach the same point under SGD, z moves 1 / own times as far, so own must exceed 1/2.
 _OWN, _OWN_WITH_OFFSETS = {True: 0.35, False: 0.6}, 0.05
-# Early on, few entries have been sent even once, so under Adam a node's own steps count as fully as
-# they will in z. That ends between this many steps and twice as many. It was set on distilgpt2.
+# Early on, few entries have been sent even once, so under Adam `own` starts at the gain. It falls
+# to _OWN between this many steps and twice as many. This was tuned on distilgpt2.
 _EARLY_STEPS = 64
 # SGD diverges if more of the run's steps than this are taken from the same model at once.
 _MOST_STEPS_AT_ONCE = 3.3
-# Packets delay an update as momentum does, so the inner optimizer keeps at most this much.
+# The cap on the inner optimizer's momentum, since packets already delay updates as momentum does.
 MOST_MOMENTUM = 0.25
-# The share rate / (wait + lag) of a packet's gradient becomes offset. More would make it swing.
+# A packet adds rate / (wait + lag) of its gradient to the offsets, which are subtracted from local
+# gradients on skewed data. A higher rate learns them sooner, but oscillates.
 _OFFSET_RATE, _OFFSET_LAG = {True: 10.0, False: 1.0}, {True: 64, False: 16}
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A packet holds one entry of each `group`, and is taken every `interval` steps."""
+    """The packet rate: one entry out of every `group`, sent every `interval` steps."""
 
     group: int
     interval: int
 
     @property
     def wait(self) -> int:
-        """The steps in which each entry can be sent about once."""
+        """The number of steps in which each entry can be sent about once."""
         return self.group * self.interval
 
     def bunching(self, share: float) -> float:
-        """From 0 to 1, how far the nodes send the same entries after many steps apart."""
+        """Estimate, from 0 to 1, how much many local steps make the nodes send the same entries."""
         return min((self.interval - 1) / (4 * self.group * share), 1.0)
 
 
 class Interval(NamedTuple):
-    """The `steps` from one packet to the next, each of which is `share` of one of the run's.
+    """The `steps` between two packets. Each takes `share` of the examples of a run's step.
 
     `emphasis` is a column with a further factor on each local node's updates.
     """
@@ -67,15 +68,15 @@ class Interval(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """What travels beside a packet. The last axis has one number, or one for each parameter.
+    """A packet's metadata. The last axis has one number, or one for each parameter.
 
     Attributes:
         weight: w, the factor with which the packet is added to the shared model.
         steps: The sender's steps since its last packet, without those that it skipped.
         size: The root mean square of its largest update in those steps.
-        skew: From 0 to 1, how sure it is that its data differ from the others'.
-        decay: The logarithm of what its share of weight decay leaves of each parameter.
-        offset_rate: The offset that an entry of 1 moves from the sender to all nodes.
+        skew: From 0 to 1, the sender's confidence that its data differ from the others'.
+        decay: For each parameter, the log of the sender's share of the weight decay factor.
+        offset_rate: The gradient offset that moves from the sender to all nodes, per unit sent.
     """
 
     weight: Tensor
@@ -95,7 +96,10 @@ class Notes(NamedTuple):
         return cls(*numbers.nan_to_num(0, 0, 0).split([1, 1, 1, 1, parameters, parameters], -1))
 
     def weights(self, is_own: Tensor, pace_share: Tensor | float) -> Tensor:
-        """For `SharedModel.add`. `pace_share` is the sender's part in all nodes' examples."""
+        """Return the weights for `SharedModel.add`.
+
+        `pace_share` is the sender's fraction of all nodes' examples.
+        """
         to_offsets = self.offset_rate * (pace_share - is_own)
         return torch.stack(torch.broadcast_tensors(self.weight, is_own, to_offsets), -2)
 
@@ -118,7 +122,8 @@ class Drift(Stateful):
         total_share: The sum of all nodes' shares. It exceeds 1 once further machines have joined.
         own: The factor on the steps that make up the present drift.
         steps: Each local node's steps since its last packet, in a column.
-        size: `Notes.size` so far; `decay`, the logarithm of the weight decay in those steps.
+        size: `Notes.size` for those steps.
+        decay: The log of the weight decay factor over those steps.
     """
 
     saved = keys(
@@ -142,7 +147,7 @@ class Drift(Stateful):
         self._updates = self.size.new_zeros(rows, parameters, SAMPLED_ENTRIES)
 
     def descend(self, local: Local, schedule: Schedule, share: float, discount: float) -> None:
-        """Take a local step. A `discount` below 1 makes a late gradient count for less."""
+        """Take a local step, scaled by `discount`, which down-weights a stale gradient."""
         self.own = self.own or self._own_factor(local, schedule, share)
         sample = local.sample_gradient() if self.skew.count_step() else None
         step = LocalStep(self.own * discount, self.most_momentum, self.shared.offsets)
@@ -172,7 +177,7 @@ class Drift(Stateful):
         numbers = self.weight(interval), self.steps, self.decay * share * emphasis
         weight, steps, decay, rates = map(self._beside, (*numbers, rate / self.own * per_lr[None]))
         weight = weight.expand_as(steps)
-        # An update of lr stands for a gradient of its usual size under Adam, and else of 1 - β.
+        # An update of size lr means a gradient of typical size under Adam, and of 1 - β under SGD.
         usual = self.skew.gradient_size if self._is_adaptive else 1 - local.momentum
         strength = self.skew.strength(has_offsets)
         notes = weight, steps, self.size, strength, decay * limit, rates * usual * strength
@@ -187,7 +192,7 @@ class Drift(Stateful):
         return keep, notes_in_rows
 
     def weight(self, interval: Interval) -> Floats:
-        """w for the last packet of each local node, as a column."""
+        """Return the weight w of each local node's last packet, as a column."""
         gain = self.gain(interval.schedule, interval.share) * interval.emphasis
         return gain / (self.own * self._fade(interval))
 
@@ -200,7 +205,10 @@ class Drift(Stateful):
         weights: Tensor,
         own: Tensor | None = None,
     ) -> None:
-        """`SharedModel.add`. If each node's own packet is among them, `own` has its weight."""
+        """Apply packets with `SharedModel.add`, and show the others' part to the skew detector.
+
+        If each node's own packet is among them, `own` has its weight.
+        """
         z = self.shared.values
         if self.shared.offsets is not None:
             self.shared.add(x, group, packets, weights)
@@ -213,10 +221,10 @@ class Drift(Stateful):
         self.skew.observe_packets(moved)
 
     def gain(self, schedule: Schedule, share: float) -> float:
-        """The factor on the inner optimizer's updates in the shared model."""
+        """Return the factor with which the inner optimizer's updates enter the shared model."""
         if not self._is_adaptive:
             return share * min(_MOST_STEPS_AT_ONCE / self.total_share, 1.0)
-        # Nodes that have all reached one point must not take z more than twice as far.
+        # If all nodes reach the same point, z must not move more than twice as far.
         gain = _ADAPTIVE_GAIN * math.sqrt(share)
         return gain - schedule.bunching(share) * max(gain - 2 * share, 0)
 
@@ -225,12 +233,13 @@ class Drift(Stateful):
         return self._is_adaptive and self.shared.offsets is not None
 
     def _fade(self, interval: Interval) -> float:
+        """Return the factor by which the drift decays over the interval."""
         wait = interval.schedule.wait
         fading = _FADING_WITH_OFFSETS if self._is_skewed_under_adam else _FADING[self._is_adaptive]
         return (1 - fading * (1 - 1 / wait) / math.sqrt(wait)) ** interval.steps
 
     def _limited(self, x: Flat, local: Local, limit: Tensor) -> Tensor:
-        """The factor that makes the drift as large as if its latest updates had had this `limit`.
+        """Return the factor that shrinks the drift as if only its latest updates had `limit`.
 
         On the older part the limit would compound, and a node whose data rightly pull much harder
         than the others' could never move the model.

@@ -22,7 +22,7 @@ Saved = Mapping[str, Any]
 
 
 def design_of_format_2(widths: list[int], allowance: float, local_steps: int) -> Design:
-    """Its packets had no notes. A node could make `allowance` bytes of them in a step."""
+    """Return format 2's packet layout, which had no metadata, for `allowance` bytes a step."""
 
     def size(group: int) -> int:
         return sum(packet_bytes(width, group) for width in widths) + 1
@@ -33,7 +33,7 @@ def design_of_format_2(widths: list[int], allowance: float, local_steps: int) ->
 
 
 def load_gradients(state: Gradients, net: Net, saved: Saved, design: Design) -> None:
-    """From format 2, whose buffers were in the gradient's own units."""
+    """Load a format 2 exchange, whose buffers held unnormalized gradients."""
     state.packets.unsent.copy_(_error_buffer(net, saved["packets"], design))
     state.packets.bias.copy_(_flat(saved["bias"]))
     state.anchor.copy_(_flat(saved["before"]))
@@ -42,7 +42,7 @@ def load_gradients(state: Gradients, net: Net, saved: Saved, design: Design) -> 
 
 
 def load_updates(state: Updates, net: Net, saved: Saved, design: Design) -> None:
-    """The error buffer becomes drift, in the units of steps at the full learning rate."""
+    """Load a format 2 or 3 exchange, converting its error buffer to drift with `own` = 1."""
     is_format_3 = "mean" in saved
     unsent = _error_buffer(net, saved["mean" if is_format_3 else "packets"], design)
     for slot, unit in zip(net.slots, saved["units"]["factors"], strict=True) if is_format_3 else []:
@@ -55,7 +55,7 @@ def load_updates(state: Updates, net: Net, saved: Saved, design: Design) -> None
 
 
 def _flat(saved: Saved) -> Flat:
-    """A copy in host memory, in at least float32."""
+    """Return a copy of a saved `Flat` in host memory, in at least float32."""
     source = Flat(part.cpu() for part in saved["parts"])
     return source.precise_zeros().copy_(source)
 

@@ -1,4 +1,4 @@
-"""The form in which every node's inner optimizer gets the same gradient, as under DDP."""
+"""`send="gradients"`: every node's inner optimizer gets the same gradient, as under DDP."""
 
 import math
 
@@ -14,21 +14,21 @@ from decentorch.mixing.sparse.realignment import Realignment
 from decentorch.mixing.sparse.sparse_mean import Design, SparseMean
 from decentorch.mixing.sparse.units import Units
 
-# How far a node looks ahead along its own error buffer, in updates without their momentum.
+# The look-ahead along a node's own error buffer, in multiples of an update without momentum.
 _OWN = 0.25
 # The packets between two measurements of the units, and between two changes of them.
 _MEASURE_EVERY, _RENEW_EVERY = 4, 16
 
 
 class Gradients:
-    """With C the choice of a packet, and b how far a node's gradients lie from the mean::
+    """Error feedback on gradients, with C the compressor, and b a node's bias from the mean::
 
     e <- (1 - f) e + g - b,    p = C(e),    e <- e - p
     b <- b + f (p - mean p)
     z <- z + u(mean p),        x = z + lead u - own |u| e / |e|
 
     The last term damps the swings of an adaptive optimizer, and is left out for others. The error
-    buffer e and b count in `units`.
+    buffer e decays at the rate f. Both e and b are stored divided by `units`.
 
     Attributes:
         anchor: z, the model that all nodes share.
@@ -54,7 +54,7 @@ class Gradients:
     def step(self, x: Flat, local: Local, round: int) -> None:
         packets, scratch = self.packets, self.left
         for own, left, anchor in pieces(x, self.left, self.anchor):
-            own.copy_(anchor.add_(own.sub_(left)))  # With whatever the user has written.
+            own.copy_(anchor.add_(own.sub_(left)))  # Keep the user's writes to the parameters.
         size = norms(local.gradient(out=scratch).fill_rows_(local.skipping, 0))
         weight = self._weight(size, local.max_grad_norm)
         for gradient, unsent, bias in self.units.divide(
@@ -91,7 +91,10 @@ class Gradients:
         return self.anchor if self.adaptive else x
 
     def _weight(self, size: Tensor, max_norm: float | None) -> Tensor:
-        """DDP forgets what it has clipped, so the error buffers must not hold on to it."""
+        """Return the factor that limits outliers and clips the gradient before the error buffer.
+
+        DDP discards what it clips, so the error buffers must not keep it.
+        """
         if max_norm is None:
             return self.packets.inputs.factors(size)
         most = self.size * max_norm
@@ -104,14 +107,14 @@ class Gradients:
         if not self.used.all():
             flags = np.unpackbits(notes.cpu().numpy(), 2, len(self.slots)).any((0, 1))
             local.leave_alone(unused := np.flatnonzero(~flags).tolist())
-            for slot in (self.slots[index] for index in unused):  # For these, no time passes.
+            for slot in (self.slots[index] for index in unused):  # Undo this step for them.
                 slot.of(packets.unsent).add_(slot.of(mean)).div_(1 - self.design.fading)
                 slot.of(packets.bias).zero_()
                 slot.of(mean).zero_()
         self._follow(self.units.multiply_(mean))
 
     def _follow(self, mean: Flat) -> None:
-        """Fit the units to a `mean` in true units: often at first, and then now and again."""
+        """Fit the units to the unnormalized `mean`: often at first, and then periodically."""
         count = self.packets.count
         if count <= _RENEW_EVERY or count % _MEASURE_EVERY == 0:
             self.units.measure(mean)
@@ -119,7 +122,7 @@ class Gradients:
             self.units.renew(self.packets.unsent, self.packets.bias)
 
     def _look_ahead(self, x: Flat, momentum: float) -> None:
-        # The steps of lag that packets add, as far as the inner momentum has as many to give.
+        # Look ahead by the packets' lag in steps, but by at most the momentum's lag β / (1 - β).
         lead = min((self.design.wait - 1) / 2 + self.overlap, momentum / (1 - momentum))
         own = _OWN * math.sqrt((1 + momentum) / (1 - momentum))
         for slot in self.slots:

@@ -1,4 +1,4 @@
-"""Noticing that a node's data differ from the others', from a sample of its gradient."""
+"""Detection of skewed (non-IID) data, from a sample of a node's gradient."""
 
 import torch
 from torch import Tensor
@@ -9,24 +9,24 @@ from decentorch.algorithms.base import SAMPLED_ENTRIES
 _STEPS_BETWEEN_SAMPLES = 4
 # The weight of a new sample in the slow means, and in the mean of the cosines.
 _SLOW, _QUICK = 0.04, 0.2
-# At first the gradient persists on any data, because the model is far from an optimum.
+# No skew is detected in these first steps: far from an optimum, gradients persist on any data.
 _FIRST_STEPS = 48
-# The cosines between which a gradient is taken to persist not at all, and for certain.
+# The confidence that the gradient persists rises from 0 to 1 between these cosine similarities.
 _CHANCE, _CERTAIN = 0.05, 0.15
-# A gradient with a smaller share of entries that are not zero is an embedding's, or like one.
+# A gradient with a smaller share of nonzero entries counts as sparse, like an embedding's.
 _SPARSE_SHARE = 0.2
 
 
 class Skew(Stateful):
-    """On like data, a gradient that keeps its direction is one that the others follow too.
+    """Detects skewed data: the gradient keeps its direction while the others' packets oppose it.
 
-    So the data are skewed if the gradient persists while the others' packets go against it.
+    On IID data, the other nodes would follow a persistent gradient too.
     Samples have the shape (local nodes, parameters, `SAMPLED_ENTRIES`).
 
     Attributes:
         gradient_size: The root mean square of each parameter's gradient. It is 0 for a gradient
             that is mostly zeros, which an offset would swamp.
-        steps: How many the node has taken.
+        steps: The number of steps that the node has taken.
     """
 
     saved = keys(
@@ -44,12 +44,12 @@ class Skew(Stateful):
         self._gradient, self._others = (zeros(parameters, SAMPLED_ENTRIES) for _ in range(2))
 
     def count_step(self) -> bool:
-        """Returns whether this step's gradient should be observed."""
+        """Count a step, and return whether its gradient should be observed."""
         self.steps += 1
         return self.steps % _STEPS_BETWEEN_SAMPLES == 1
 
     def observe_gradient(self, sample: Tensor, stepping: Tensor) -> None:
-        """`stepping` is a column with 1 for each node whose gradient counts, and else 0."""
+        """Update the running means of the nodes that have a 1 in the column `stepping`."""
         sample, slow = sample.nan_to_num(0, 0, 0), _SLOW * stepping[..., None]
         cosine = _cosine(sample, self._gradient)
         self._persistence.lerp_(cosine, _QUICK * stepping)
@@ -60,11 +60,14 @@ class Skew(Stateful):
         self.gradient_size.lerp_(size * is_dense, stepping / 2)
 
     def observe_packets(self, sample: Tensor) -> None:
-        """`sample` is what the other nodes' packets have just added to the shared model."""
+        """Record a sample of what the other nodes' packets have just added to the shared model."""
         self._others.add_(sample)
 
     def strength(self, has_offsets: bool) -> Tensor:
-        """From 0 to 1 for each node. Offsets end the others' opposition, so then none is needed."""
+        """Return each node's confidence, from 0 to 1, that its data are skewed.
+
+        Offsets cancel the others' opposition, so with offsets a persistent gradient is enough.
+        """
         strength = ((self._persistence - _CHANCE) / (_CERTAIN - _CHANCE)).clamp_(0, 1)
         if has_offsets:
             return strength
@@ -73,6 +76,6 @@ class Skew(Stateful):
 
 
 def _cosine(first: Tensor, second: Tensor) -> Tensor:
-    """The mean over the parameters that have a gradient, as a column."""
+    """Return the mean cosine similarity over the parameters that have a gradient, as a column."""
     cosines = torch.cosine_similarity(first, second, dim=2, eps=1e-15).nan_to_num_(0)
     return cosines.sum(1, keepdim=True) / (cosines != 0).sum(1, keepdim=True).clamp_(min=1)

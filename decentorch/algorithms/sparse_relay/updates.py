@@ -1,4 +1,4 @@
-"""The form in which each node steps on its own gradient, and all exchange their drift in step."""
+"""`send="updates"`: each node steps on its own gradient, and all exchange drift synchronously."""
 
 import math
 from collections.abc import Callable
@@ -19,22 +19,22 @@ from decentorch.mixing.sparse.bound import Bound, warn_of_excess
 from decentorch.mixing.sparse.packets import MAX_GROUP, from_bytes, to_bytes
 from decentorch.mixing.sparse.realignment import Realignment
 
-# The steps between two looks at the notes, for each of which the host waits for a GPU.
+# The steps between two checks for skew and outliers. Each check synchronizes with the GPU.
 _STEPS_BETWEEN_LOOKS = 16
-# The share of the offsets that is lost in a step while nothing supports them.
+# The offsets' decay per step while no skew is detected, or some node is not stepping.
 _LEAK = 0.01
 # `Realignment` sends 8 bytes now and then, which the first four packets' budget pays for.
 _CHECKSUM_BYTES = 2
 
 
 def sent_bytes(spans: Spans, group: int) -> int:
-    """Of one packet with its notes, and with its part in the checksums."""
+    """Return the bytes of one packet, with its `Notes` and its share of the checksums."""
     notes = Notes.length(sum(map(len, spans))) - 1  # All nodes know the weight.
     return packet_bytes(spans, group) + 2 * notes + _CHECKSUM_BYTES
 
 
 def schedule_within(spans: Spans, allowance: float, interval: int) -> Schedule:
-    """The densest packets, at least `interval` steps apart, that take `allowance` bytes a step."""
+    """Return the densest schedule within `allowance` bytes a step, at `interval` steps or more."""
     interval = max(interval, math.ceil(sent_bytes(spans, MAX_GROUP) / allowance))
     groups = range(1, MAX_GROUP)
     fitting = (group for group in groups if sent_bytes(spans, group) <= allowance * interval)
@@ -42,12 +42,12 @@ def schedule_within(spans: Spans, allowance: float, interval: int) -> Schedule:
 
 
 class Updates(Stateful):
-    """`Drift` around an all-gather. All nodes add all packets in the same order.
+    """Runs `Drift` over an all-gather. All nodes add all packets in the same order.
 
     Attributes:
         anchor: z, the model that all nodes share.
         discount: A further factor on the local steps.
-        timing_wait: Gives a context that is entered while it waits for packets.
+        timing_wait: Returns a context manager that times the wait for packets.
         carried: What a checkpoint of an earlier format adds to the parameters in the next step.
     """
 
@@ -77,7 +77,7 @@ class Updates(Stateful):
         self._emphasis = np.ones((1, 1))
         if self._paces is not None:
             self._emphasis = equalizing_factors(self._paces)[:, None]
-        # After a load, the own packet that is in flight is no longer part of the drift.
+        # True after a load, when this node's packet in flight is no longer part of the drift.
         self._is_own_void = False
         self.retune(schedule, net.options.overlap)
         net.keep("updates", self)
@@ -106,7 +106,7 @@ class Updates(Stateful):
         return self.anchor
 
     def retune(self, schedule: Schedule, overlap: bool) -> None:
-        """With nothing in flight, go on with other packets and the same drift."""
+        """Change the packet schedule, and keep the drift. No packet may be in flight."""
         nbytes = sent_bytes(self.drift.shared.spans, schedule.group) - _CHECKSUM_BYTES
         self._all_gather = AllGather(self._context, nbytes, self._device)
         self.schedule, self.overlap = schedule, overlap
@@ -145,7 +145,10 @@ class Updates(Stateful):
             self._look_at_notes()
 
     def empty(self, x: Flat, net: Net) -> None:
-        """With nothing in flight, add all that is left of every node's drift by an all-reduce."""
+        """All-reduce the remaining drift into the shared model. No packet may be in flight.
+
+        All ranks must call it.
+        """
         shared, rows = self.drift.shared, len(self._decay)
         shared.take(x, MAX_GROUP, torch.ones(rows, 1, device="cpu"), self._decay.exp())
         self._decay.zero_()
@@ -169,6 +172,7 @@ class Updates(Stateful):
         self._all_gather.start(torch.cat([packets, to_bytes(notes[:, 1:])], 1))
 
     def _look_at_notes(self) -> None:
+        """Turn the offsets on if the data are skewed, and warn of nodes with oversized updates."""
         *excess, skew = torch.cat([self._bound.excess, self._skew.amax(0)]).tolist()
         if skew > 0.5:
             self.drift.shared.keep_offsets()
