@@ -31,14 +31,14 @@ def refuse(name: str) -> UsageError:
 
 
 class Adapter:
-    """Replaces methods on one accelerator: others have made it, so no subclass can stand in.
+    """Patches the methods of an `Accelerator` instance, which others create, so it has no subclass.
 
     Args:
-        find_model: For a caller that may prepare an optimizer without its model.
+        find_model: Returns the model, for a caller that may prepare an optimizer without it.
         timeout: As for `Node`.
 
     Attributes:
-        node: What has been prepared since the last `free_memory`.
+        node: The models and wrappers prepared since the last `free_memory`.
     """
 
     def __init__(
@@ -64,7 +64,10 @@ class Adapter:
     def prepare_model(
         self, model: nn.Module, device_placement: bool | None = None, evaluation_mode: bool = False
     ) -> nn.Module:
-        """In evaluation mode, Accelerate does everything but add DDP, which a machine keeps."""
+        """Prepare the model without DDP, except among the ranks of an invited machine.
+
+        In evaluation mode, Accelerate does everything but add DDP.
+        """
         without_ddp = evaluation_mode or not self.node.run
         prepared = self._original["prepare_model"](model, device_placement, without_ddp)
         plain = self._accelerator.unwrap_model(model, keep_torch_compile=False)
@@ -98,7 +101,10 @@ class Adapter:
     def clip_grad_norm_(
         self, parameters: Tensor | Iterable[Tensor], max_norm: float, norm_type: float = 2
     ) -> Tensor:
-        """If these are one optimizer's gradients, its step clips. The norm is the rank's own."""
+        """Leave clipping to the wrapper's step, if these are exactly one optimizer's parameters.
+
+        The returned norm is that of the rank's own gradient.
+        """
         parameters = [parameters] if isinstance(parameters, Tensor) else list(parameters)
         trained = {each for each in parameters if each.requires_grad}
         for wrapper in self.node.wrappers if norm_type == 2 and 0 < max_norm < math.inf else []:
@@ -113,13 +119,16 @@ class Adapter:
         return self._original["free_memory"](*objects)
 
     def save_ranks(self, checkpoint: str | os.PathLike[str]) -> None:
-        if self.node.run:  # A machine has one state, which the framework has saved.
+        if self.node.run:  # A machine's ranks share one state, which the framework has saved.
             return
         state = self.node.state_dict(self._accelerator.scaler)
         _rank_files.write(str(Path(checkpoint, RANK_FOLDER)), state, self.node.world)
 
     def require(self, file: Path, advice: str) -> None:
-        """Or else some ranks would fail in the framework's code, and the others wait for them."""
+        """Raise on all ranks if any lacks `file`. All ranks must call it.
+
+        Otherwise some ranks would fail in the framework's code, and the others would wait for them.
+        """
         with self.node.world.agreement("looking for the checkpoint"):
             if not file.exists():
                 raise UsageError(
@@ -129,7 +138,10 @@ class Adapter:
 
     @contextmanager
     def loading_ranks(self, checkpoint: str | os.PathLike[str]) -> Iterator[bool]:
-        """Inside, the framework loads rank 0's state. Yields whether each rank gets its own."""
+        """Substitute each rank's own state while the framework loads rank 0's inside the context.
+
+        It yields whether the checkpoint has such states. All ranks must call it.
+        """
         folder = str(Path(checkpoint, RANK_FOLDER))
         if self.node.run or (state := _rank_files.read(folder, self.node.world)) is None:
             yield False

@@ -14,7 +14,7 @@ from decentorch.errors import UsageError
 
 
 class _DisguisedOnMac(ABCMeta):
-    """Acts after every `__init__`, a subclass's too."""
+    """A metaclass that makes the strategy a `_NotYetParallel` on a Mac, after every `__init__`."""
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         strategy = super().__call__(*args, **kwargs)
@@ -24,7 +24,10 @@ class _DisguisedOnMac(ABCMeta):
 
 
 class PortableDDPStrategy(DDPStrategy, metaclass=_DisguisedOnMac):
-    """No backend of torch takes tensors on mps, so there it is one rank that never calls one."""
+    """A `DDPStrategy` that also runs in notebooks and on MPS.
+
+    No torch backend takes MPS tensors, so there it runs as one rank without collectives.
+    """
 
     def _configure_launcher(self) -> None:
         if self._is_on_mps and self.world_size > 1:

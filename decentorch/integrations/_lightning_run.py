@@ -10,7 +10,7 @@ from decentorch.integrations._run import Run, replacing
 
 
 class FitFollower:
-    """For one `fit`. Lightning's numbers of batches become those that it would have under DDP."""
+    """Patches one `fit`, so that Lightning counts the batches that it would count under DDP."""
 
     def __init__(self, trainer: Any, run: Run, undo: ExitStack) -> None:
         self._trainer, self._run, self._loop = trainer, run, trainer.fit_loop.epoch_loop
@@ -34,13 +34,14 @@ class FitFollower:
             self._loaders.append(loader := copy.copy(loader))
             if not self._run.share_data(loader):
                 self._run.warn_of_stream()
-            elif self._run.network.has_own_data:  # Now, because this may make the loader longer.
+            elif self._run.network.has_own_data:  # Count now, since it may lengthen the loader.
                 self._count_examples(loader, len(loader))
         return loader
 
     def setup_data(self) -> None:
         trainer, run, self._loaders = self._trainer, self._run, []
-        limit = trainer.limit_train_batches  # It is for the run, so a fast machine may take more.
+        # It limits the run's batches, so a fast machine may take more than this.
+        limit = trainer.limit_train_batches
         with replacing(trainer, "limit_train_batches", limit and 1.0):
             self._setup_data()
         loaders, self._loaders, parts = self._loaders, None, trainer.accumulate_grad_batches
@@ -84,7 +85,10 @@ class FitFollower:
         self._log_metrics(metrics, *args, **kwargs)
 
     def update_lr_schedulers(self, interval: str, update_plateau_schedulers: bool) -> None:
-        """Its first call comes right after each batch."""
+        """Advance the schedulers to the run's step, and decide whether validation is due.
+
+        Lightning's first call of this method comes right after each batch.
+        """
         if interval != "step" or update_plateau_schedulers:
             self._update(interval, update_plateau_schedulers)
             return
@@ -103,7 +107,10 @@ class FitFollower:
         return self._loop.batch_progress.is_last_batch
 
     def _next_stop(self) -> float:
-        """`ModelCheckpoint` saves only if `global_step` is a multiple of its interval."""
+        """Return the run's step to advance to, without passing one at which a checkpoint is due.
+
+        `ModelCheckpoint` saves only if `global_step` is a multiple of its interval.
+        """
         assert self._run.wrapper is not None
         step, callbacks = self._run.wrapper.round, self._trainer.checkpoint_callbacks
         intervals = filter(None, (getattr(each, "_every_n_train_steps", 0) for each in callbacks))

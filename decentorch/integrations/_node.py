@@ -1,4 +1,4 @@
-"""What every integration does with a rank's models and optimizers, whatever the framework."""
+"""The handling of a rank's models and optimizers that all integrations share."""
 
 import socket
 from collections.abc import Callable, Iterator
@@ -36,14 +36,14 @@ def check_wrap(wrap: object) -> None:
 
 
 class Node:
-    """This rank's part of one training. Its methods are collectives, unless they say otherwise.
+    """This rank's models and wrappers in one training. Methods are collectives unless noted.
 
     Args:
         ranks: The number of ranks that the framework splits the data over.
         timeout: The seconds that the user has given the framework, if any.
 
     Attributes:
-        timeout: The seconds that `world` waits: what `wrap` has chosen, or else the framework.
+        timeout: The timeout of `world` in seconds: the one set in `wrap`, or else the framework's.
         world: All ranks, whichever way the wrappers group them.
         run: With an invitation, the run in which all these ranks are one machine.
     """
@@ -62,7 +62,7 @@ class Node:
         self.wrappers: list[DecentralizedOptimizer] = []
 
     def add_model(self, model: nn.Module) -> None:
-        """As under DDP, it starts from rank 0's frozen parameters and buffers."""
+        """Register a model, and broadcast rank 0's frozen parameters and buffers, as DDP does."""
         if any(map(is_sharded, model.parameters())):
             raise UsageError(
                 "A sharded model cannot be used here: the framework saves one whole model for all "
@@ -104,7 +104,8 @@ class Node:
             wrapper.register_step_post_hook(_stop_clipping)
         if is_nccl and backend is None:
             wrapper.register_step_post_hook(_drain)
-        # The wrapper has seen to its own. Another optimizer may come for the rest, or none.
+        # Broadcast the trainable parameters that no wrapper has: there may be no optimizer for
+        # them.
         wrapped = self._wrapped_parameters()
         rest = (each for each in _tensors_of(self.models).values() if each not in wrapped)
         start_from_node_0([each for each in rest if each.requires_grad], self.world)
@@ -115,13 +116,13 @@ class Node:
         self.run.join(loaded_step)
 
     def scalars(self) -> dict[str, float]:
-        """What the wrappers have for the framework's logger. This is no collective."""
+        """Return the wrappers' metrics for the framework's logger. This is not a collective."""
         listed = (each._scalars() for each in self.wrappers)  # noqa: SLF001
         return {tag: float(value) for scalars in listed for tag, value in scalars.items()}
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
-        """The mean model is inside. Nested, or without wrappers, this is no collective."""
+        """Hold the mean model in the context. Not a collective if nested or without wrappers."""
         with ExitStack() as stack:
             if self.wrappers and not any(each.is_averaged for each in self.wrappers):
                 self._check_that_all_have_come()
@@ -130,7 +131,7 @@ class Node:
             yield
 
     def state_dict(self, scaler: GradScaler | None) -> dict[str, Any]:
-        """What this rank needs beside the mean model, and so no frozen base model."""
+        """Return this rank's own state, without frozen tensors that are equal on all ranks."""
         optimizers = [each.state_dict() for each in self.wrappers]
         return {
             "model": {name: _cpu_copy(each) for name, each in self._own_tensors().items()},
@@ -139,7 +140,7 @@ class Node:
         }
 
     def load_model_and_scaler(self, state: dict[str, Any], scaler: GradScaler | None) -> None:
-        """The optimizers are left to the caller, since some frameworks load them by themselves."""
+        """Load the model and scaler, but not the optimizers, which some frameworks load."""
         tensors = _tensors_of(self.models)
         with self.world.agreement("loading a checkpoint"):
             for name, saved in state["model"].items():
@@ -176,7 +177,7 @@ class Node:
                 self.wrappers.pop().close()
 
     def abandon(self) -> None:
-        """While an error passes, leave the run of an invitation. This is no collective."""
+        """Leave an invited run while an exception propagates. This is not a collective."""
         while self.run and self.wrappers:
             with suppress(DecentorchError):
                 self.wrappers.pop().close()
@@ -199,6 +200,7 @@ class Node:
             ) from error
 
     def _obstacle(self, wrapper: DecentralizedOptimizer) -> str:
+        """Return why the framework cannot use this wrapper, or an empty string if it can."""
         network = wrapper.communicator
         in_step = "without an invitation, the framework keeps a fixed set of ranks in step."
         if network.stacked:
@@ -218,7 +220,7 @@ class Node:
         return {parameter for each in self.wrappers for parameter in parameters_of(each)}
 
     def _own_tensors(self) -> dict[str, Tensor]:
-        """Those that are trained, and any other that differs between the ranks."""
+        """Return the trainable tensors, and any others that differ between the ranks."""
         tensors = _tensors_of(self.models)
         if self.run:  # Any buffer may differ from another machine's.
             unequal = set(nn.ModuleList(self.models).buffers())
@@ -233,13 +235,19 @@ class Node:
 
 
 def timeout_of_the_world() -> float:
-    """Under a framework torch's defaults count too, since they are the framework's own."""
+    """Return the default process group's timeout in seconds.
+
+    Even torch's default is used, since under a framework it is the framework's choice.
+    """
     limit = dist.group.WORLD and _torch.timeout_of(dist.group.WORLD)
     return limit.total_seconds() if limit else DEFAULT_TIMEOUT
 
 
 def clip_next_step(wrapper: DecentralizedOptimizer, max_norm: float) -> None:
-    """Only the wrapper can clip the network's gradient. Its own `max_grad_norm` comes first."""
+    """Make the wrapper clip in its next step, unless it has its own `max_grad_norm`.
+
+    Only the wrapper can clip the network's gradient.
+    """
     if wrapper.max_grad_norm is None:
         wrapper.max_grad_norm = max_norm
 
@@ -253,7 +261,7 @@ def _drain(wrapper: Any, *_: object) -> None:
 
 
 def _tensors_of(models: list[nn.Module]) -> dict[str, Tensor]:
-    """Each parameter and buffer once, under its model's number and its name there."""
+    """Return each parameter and buffer once, keyed by its model's index and its name."""
     together = nn.ModuleList(models)
     named = [*together.named_parameters(), *together.named_buffers()]
     return {

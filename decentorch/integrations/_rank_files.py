@@ -12,7 +12,7 @@ FORMAT = 1
 
 
 def write(folder: str, state: dict[str, Any], world: Communicator) -> None:
-    """Every rank calls it, and when it returns all the files are there."""
+    """Save each rank's state in `folder`. All ranks must call it, and it waits for all files."""
     with world.agreement("saving a checkpoint"):
         storage, path = url_to_fs(folder)
         storage.makedirs(path, exist_ok=True)
@@ -21,7 +21,7 @@ def write(folder: str, state: dict[str, Any], world: Communicator) -> None:
 
 
 def read(folder: str, world: Communicator) -> dict[str, Any] | None:
-    """This rank's state, or None if no rank has the folder. Every rank calls it."""
+    """Return this rank's state, or None if no rank has the folder. All ranks must call it."""
     storage, path = url_to_fs(folder)
     activity, name = "loading a checkpoint", f"rank{world.rank}.pt"
     found = world.gather_texts({"folder": "found"} if storage.isdir(path) else {}, activity)

@@ -34,7 +34,7 @@ def refuse_tuning(name: str) -> UsageError:
 
 @contextmanager
 def replacing(owner: object, name: str, value: object) -> Iterator[None]:
-    """On this one object, which the framework has made, so that no subclass can stand in."""
+    """Override an attribute inside the context, on a framework's object that we cannot subclass."""
     before = {name: vars(owner)[name]} if name in vars(owner) else {}
     vars(owner)[name] = value
     try:
@@ -45,11 +45,13 @@ def replacing(owner: object, name: str, value: object) -> Iterator[None]:
 
 
 class Run:
-    """One of the run's steps takes as many examples as its first machines would take under DDP.
+    """This machine's progress through an invited run.
+
+    One of the run's steps takes as many examples as its first machines would take under DDP.
 
     Attributes:
         step: The run's step that the framework has been told of.
-        own_steps: Those that this machine has taken.
+        own_steps: The optimizer steps that this machine has taken.
         epoch_steps: The run's steps in an epoch, if the data have a length.
         epoch_ended_at: `own_steps` when the run was last seen to be past this machine's epoch.
     """
@@ -64,7 +66,7 @@ class Run:
 
     @cached_property
     def network(self) -> OpenNetwork:
-        """Opened only for training, so that a script which just evaluates takes no place."""
+        """The run's network, opened lazily so that a script which only evaluates does not join."""
         return at_own_pace(self._timeout)
 
     @contextmanager
@@ -108,7 +110,7 @@ class Run:
         return counts
 
     def join(self, loaded_step: int | None = None) -> None:
-        """Meet the others, and take the run's model unless this machine's is the furthest."""
+        """Rendezvous with the others, and take the run's model unless this one is the furthest."""
         assert self.wrapper is not None
         if loaded_step is not None:
             self.wrapper.restart(loaded_step)
@@ -116,7 +118,7 @@ class Run:
         self.wrapper._enter()  # noqa: SLF001
 
     def new_steps(self, last: float = math.inf) -> range:
-        """The run's steps that have ended since the framework was last told, up to `last`."""
+        """Return the run's steps that have ended since the last call, up to `last`."""
         assert self.wrapper is not None
         steps = range(self.step + 1, int(min(self.wrapper.round, last)) + 1)
         self.step += len(steps)
@@ -129,16 +131,16 @@ class Run:
     def share_data(
         self, loader: object, is_training: Callable[[], bool] = lambda: True, reseed: bool = False
     ) -> bool:
-        """Let the loader go through its batches in this machine's own order, if it can.
+        """Make the loader yield batches in this machine's own order. Return whether it could.
 
-        All machines must shuffle alike for that. Pass `reseed` if the framework has no one seed.
+        All machines must shuffle alike for that. Pass `reseed` if their seeds may differ.
         """
         loader = getattr(loader, "base_dataloader", loader)
         if isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset):
             name = "sampler" if loader.batch_sampler is None else "batch_sampler"
             if isinstance(batches := getattr(loader, name), _Share):
                 batches = batches.batches
-            with suppress(TypeError):  # It may have no end.
+            with suppress(TypeError):  # The sampler may have no length.
                 len(batches)
                 vars(loader)[name] = _Share(batches, self, is_training, reseed)
                 return True
@@ -157,13 +159,13 @@ class Run:
         )
 
     def batches_in_epoch(self, in_a_pass: int) -> int:
-        """With own data, a machine that has fewer batches than another repeats its own."""
+        """Return an epoch's batches. With own data, a machine with fewer repeats its batches."""
         if (counts := self.network.counts) is None or counts.passes == 1:
             return in_a_pass
         return round(counts.most_steps) * self._batches_in_a_step
 
     def take_best(self, tensors: list[Tensor], score: float) -> None:
-        """Give all machines the tensors of the one with the highest score."""
+        """Give all machines the tensors of the one with the highest score. All must call it."""
         assert self.wrapper is not None
         network, stats = self.network, self.wrapper.stats
         best = torch.tensor([[score]], dtype=torch.float64, device="cpu")
@@ -176,10 +178,10 @@ class Run:
 
 
 def own_order(count: int, rank: int, size: int, done: float) -> list[int]:
-    """All of an epoch's batches, in the order in which one of `size` machines takes them.
+    """Return the indices of an epoch's `count` batches, in the order for machine `rank` of `size`.
 
-    First comes its own block, from as far into that as the epoch is `done`. A machine that is
-    faster than the others goes on with their blocks from the back, where they would come last.
+    Its own block comes first, starting at the fraction `done`. A faster machine continues with the
+    others' blocks from the back, which their owners would reach last.
     """
     if rank >= size:
         return np.random.default_rng(rank).permutation(count).tolist()
@@ -194,7 +196,7 @@ def own_order(count: int, rank: int, size: int, done: float) -> list[int]:
 
 @contextmanager
 def _seeded(sampler: Any, seed: int) -> Iterator[None]:
-    """Inside, the random sampler below these batch samplers draws from this seed."""
+    """Seed the random sampler under these batch samplers with `seed`, inside the context."""
     with ExitStack() as stack:
         while sampler is not None:
             fields = getattr(sampler, "__dict__", {})
@@ -207,7 +209,7 @@ def _seeded(sampler: Any, seed: int) -> Iterator[None]:
 
 
 class _Share:
-    """Stands in for a loader's sampler, which gives all machines the same order."""
+    """A proxy of a loader's sampler, which turns the common order into this machine's own."""
 
     def __init__(
         self, batches: Any, run: Run, is_training: Callable[[], bool], reseed: bool
@@ -229,7 +231,10 @@ class _Share:
         return self._divided(self._run.own_steps, is_training)
 
     def _repeated(self, steps: int) -> Iterator[Any]:
-        """Under Accelerate, the epoch's length is known only from the first step on."""
+        """Cycle through the machine's own data until the epoch ends.
+
+        The length is read at each batch, since under Accelerate it is unknown until the first step.
+        """
         run, in_a_pass = self._run, len(self.batches)
         passes = chain.from_iterable(repeat(self.batches)) if in_a_pass else ()
         for count, batch in enumerate(passes):
@@ -250,7 +255,7 @@ class _Share:
                     batches = deque(self._in_order(is_first=True)[: len(batches)])
 
     def _in_order(self, is_first: bool) -> list[Any]:
-        """Only a machine's first epoch can begin in the middle of one of the run's."""
+        """Return the epoch's batches in this machine's order. Only its first may start midway."""
         run = self._run
         epochs = run.wrapper.round / run.epoch_steps if run.wrapper and run.epoch_steps else 0
         epoch, done = divmod(epochs, 1) if is_first else (round(epochs), 0)

@@ -24,14 +24,14 @@ __all__ = ["prepare"]
 
 
 def prepare(accelerator: Accelerator, *objects: Any, wrap: Wrap = DTGO) -> Any:
-    """As `accelerator.prepare(*objects)`, but wrapped optimizers replace DDP between nodes.
+    """Prepare objects as `accelerator.prepare` does, but replace DDP with wrapped optimizers.
 
     From then on `accelerator.save_state` writes the mean model and each rank's own state, and
     `load_state` resumes every rank. `save_model` writes the mean model alone. Every rank must call
     each of these. A prepared optimizer has its wrapper as `.optimizer`.
 
     Args:
-        accelerator: One that would otherwise run DDP, or a single process.
+        accelerator: An `Accelerator` that would otherwise run DDP, or a single process.
         objects: At least a model and its optimizer, with any loaders and schedulers.
         wrap: A function from an optimizer to a wrapper, such as `dt.DTGO`.
     """
@@ -65,7 +65,7 @@ class _CheckpointingAdapter(Adapter):
         self._log, accelerator.log = accelerator.log, self.log
 
     def follow_run(self) -> None:
-        """For all that has been prepared, and whatever loader or scheduler still will be."""
+        """Make the optimizer, and all present and future loaders and schedulers, follow the run."""
         accelerator, follower = self._accelerator, _LoopFollower(self._accelerator, self.node)
         follower.follow_wrapper(self.node.wrappers[0])
         accelerator.backward = follower.backward
@@ -78,7 +78,10 @@ class _CheckpointingAdapter(Adapter):
             setattr(accelerator, name, _then(getattr(type(accelerator), name), accelerator, follow))
 
     def log(self, values: dict[str, Any], *args: Any, **kwargs: Any) -> None:
-        """At the user's own steps, since some trackers drop whatever comes after a later one."""
+        """Log `values` with the wrappers' metrics.
+
+        They go at the user's own step, since some trackers drop logs for an earlier step.
+        """
         if self.node.run and self.node.wrappers:
             self.node.run.network.reports.log_metrics(values)
         self._log({**self.node.scalars(), **values}, *args, **kwargs)
@@ -106,7 +109,7 @@ class _CheckpointingAdapter(Adapter):
             self.require(Path(checkpoint, "optimizer.bin").expanduser(), advice)
 
         def begin(_: object, checkpoint: str) -> None:
-            if input_dir is None:  # Only now is it known which one Accelerate has picked.
+            if input_dir is None:  # Only now is the checkpoint that Accelerate picked known.
                 require(checkpoint)
             stack.enter_context(self.loading_ranks(checkpoint))
 
@@ -128,14 +131,14 @@ def _then(prepare: Any, accelerator: Accelerator, follow: Any) -> Any:
 class _LoopFollower:
     """Lets a loop's epochs and schedules follow the run of an invitation.
 
-    Accelerate knows no last epoch, so the machines take the same model after every one.
+    Accelerate does not know which epoch is the last, so the machines average after every one.
     """
 
     def __init__(self, accelerator: Accelerator, node: Node) -> None:
         assert node.run is not None
         self._accelerator, self._node, self._run = accelerator, node, node.run
         self._state = accelerator.gradient_state
-        # The loader of the steps. Until the first, the first prepared one is the best guess.
+        # The training loader. Until the first step, the first prepared loader is the best guess.
         self._loader: Any = None
         self._epoch: int | None = None
         self._iteration: object = None
@@ -153,7 +156,10 @@ class _LoopFollower:
         wrapper.register_step_post_hook(self._after_step)
 
     def follow_scheduler(self, prepared: Any) -> None:
-        """Under DDP it moves by one for each rank's step. One that counts epochs is left alone."""
+        """Make a scheduler follow the run's step, unless it is stepped once per epoch.
+
+        As under DDP, it advances once per rank in each step.
+        """
         own_step, scheduler = prepared.step, prepared.scheduler
 
         def step(*args: Any, **kwargs: Any) -> None:
@@ -171,7 +177,7 @@ class _LoopFollower:
             prepared.step = step
 
     def _open_loaders(self) -> list[Any]:
-        """The steps' loader, once for each loop over it that has not come to its end."""
+        """Return the training loader once for each unfinished loop over it."""
         loaders = self._state.dataloader_references
         return [each for each in loaders if each is not None and self._is_for_steps(each)]
 
@@ -184,7 +190,7 @@ class _LoopFollower:
         return is_likely and torch.is_grad_enabled() and not is_averaged
 
     def _join(self, *_: object) -> None:
-        """At the first step, when any checkpoint is loaded and it is known which loader trains."""
+        """Join the run at the first step, once any checkpoint is loaded and the loader is known."""
         if self._epoch is not None:
             return
         run, loader = self._run, self._state.active_dataloader
@@ -224,6 +230,6 @@ class _LoopFollower:
 
 
 def _sampler_of(loader: Any) -> object:
-    """It is the same for a copy from `skip_first_batches`."""
+    """Return the loader's sampler, which a copy from `skip_first_batches` shares."""
     sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
     return sampler.batch_sampler if isinstance(sampler, SkipBatchSampler) else sampler

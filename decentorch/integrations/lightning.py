@@ -53,7 +53,7 @@ class DecentralizedStrategy(PortableDDPStrategy):
 
     Args:
         wrap: A function from an optimizer to a wrapper, such as `dt.DTGO`.
-        options: Those of `DDPStrategy` for starting the ranks, such as `timeout`.
+        options: The arguments of `DDPStrategy` for starting the ranks, such as `timeout`.
     """
 
     strategy_name = "decentorch"
@@ -64,15 +64,15 @@ class DecentralizedStrategy(PortableDDPStrategy):
             raise UsageError(f"{hooks[0]} needs DDP, which this strategy replaces. Use wrap.")
         super().__init__(**options)
         self._wrap, self._loaded_from = wrap, ""
-        # What the user has chosen, here or later in wrap.
+        # The timeout that the user has set, here or later in `wrap`.
         self._seconds = limit.total_seconds() if (limit := options.get("timeout")) else None
         self._node: Node | None = None
         self._follower: FitFollower | None = None
         self._following = ExitStack()
-        # Under an invitation. It outlasts `fit`, for a checkpoint that is saved afterwards.
+        # Set only with an invitation. It outlasts `fit`, for a checkpoint that is saved afterwards.
         self._experiment: Experiment | None = None
         self._validation: ExitStack | None = None
-        # After fit: the checksum of the mean model, and the rank's state from before it took that.
+        # After `fit`: the mean model's checksum, and the rank's own state from before averaging.
         self._final: tuple[int, dict[str, Any]] | None = None
 
     def setup(self, trainer: Trainer) -> None:
@@ -124,7 +124,10 @@ class DecentralizedStrategy(PortableDDPStrategy):
         calls = itertools.count()
 
         def closure_and_unscale() -> Any:
-            """Lightning leaves this to a wrapper's step, too late for its hooks and clipping."""
+            """Run the closure and unscale the gradients.
+
+            Lightning leaves unscaling to the wrapper's step, too late for its hooks and clipping.
+            """
             if next(calls) and self._module.trainer.accumulate_grad_batches > 1:
                 raise UsageError(
                     "This optimizer evaluates each batch twice, but under accumulate_grad_batches "
@@ -157,7 +160,7 @@ class DecentralizedStrategy(PortableDDPStrategy):
         self._enter_mean_model()
 
     def leave_mean_model(self) -> None:
-        """Put the rank's own model back after validation. This is no collective."""
+        """Put the rank's own model back after validation. This is not a collective."""
         if self._validation is None:
             return
         is_kept = torch.allclose(self._sample, _sample_of(self._module), atol=1e-6, equal_nan=True)
@@ -185,7 +188,7 @@ class DecentralizedStrategy(PortableDDPStrategy):
         return state
 
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
-        """The checkpoint itself gets a plain optimizer's state, so any strategy can open it."""
+        """Return the inner optimizer's state, so that any strategy can load the checkpoint."""
         wrapper = _wrapper_of(optimizer)
         return super().optimizer_state(wrapper.optimizer if wrapper else optimizer)
 
@@ -198,10 +201,11 @@ class DecentralizedStrategy(PortableDDPStrategy):
         world = self._world()
         # A name with a metric in it may differ by rank, and Lightning goes by rank 0's.
         filepath = world.gather_texts({"path": str(filepath)}, "saving a checkpoint")[0]["path"]
-        # A new folder, so that a checkpoint which this one replaces stays whole until it has.
+        # Use a new folder, so that the old checkpoint stays complete until this one replaces it.
         version = world.identify_run()
         state = None
-        if "optimizer_states" in checkpoint and not is_invited():  # A machine has one state.
+        # With an invitation, a machine's ranks share one state and need no files of their own.
+        if "optimizer_states" in checkpoint and not is_invited():
             state = self._own_state(self._node) if self._node else self._final_state()
         if self._experiment is not None:
             checkpoint[_EXPERIMENT_KEY] = self._experiment.state_dict()
@@ -311,7 +315,10 @@ class DecentralizedStrategy(PortableDDPStrategy):
         return state
 
     def _final_state(self) -> dict[str, Any] | None:
-        """It is void once the model has been changed, as by loading the best checkpoint."""
+        """Return the rank's state from the end of `fit`, or None if the model has changed since.
+
+        Loading the best checkpoint is such a change. All ranks must call it.
+        """
         is_valid = self._final is not None and self._final[0] == _checksum(self._module)
         return self._final[1] if self.reduce_boolean_decision(is_valid) and self._final else None
 
@@ -324,11 +331,14 @@ class DecentralizedStrategy(PortableDDPStrategy):
 
 
 class _LeaveMeanModel(Callback):
-    """The strategy's own hook comes after the others, which may swap EMA weights back."""
+    """Restores the rank's own model before other callbacks run, which may swap EMA weights back.
+
+    The strategy's own hook would run after them.
+    """
 
     @contextmanager
     def first_in(self, trainer: Any) -> Iterator[None]:
-        """For one evaluation only, because Lightning's tuners replace the list of callbacks."""
+        """Put this callback first, for one evaluation only: Lightning's tuners replace the list."""
         trainer.callbacks = [self, *trainer.callbacks]
         try:
             yield

@@ -23,7 +23,8 @@ from decentorch.optim import DTGO, DecentralizedOptimizer
 
 __all__ = ["Trainer"]
 
-# A machine that is left alone takes 1 / share steps for each of the run's. It may skip some, too.
+# A machine that is left alone takes 1 / share steps for each of the run's. A stream's epoch is this
+# many times as long as that, since the machine may also skip steps.
 _MOST_OWN_STEPS = 2
 _REFUSED = {
     "auto_find_batch_size": "a rank that runs out of memory would start again alone",
@@ -58,7 +59,7 @@ class Trainer(transformers.Trainer):
 
     @property
     def wrapper(self) -> DecentralizedOptimizer | None:
-        """What `wrap` returned for the latest training, with its `stats`."""
+        """The wrapper that `wrap` returned for the latest training, with its `stats`."""
         wrapper = getattr(self.optimizer, "optimizer", None)
         return wrapper if isinstance(wrapper, DecentralizedOptimizer) else None
 
@@ -66,7 +67,8 @@ class Trainer(transformers.Trainer):
         _check_arguments(self.args)
         super().create_accelerator_and_postprocess()
         is_chosen = self.args.ddp_timeout != transformers.TrainingArguments.ddp_timeout
-        timeout = self.args.ddp_timeout if is_chosen else None  # On the CPU, the group lacks it.
+        # On the CPU, the process group does not get `ddp_timeout`, so pass it on.
+        timeout = self.args.ddp_timeout if is_chosen else None
         self._adapter = Adapter(
             self.accelerator, self._wrap, lambda: cast(nn.Module, self.model), timeout
         )
@@ -79,7 +81,8 @@ class Trainer(transformers.Trainer):
                 if self.hp_search_backend is not None:
                     raise refuse_tuning("hyperparameter_search")
                 _TrainerFollower(self, stack)
-                if resume_from_checkpoint is True:  # Without one, the others have the model.
+                # With no local checkpoint, the model comes from the other machines.
+                if resume_from_checkpoint is True:
                     resume_from_checkpoint = _latest_checkpoint(str(self.args.output_dir))
             if resume_from_checkpoint:
                 resume_from_checkpoint = self._agreed_checkpoint(resume_from_checkpoint)
@@ -108,7 +111,7 @@ class Trainer(transformers.Trainer):
             yield
 
     def _agreed_checkpoint(self, given: Any) -> str:
-        """Rank 0 picks the latest, since the others may not share its disk."""
+        """Return the checkpoint to resume from. Rank 0 picks the latest, as disks may differ."""
         if given is True:
             folder = str(self.args.output_dir)
             latest = get_last_checkpoint(folder) if os.path.isdir(folder) else None
@@ -145,11 +148,14 @@ class _Finish(transformers.TrainerCallback):
     def on_train_end(
         self, args: Any, state: Any, control: Any, *, optimizer: Any = None, **_: Any
     ) -> None:
-        """Only rank 0 is sure to have found the best checkpoint on its disk."""
+        """Leave the mean model or the best one on all ranks, and close the wrappers.
+
+        Only rank 0 is sure to have found the best checkpoint on its disk.
+        """
         node = self._find_node()
         has_best = args.load_best_model_at_end and state.best_model_checkpoint is not None
         everyone = node.world.gather_texts({"best": "loaded"} if has_best else {}, "finishing")
-        if not everyone[0]:  # A schedule-free optimizer has its result only in this mode.
+        if not everyone[0]:  # A schedule-free optimizer has its final weights only in eval mode.
             optimizer.eval()
         score = -math.inf  # Each machine of a run has loaded its own best.
         if has_best and state.best_metric is not None:
@@ -159,7 +165,7 @@ class _Finish(transformers.TrainerCallback):
 
 @contextmanager
 def _loading_to_the_cpu(args: transformers.TrainingArguments) -> Iterator[None]:
-    """The `Trainer` loads rank 0's file to `args.device`, and most of it has no use on a GPU."""
+    """Make the `Trainer` load rank 0's file to the CPU, since most of it has no use on a GPU."""
     device, vars(args)["_setup_devices"] = args.device, torch.device("cpu")
     try:
         yield
@@ -182,7 +188,7 @@ def _check_arguments(args: transformers.TrainingArguments) -> None:
 
 
 def _latest_checkpoint(folder: str) -> Path | None:
-    """The latest that is whole, since a machine may have been killed while it saved."""
+    """Return the latest complete checkpoint. A machine may have been killed while it saved."""
     found = (each.parent for each in Path(folder).glob(f"checkpoint-*/{TRAINER_STATE_NAME}"))
     steps = {int(step): each for each in found if (step := each.name.partition("-")[2]).isdigit()}
     return steps[max(steps)] if steps else None
@@ -232,7 +238,7 @@ class _TrainerFollower:
         return epochs, own_steps, examples, samples, batch, batches, steps
 
     def _init_training_state(self, *args: Any, **kwargs: Any) -> tuple[int, int]:
-        """No batches are skipped: the loader's order starts where the run is."""
+        """Return the first epoch and 0 batches to skip: the loader starts where the run is."""
         self._original["_init_training_state"](*args, **kwargs)
         return self._trainer.state.global_step // (self._run.epoch_steps or 2**62), 0
 
@@ -271,7 +277,7 @@ class _TrainerFollower:
         return self._original["on_log"](args, state, control, logs, **kwargs)
 
     def _maybe_log_save_evaluate(self, loss: Any, *args: Any, **kwargs: Any) -> None:
-        """The `Trainer` divides the sum of its losses by the run's steps."""
+        """Rescale the summed loss, which the `Trainer` divides by the run's steps, not its own."""
         trainer, run = self._trainer, self._run
         steps = trainer.state.global_step - trainer._globalstep_last_logged  # noqa: SLF001
         if trainer.control.should_log and steps > 0:

@@ -1,4 +1,4 @@
-"""When an algorithm steps, starts afresh and hands its model over."""
+"""The runtimes, which step an algorithm, restart its exchange, and send joiners the model."""
 
 from decentorch.algorithms.base import Algorithm
 from decentorch.comm import Communicator
@@ -23,7 +23,10 @@ def runtime_for(
     topology: Topology,
     name: str,
 ) -> Runtime:
-    """It checks the setup and sends nothing. `name` is what errors call the algorithm."""
+    """Check the setup and return its runtime, without communicating.
+
+    `name` is the algorithm's name in error messages.
+    """
     kind = ElasticRuntime if isinstance(communicator, OpenNetwork) else FixedRuntime
     arguments = Offloaded(algorithm) if options.offload else algorithm, options, communicator
     if options.asynchronous and algorithm.shares_a_model:

@@ -1,4 +1,4 @@
-"""Rounds on their own clock, so that no step waits for the network."""
+"""The asynchronous runtime: communication rounds run in the background, and steps do not wait."""
 
 import logging
 import sys
@@ -20,15 +20,15 @@ from decentorch.runtime.pace import Counted, Pace
 from decentorch.runtime.paced import resting_nodes
 from decentorch.runtime.shadow import Shadow
 
-# The longest that a node without an update of its own holds up its neighbors' round.
+# The most seconds that a node without a new update delays its neighbors' communication round.
 _LONGEST_PAUSE = 1.0
 
 
 class AsynchronousRuntime(Runtime):
-    """Another runtime runs the algorithm on a `Shadow`, in step with those of the neighbors.
+    """Runs a synchronous runtime on a `Shadow` copy of the model, in step with the neighbors.
 
     On real ranks a thread does that, from the first step until all ranks wait in `synchronized`.
-    In the simulator each call of `step` runs one round.
+    In the simulator each call of `step` runs one communication round.
     """
 
     is_asynchronous = True
@@ -45,7 +45,7 @@ class AsynchronousRuntime(Runtime):
         self._staleness = self._bytes_counted = 0
         self._is_synchronized = self._is_stopping = False
         self._at_exit: Finalize | None = None
-        # For how long after its last step this node lets others wait for it.
+        # For how many seconds after its last step this node keeps serving ranks that wait for it.
         self._most_idle_seconds = 0.0
 
     @property
@@ -82,7 +82,7 @@ class AsynchronousRuntime(Runtime):
         self._catch_up()
         self._count_bytes()
         self.has_entered, self._stepped_at = True, time.monotonic()
-        if not network.stacked:  # Before an open network is left, at priority 2.
+        if not network.stacked:  # Stop at exit before an open network is left, at priority 2.
             _exits.watch()
             self._at_exit = Finalize(None, self._stop_at_exit, exitpriority=3)
         if self.round < own:
@@ -130,7 +130,7 @@ class AsynchronousRuntime(Runtime):
             if not self._begin_step():
                 return
             self._run_in_background()
-        with shadow.stepping:  # The rounds go on meanwhile.
+        with shadow.stepping:  # The communication rounds continue meanwhile.
             shadow.step_real()
         with self._lock:
             pace.steps += 1 if resting is None else ~resting.numpy()
@@ -159,7 +159,7 @@ class AsynchronousRuntime(Runtime):
                     self._wait(lambda: self._thread is None)
                 finally:
                     self._pace.is_waiting = False
-                # After a pause or a wait its model is old, and would hold the mean model back.
+                # Take the latest mixed model, since a stale one would hold the mean model back.
                 if not self._catch_up() and self._shadow.is_ready:
                     self._replica.change_between_steps(partial(self._shadow.exchange, resting=None))
             self._count_bytes()
@@ -185,10 +185,13 @@ class AsynchronousRuntime(Runtime):
             self._rounds.drain()
 
     def close(self) -> None:
-        """On a process group this rank forwards messages until all are done, unless it failed."""
+        """Stop communicating. On a process group, first forward messages until all ranks finish.
+
+        A rank that has failed stops at once.
+        """
         if self._at_exit is not None:
             self._at_exit.cancel()
-        error = sys.exception()  # As in a `finally`.
+        error = sys.exception()  # Set if this is called in a `finally` while an error propagates.
         has_failed = _exits.is_failure(error) and not isinstance(error, StopIteration)
         with nullcontext() if self.communicator.is_open or has_failed else self.synchronized():
             self._stop()
@@ -208,7 +211,7 @@ class AsynchronousRuntime(Runtime):
         self._replica.begin_exchange(self._shadow.reset())
 
     def _begin_step(self) -> bool:
-        """Returns whether the step's gradient belongs to the present model."""
+        """Load any received snapshot, and return whether the step's gradient is still valid."""
         self._raise_error()
         return not self._catch_up()
 
@@ -230,7 +233,7 @@ class AsynchronousRuntime(Runtime):
         own.bytes_sent, self._bytes_counted = own.bytes_sent + sent - self._bytes_counted, sent
 
     def _wait(self, is_done: Callable[[], bool]) -> None:
-        """The rounds have deadlines, so this needs none."""
+        """Block until `is_done()`, without a timeout: communication rounds have their own."""
         started = time.perf_counter()
         self._lock.wait_for(lambda: is_done() or self._error is not None)
         self.stats.wait_seconds += time.perf_counter() - started
@@ -266,7 +269,10 @@ class AsynchronousRuntime(Runtime):
         self._rounds.step()
 
     def _pause(self, started: float) -> None:
-        """Until there is an update, but at most for a step of the fastest node, which needs us."""
+        """Wait for a local update before the next communication round.
+
+        The wait lasts at most one step of the fastest node, which needs this node's messages.
+        """
         pace = self._pace
         with self._lock:
             is_late = time.monotonic() - self._stepped_at >= self._most_idle_seconds
@@ -278,7 +284,7 @@ class AsynchronousRuntime(Runtime):
                     or self._is_stopping
                     or (pace.steps.any() if is_stuck else self._shadow.has_update)
                 ),
-                # Others wait, and nobody steps. If that lasts, their rounds must run out of time.
+                # If others wait and no node steps, block, so that they time out if this lasts.
                 None if is_stuck else max(pause, 0),
             )
 

@@ -1,4 +1,4 @@
-"""What every runtime does: it holds an algorithm's state, and counts its rounds."""
+"""The base class of the runtimes, which holds an algorithm's state and the step count."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -20,9 +20,9 @@ from decentorch.runtime.planning import check_options, plan_for
 from decentorch.topology import Topology
 from decentorch.topology.links import Mask
 
-# Writes to the parameters that come more often than this are a constraint, such as clipping.
+# Writes to the parameters fewer steps apart than this are a constraint such as clipping, not loads.
 _ROUNDS_BETWEEN_LOADS = 64
-# After this many rounds, running statistics with a momentum of 0.01 have forgotten their start.
+# After this many steps, running statistics with a momentum of 0.01 have forgotten their start.
 _SETTLED_AGE = 1000
 
 
@@ -31,7 +31,7 @@ class Replica(Local):
 
     @abstractmethod
     def read(self) -> Flat:
-        """The parameters, which `write_back` must follow if they are changed."""
+        """Return the parameters. Call `write_back` after changing them."""
 
     @abstractmethod
     def slots(self) -> list[Slot]: ...
@@ -40,28 +40,28 @@ class Replica(Local):
     def write_back(self) -> None: ...
 
     def change_between_steps(self, change: Callable[[Flat], None]) -> None:
-        """Apply it to the parameters, unless the user has just given them other values."""
+        """Apply `change` to the parameters, unless the user has just overwritten them."""
         raise NotImplementedError
 
     @abstractmethod
     def written_entries(self) -> list[list[slice]] | None:
-        """Where the user has written since the last step, in each part. None means everywhere."""
+        """Return the slices of each part that the user wrote since the last step. None is all."""
 
     @abstractmethod
     def agree_on_layout(self, communicator: Communicator, present: Mask) -> None:
-        """Let the parameters travel that any rank trains. Every rank calls it."""
+        """Agree to exchange every parameter that any rank trains. All ranks must call it."""
 
     @abstractmethod
     def share_start(self, communicator: Communicator, broadcast: bool) -> None:
-        """Give the parameters that are new since the last call node 0's values, if `broadcast`."""
+        """Broadcast the parameters that are new since the last call from node 0, if `broadcast`."""
 
     @abstractmethod
     def begin_exchange(self, recent: Flat | None) -> None:
-        """`recent` is a copy of the model that the new exchange keeps up to date, if it has one."""
+        """Reset for a new exchange. `recent` is its up-to-date copy of the model, if it has one."""
 
     @abstractmethod
     def snapshot(self) -> Snapshot:
-        """All that a process which joins has to take over."""
+        """Return the state that a joining process needs."""
 
     @abstractmethod
     def restore(self, snapshot: Snapshot) -> None: ...
@@ -71,7 +71,7 @@ class Replica(Local):
 
     @abstractmethod
     def schedules(self) -> dict[str, Any]:
-        """Where the inner optimizer's lr schedulers are, for `follow_schedules` on another rank."""
+        """Return the lr schedulers' state, for `follow_schedules` on another rank."""
 
     @abstractmethod
     def follow_schedules(self, theirs: dict[str, Any]) -> None: ...
@@ -79,7 +79,7 @@ class Replica(Local):
 
 @dataclass(frozen=True)
 class Layer(Algorithm[Any]):
-    """What a runtime puts around an algorithm. Its state has that algorithm's in `own`."""
+    """An algorithm that wraps another. Its state holds the wrapped algorithm's state in `own`."""
 
     algorithm: Algorithm
 
@@ -109,15 +109,16 @@ class Runtime(ABC):
     Attributes:
         topology: The links in use, as users see them.
         round: The number of steps taken.
-        first_round: That number when the present exchange began.
-        written_in: The last round before which the parameters were written to from outside.
-        net: The present exchange, if there is one; `state`, the algorithm's state in it.
+        first_round: The step count when the present exchange began.
+        written_in: The step count when the user last wrote to the parameters.
+        net: The present exchange, if there is one.
+        state: The algorithm's state in that exchange.
     """
 
     is_asynchronous = has_entered = False
     # Whether `synchronized` has compared the nodes' copies of the common model already.
     checks_common_model = False
-    # For the next exchange only, as `Net.saved`.
+    # A saved exchange, which only the next exchange gets as `Net.loading`.
     saved: Mapping[str, Any] | None = None
 
     def __init__(
@@ -131,7 +132,7 @@ class Runtime(ABC):
         check_options(algorithm, options, topology, communicator.is_open, name)
         self.algorithm, self.options, self._given = algorithm, options, topology
         self.communicator, self.stats = communicator.isolated(), Stats()
-        # Otherwise the exchange starts afresh at each change, on the links of those present.
+        # If False, the exchange restarts at each membership change, among the nodes present.
         self._follows_churn = not topology.churn or (algorithm.follows_churn and not options.slices)
         whole = topology if self._follows_churn else topology.without_churn
         whole.require_size(communicator.size)
@@ -166,22 +167,25 @@ class Runtime(ABC):
 
     @abstractmethod
     def start(self, replica: Replica) -> None:
-        """Meet the others, and begin. Every rank calls it."""
+        """Rendezvous with the other ranks, and begin the exchange. All ranks must call it."""
 
     @abstractmethod
     def step(self) -> None:
-        """One round, with the gradients in place."""
+        """Run one step of the algorithm. The gradients must already be computed."""
 
     @abstractmethod
     def restart(self, round: int) -> None:
-        """Begin a new exchange in this round, from the present parameters."""
+        """Begin a new exchange from the present parameters, with the step count set to `round`."""
 
     @abstractmethod
     def lay_out_again(self) -> None:
-        """The parameters that this rank trains have changed."""
+        """Rebuild the layout after the set of parameters that this rank trains has changed."""
 
     def enter(self) -> None:  # noqa: B027
-        """Where nodes follow examples, `start` leaves the meeting to this, after any loading."""
+        """Join the run, after any checkpoint is loaded.
+
+        With `follows_examples`, `start` leaves the rendezvous to this method.
+        """
 
     def prepare(self) -> None:
         """Called before the step's gradients are taken."""
@@ -190,18 +194,18 @@ class Runtime(ABC):
             self.algorithm.prepare(self.state, x, self._replica, self.round - self.first_round)
 
     def note_write(self, *, is_load: bool = False) -> None:
-        """Keep older models that are still under way from undoing a load of new weights."""
+        """Record a write to the parameters, so that older models in transit cannot undo a load."""
         if self._counts_as_load(is_load) and self.net is not None and self._is_exchanging:
             self.net.forget_older_models(None if is_load else self._replica.written_entries())
             if now := self.round - self.first_round:
                 self.algorithm.after_load(self.state, self._x, now)
 
     def synchronized(self) -> AbstractContextManager[None]:
-        """A context in which all ranks are at the same point, as they always are here."""
+        """Return a context in which all ranks are at the same point. A no-op if synchronous."""
         return nullcontext()
 
     def restarting(self) -> AbstractContextManager[None]:
-        """The context for a `restart`."""
+        """Return the context in which to call `restart`."""
         return self.synchronized()
 
     def close(self) -> None:
@@ -218,12 +222,12 @@ class Runtime(ABC):
             self.net.context.drain()
 
     def free_scratch(self) -> None:  # noqa: B027
-        """Give back the memory that only a step needs, before a mean model takes its own."""
+        """Free the memory that only a step needs, before the mean model is allocated."""
 
     def has_settled_buffers(self) -> bool:
-        """Whether this rank's buffers should count in a mean. Every rank calls it.
+        """Return whether to include this rank's buffers in a mean. All ranks must call it.
 
-        Without the model no buffers are handed over, so those of a recent joiner are still off.
+        If the wrapper lacks the model, a joiner gets no buffers, so its own are wrong at first.
         """
         if not isinstance(network := self.communicator, OpenNetwork):
             return True
@@ -232,27 +236,30 @@ class Runtime(ABC):
         return age >= min(0.9 * int(oldest), _SETTLED_AGE)
 
     def common_model(self) -> Flat | None:
-        """The model that the nodes share without sending it, if the algorithm keeps one."""
-        state = self.state  # The rounds' thread may drop it at any time.
+        """Return the shared model, if the algorithm keeps one."""
+        state = self.state  # Read it once, since the background thread may drop it at any time.
         return None if state is None else self.algorithm.common_model(state, self._x)
 
     def with_whole_model(self, find: Callable[[Flat], Flat | None], own: Flat) -> Flat | None:
-        """What `find` makes of the node's model, of which `own` is this rank's part."""
+        """Apply `find` to the node's whole model, and return this rank's part of the result.
+
+        `own` is this rank's part of the model.
+        """
         return find(own)
 
     def is_on_its_own(self) -> bool:
-        """Whether the other nodes train on, and so take part in no collective."""
+        """Return whether the other nodes keep training, and so would not join a collective."""
         return False
 
     def note_model_taken(self) -> None:  # noqa: B027
-        """The user has entered `averaged`."""
+        """Record that the user has entered `averaged`."""
 
     def accept_write(self) -> None:
-        """The parameters now hold the mean model, and that is neither an update nor a load."""
+        """Accept that the parameters now hold the mean model, as neither an update nor a load."""
         raise NotImplementedError
 
     def exchange_state(self) -> dict[str, Any] | None:
-        """What a checkpoint needs for the exchange to go on, if it can."""
+        """Return the exchange's state for a checkpoint, or None if it cannot be resumed."""
         return self.net.state_dict() if self.net else None
 
     @property
@@ -266,7 +273,7 @@ class Runtime(ABC):
         return is_load
 
     def _begin(self, replica: Replica, context: Context) -> None:
-        self.net = self.state = None  # The old state's memory is not needed beside the new one's.
+        self.net = self.state = None  # Free the old state before allocating the new one.
         self._replica, self._x, self.first_round = replica, replica.read(), self.round
         net = Net(context, self.options, self.round, self.topology.size)
         net.slots, net.loading, self.saved = replica.slots(), self.saved, None

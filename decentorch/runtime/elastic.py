@@ -1,4 +1,4 @@
-"""An open network: each view runs the algorithm afresh, on those present."""
+"""The runtime for an open network. The exchange restarts in each view (each set of members)."""
 
 import logging
 from contextlib import suppress
@@ -18,17 +18,18 @@ from decentorch.runtime.base import Replica, Runtime
 from decentorch.runtime.planning import plan_among
 from decentorch.topology.families import complete
 
-# The bound for about 32,000 parameters. With Adam's state, they cross 10 Mbit/s in 0.3 s.
+# A state snapshot up to this size is small: that is `most_snapshot_bytes` for about 32,000
+# parameters. With Adam's state, they take 0.3 s at 10 Mbit/s.
 _SMALL_STATE_BYTES = 2**22
 
 
 class ElasticRuntime(Runtime):
-    """A round that a change cuts short is undone, so nothing is half counted."""
+    """Runs an algorithm as members come and go. A step that a change interrupts is rolled back."""
 
     _links: MemberLinks | None = None
-    # The parameters at the start of the round, or else the model that all then shared.
+    # The rollback point: the shared model at the start of the step, or else the parameters.
     _before: Flat | None = None
-    # Whether the round has jumped, and the lr schedulers have not followed yet.
+    # Whether the step count has jumped, and the lr schedulers have not followed yet.
     _is_out_of_phase = False
     # Whether the parameters have been replaced since the algorithm's state last saw them.
     _is_state_stale = False
@@ -64,9 +65,9 @@ class ElasticRuntime(Runtime):
     def step(self) -> None:
         run = self._run
         with run.stepping(self.round) as (view, links):
-            if self._take_snapshot():  # The step's gradient belongs to the model before.
+            if self._take_snapshot():  # Skip the step: its gradient is of the replaced model.
                 return
-            # Those that were behind at the change have to let their rounds pass.
+            # A node that was behind at the change skips the steps before the new view's first.
             if self.round >= view.start[0] and self._enter(links):
                 start = self.common_model() or self._x
                 if self._before is None:
@@ -108,7 +109,7 @@ class ElasticRuntime(Runtime):
         return super()._is_exchanging and not (self._links and self._links.is_cut)
 
     def _enter(self, links: MemberLinks) -> bool:
-        """Begin this view's exchange, unless that is done. Returns whether it can train."""
+        """Begin this view's exchange if it has not begun, and return whether the node can train."""
         if links is not self._links:
             if (common := self.common_model()) is not None:  # So that all begin with equal models.
                 self._replica.read().copy_(common)
@@ -147,7 +148,10 @@ class ElasticRuntime(Runtime):
         return Context(group, topology.starting_at(self.round), weights, self.stats)
 
     def _bring_into_phase(self, links: MemberLinks, group: ViewGroup) -> None:
-        """Only here are all members in the same step, so that their schedulers should be equal."""
+        """Broadcast the lr schedulers' state to the members whose step count has jumped.
+
+        Only at the start of a view are all members at the same step. All of them must call it.
+        """
         members = links.members
         flags = [self._is_out_of_phase and member == links.own for member in members]
         group.all_reduce(
@@ -177,6 +181,7 @@ class ElasticRuntime(Runtime):
         return Snapshot(header | {"round": self.round}, tensors)
 
     def _take_snapshot(self) -> bool:
+        """Load a state snapshot from a peer if one has arrived, and return whether one had."""
         if (snapshot := self._run.states.take_received()) is None:
             return False
         with misfit_reported():

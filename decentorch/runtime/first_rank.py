@@ -1,4 +1,4 @@
-"""A machine with several ranks, of which the first runs another runtime for all."""
+"""The runtime for a machine with several ranks, whose first rank communicates for all of them."""
 
 import sys
 from abc import ABC, abstractmethod
@@ -21,7 +21,7 @@ _SAME_PARAMETERS = (
 
 
 class MachineModel(ABC):
-    """A model on all ranks of a machine. They call its methods together.
+    """A model that spans a machine's ranks. All of them must call its methods.
 
     Attributes:
         whole: On the first rank, the replica that its runtime works on.
@@ -35,11 +35,11 @@ class MachineModel(ABC):
 
     @abstractmethod
     def part_of(self, model: Flat | None) -> Flat:
-        """This rank's part of a whole model that the first rank has."""
+        """Return this rank's part of `model`, a whole model that the first rank holds."""
 
 
 class MachineRuntime(Runtime):
-    """Every rank makes each call, and then knows what the first rank knows."""
+    """Runs `first` on the first rank and broadcasts the results. All ranks must make each call."""
 
     def __init__(self, first: Runtime, model_of: Callable[[Any], MachineModel]) -> None:
         super().__init__(first.algorithm, first.options, first.communicator, first.topology, "")
@@ -48,7 +48,7 @@ class MachineRuntime(Runtime):
         self._network, self._first, self.stats = self.communicator, first, first.stats
         self.is_asynchronous = first.is_asynchronous
         self._mean_round, self._is_awaited = 0, False
-        # What `note_write` was told since the last step.
+        # The `is_load` of the writes since the last step, or None if there were none.
         self._is_load: bool | None = None
 
     @property
@@ -138,14 +138,14 @@ class MachineRuntime(Runtime):
             self._first.free_scratch()
 
     def drain(self) -> None:
-        """A rank may call it alone, so the others could be waiting under NCCL's watchdog."""
+        """Do nothing: one rank may call it alone, while the others wait under NCCL's watchdog."""
 
     def drop_exchange(self, replica: Replica) -> None:
         self._first.drop_exchange(replica)
         del self._model, self._replica
 
     def close(self) -> None:
-        """The first rank may still owe the network a round or a state, and the others wait."""
+        """Close on the first rank, which may still have to send, while the other ranks wait."""
         machine = self._network.machine
         if machine and machine.can_meet and not _exits.is_failure(sys.exception()):
             machine.decide("closing the optimizer", self._first.close)
@@ -153,6 +153,7 @@ class MachineRuntime(Runtime):
             self._first.close()
 
     def _decide(self, activity: str, work: Callable[[], _Result]) -> _Result:
+        """Run `work` on the first rank, and broadcast its result, the step count and the stats."""
         first = self._first
 
         def work_and_report() -> tuple[_Result, int, int, bool, dict[str, Any]]:

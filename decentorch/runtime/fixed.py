@@ -1,4 +1,4 @@
-"""A network whose processes all stay. Nodes may still be absent, as the topology's churn says."""
+"""The runtime for a fixed set of processes. The topology's churn may still make nodes absent."""
 
 import warnings
 

@@ -1,6 +1,6 @@
-"""Asynchronous rounds in which a machine's say, and the run's step, follow its examples.
+"""The asynchronous runtime that weights updates, and counts the run's steps, by examples.
 
-The machines then never meet by themselves: each evaluates and saves while the others train on.
+Machines never synchronize implicitly: each evaluates and saves while the others keep training.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from decentorch.runtime.shadow import Shadow
 
 
 class _SharedPace(Pace):
-    """A step is `share` of one of the run's steps, and has that much say, however fast it is."""
+    """Weights each step by `share`, its fraction of a run's step, whatever the machine's speed."""
 
     share = 1.0
 
@@ -25,7 +25,7 @@ class _SharedPace(Pace):
         self.weight = self._progress_a_step = self.share * size
 
     def round_after_step(self, round: int) -> int:
-        """`mean_round`, and what this node has done that it does not have yet."""
+        """Return the run's step: `mean_round`, plus this node's progress that it lacks so far."""
         own = (self._in_count + self.steps[0]) * self.share
         return max(round, int(self.mean_round + own + 1e-6))
 
@@ -33,7 +33,7 @@ class _SharedPace(Pace):
 
 
 class _OwnSchedules(Shadow):
-    """Each machine's lr schedule follows the run's progress, so it takes none from a peer."""
+    """A `Shadow` that takes no lr schedule from a peer, since schedules follow the run's step."""
 
     def catch_up(self) -> None:
         if self.received is not None:
@@ -47,7 +47,7 @@ class _OwnSchedules(Shadow):
 
 
 class FollowingRuntime(AsynchronousRuntime):
-    """It meets the others in `enter`, and from then on its rounds pause only in `synchronized`."""
+    """Joins the run in `enter`, and from then on pauses communication only in `synchronized`."""
 
     _pace: _SharedPace
     _pace_class, _shadow_class = _SharedPace, _OwnSchedules
@@ -66,7 +66,7 @@ class FollowingRuntime(AsynchronousRuntime):
         self._most_idle_seconds = network.timeout
         self._meet()
         self._has_just_joined = self.round != own
-        self._run_in_background()  # The first step may be a long way off, or under way.
+        self._run_in_background()  # Start now: the first step may be far off, or already running.
 
     @contextmanager
     def synchronized(self) -> Iterator[None]:

@@ -11,11 +11,11 @@ from decentorch.runtime.base import Layer
 
 class _State(NamedTuple):
     own: Any
-    on_host: Flat | None  # None if the model is there anyway.
+    on_host: Flat | None  # None if the model is already in host memory.
 
 
 class _FromHost:
-    """Stands in for a `Local`. The device has to hold only the gradient that it is given."""
+    """A proxy of `Local` for a host copy. Only the gradient takes extra memory on the device."""
 
     def __init__(self, local: Local, x: Flat, on_host: Flat) -> None:
         self._local, self._x, self._on_host = local, x, on_host
@@ -40,7 +40,7 @@ class _FromHost:
 
 @dataclass(frozen=True)
 class Offloaded(Layer):
-    """Another algorithm, whose state then lies in host memory too."""
+    """Wraps an algorithm, so that it runs and keeps its state in host memory."""
 
     def init(self, x: Flat, net: Net) -> _State:
         on_host = x.on_host()

@@ -1,4 +1,4 @@
-"""How fast each node steps, and which nodes wait for the others."""
+"""Tracking of each node's step rate (its pace), and of which nodes wait for the others."""
 
 import time
 from collections import deque
@@ -16,14 +16,15 @@ from decentorch.mixing.flat import Flat, Scale, as_scale
 from decentorch.mixing.net import Net
 from decentorch.runtime.base import Layer
 
-# The rounds over which paces are measured, and the fewest that are trusted.
+# The communication rounds over which paces are measured, and the fewest that give a valid pace.
+# More rounds give steadier weights, but follow a change later.
 _WINDOW, _SETTLED = 256, 16
 # The fewest steps that show a node's pace, and the steps that it must miss to count as paused.
 _FEWEST_STEPS, _MISSED_STEPS = 4, 16
 
 
 class _Speeds:
-    """Each node's steps for each count, since its last pause.
+    """Each node's mean number of steps per all-gather, since its last pause.
 
     A pause taken for slowness would multiply the node's steps when it is back at its full pace.
     """
@@ -31,8 +32,8 @@ class _Speeds:
     def __init__(self, size: int, rounds: int) -> None:
         self._window, self._settled = _WINDOW // rounds, -(-_SETTLED // rounds)
         self._steps = np.zeros((0, size))
-        # For each node, the counts over which it is measured, those since its last step, and the
-        # most that have passed without one.
+        # For each node, in all-gathers: the length of its measurement, the time since its last
+        # step, and its longest gap without a step.
         self._span, self._silence, self._longest = np.zeros((3, size))
 
     def add(self, steps: np.ndarray) -> None:
@@ -47,7 +48,7 @@ class _Speeds:
         self._steps[:, has_paused], self._span[has_paused] = 0, self._window
 
     def known(self) -> np.ndarray:
-        """It is 0 for a node that has paused, or is not yet measured."""
+        """Return each node's pace, or 0 for a node that has paused or is not yet measured."""
         totals, lately = self._steps.sum(0), self._steps[-self._settled :].sum(0)
         # A node that has clearly sped up must not keep its weight for a whole window.
         speeds = np.maximum(totals / self._span.clip(min=1), (lately - 2) / (1.5 * self._settled))
@@ -55,16 +56,17 @@ class _Speeds:
 
 
 class Pace:
-    """What the last count has told. All nodes learn the same count, in the same round.
+    """All nodes' progress, from the last all-gather. All get it in the same communication round.
 
     Attributes:
-        steps: The steps of each local node that no count has taken in yet.
+        steps: The steps of each local node that have not been reported yet.
         mean_round: The mean number of steps that the nodes have taken.
-        weight: The mean pace over each local node's own, which makes all nodes' data count alike.
+        weight: Mean pace / own pace for each local node, which weights all nodes' data equally.
             Nodes that pause or wait are left out of that mean, and have a weight of 1.
         step_seconds: The time that the fastest node takes for a step.
-        is_waiting: Whether this process waits for the others; `waiting`, the same for each node.
-        is_idle: Whether the count found no new step at all.
+        is_waiting: Whether this process waits for the others.
+        waiting: The same flag for each node.
+        is_idle: Whether the last all-gather found no new step at all.
     """
 
     def __init__(self, rows: int) -> None:
@@ -73,7 +75,7 @@ class Pace:
         self.forget(1)
 
     def forget(self, size: int) -> None:
-        """Other nodes take part from now on, and are this many."""
+        """Reset the measurements after a membership change that leaves `size` nodes."""
         self._in_count, self._progress_a_step = 0.0, 1.0
         self.weight: Scale = 1.0
         self.waiting, self.is_idle = np.zeros(1, dtype=bool), False
@@ -89,12 +91,12 @@ class Pace:
         return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
     def learn(self, reports: Tensor, nodes: range, rounds: int) -> None:
-        """`reports` has every node's, and took this many rounds to gather."""
+        """Update from all nodes' `reports`, whose all-gather took `rounds` communication rounds."""
         steps, progress, mean_rounds, waiting = reports.numpy().T.copy()
         self.mean_round, self._in_count = mean_rounds.max() + progress.mean(), 0.0
         self.waiting, self.is_idle = waiting > 0, not steps.any()
         self._speeds = self._speeds or _Speeds(len(steps), rounds)
-        if not self.waiting.any():  # Those that wait are not slow.
+        if not self.waiting.any():  # Do not mistake waiting nodes for slow ones.
             self._speeds.add(steps)
             self._time(steps, rounds)
         self._weigh(nodes)
@@ -115,7 +117,7 @@ class Pace:
 
 
 class _Count:
-    """An all-gather beside the rounds, which doubles what each node knows in every one of them."""
+    """An all-gather of step counts by recursive doubling, at one hop per communication round."""
 
     def __init__(self, pace: Pace, network: Communicator, lock: Any) -> None:
         self._pace, self._nodes, self._lock = pace, network.nodes, lock
@@ -149,7 +151,7 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class Counted(Layer):
-    """Another algorithm, whose rounds also carry the count for `pace`."""
+    """Wraps an algorithm, so that its communication rounds also all-gather the steps for `pace`."""
 
     pace: Pace = field(compare=False)
     lock: Any = field(compare=False)

@@ -1,4 +1,4 @@
-"""Simulated nodes that step at different paces, and share a model that takes any of their steps."""
+"""The runtime for simulated nodes that step at different rates and keep a shared model."""
 
 import numpy as np
 import torch
@@ -9,7 +9,7 @@ from decentorch.runtime.fixed import FixedRuntime
 
 
 def resting_nodes(network: Communicator, round: int) -> Tensor | None:
-    """Flag the simulated nodes for which no step ends in this round."""
+    """Flag the simulated nodes that finish no step in this communication round."""
     if network.paces is None:
         return None
     done = np.floor(np.outer([round, round + 1], network.paces) + 1e-9)
@@ -17,7 +17,7 @@ def resting_nodes(network: Communicator, round: int) -> Tensor | None:
 
 
 class PacedRuntime(FixedRuntime):
-    """Each call of `step` is one round, in which the nodes that are not due only take packets."""
+    """Runs one communication round per `step`. Nodes that are not due only receive packets."""
 
     is_asynchronous = True
 

@@ -1,4 +1,4 @@
-"""Which options an algorithm takes, and its plan for the nodes that are present."""
+"""Checks of an algorithm's options, and its plan for the nodes that are present."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -65,7 +65,7 @@ def plan_for(algorithm: Algorithm, options: Options, topology: Topology) -> Plan
 def plan_among(
     algorithm: Algorithm, options: Options, topology: Topology, nodes: Sequence[int]
 ) -> Plan:
-    """For these nodes, renumbered from 0, on the usable links that are closest to the original."""
+    """Plan for `nodes`, renumbered from 0, on the usable topology closest to the original."""
     for candidate in stand_ins(topology, nodes):
         try:
             return plan_for(algorithm, options, candidate)

@@ -1,4 +1,4 @@
-"""The copy of the model on which asynchronous rounds run."""
+"""The copy of the model on which asynchronous communication rounds run."""
 
 import threading
 from typing import Any
@@ -15,12 +15,12 @@ from decentorch.topology.links import Mask
 
 
 class Shadow(Replica):
-    """To an algorithm it is plain SGD with an lr of 1, whose gradient is minus the node's updates.
+    """A model copy that acts as plain SGD with lr = 1, whose gradient is minus the node's updates.
 
-    The thread that trains gives it those with `exchange`, and gets the mixed model in return.
+    The training thread passes its updates in with `exchange`, and gets the mixed model in return.
 
     Attributes:
-        is_ready: Whether a round has ended that took in all that `exchange` has given.
+        is_ready: Whether a finished communication round has mixed in all updates from `exchange`.
         received: A peer's state that the real model has yet to take over.
         stepping: Held while the inner optimizer steps. Take it before the lock, never after.
     """
@@ -33,23 +33,24 @@ class Shadow(Replica):
         self.stepping = threading.Lock()
 
     def reset(self) -> Flat:
-        """Become the real model. Returns a copy of that, from which its updates will count."""
+        """Copy the real model, and return the baseline from which its updates are measured."""
         x = self._real.read()
         self._seen, self._on_device = x.clone(), x.precise_zeros()
         self._x, self._mixed = self._staged(x).copy_(x), self._staged(x).copy_(x)
         is_beside = all(a.device == b.device for a, b in zip(x, self._x, strict=True))
         self._given = self._on_device if is_beside else self._staged(x)
-        self._weight: Scale | None = None  # On `_given`, until a round has taken that.
+        self._weight: Scale | None = None  # The weight of `_given`, or None once it is consumed.
         self._is_loaded, self.is_ready = False, True
         return self._seen
 
-    # For the thread that trains.
+    # Methods for the training thread.
 
     def step_real(self) -> None:
-        """It holds `stepping`. The others hold the lock."""
+        """Step the inner optimizer. Hold `stepping` for this, and the lock for the next four."""
         self._real.descend()
 
     def exchange(self, x: Flat, resting: Tensor | None) -> None:
+        """Hand over the updates since the last call, and set `x` to the mixed model plus them."""
         weight = self._pace.weight
         given = self._on_device.copy_(self._seen).add_(x, -1)
         if self._given is not given:
@@ -62,12 +63,12 @@ class Shadow(Replica):
         self._weight, self.is_ready = weight, False
 
     def load(self, x: Flat) -> None:
-        """The real model has been given new weights, which replace all that came before."""
+        """Take the weights just loaded into the real model, and drop all pending updates."""
         self._mixed.copy_(self._seen.copy_(x))
         self._weight, self._is_loaded, self.is_ready = None, True, False
 
     def accept(self, x: Flat) -> None:
-        """The real model's updates count from these values."""
+        """Make `x` the baseline from which the real model's updates are measured."""
         self._seen.copy_(x)
 
     def catch_up(self) -> None:
@@ -76,7 +77,7 @@ class Shadow(Replica):
             self._seen.copy_(self._real.read())
             self.received = None
 
-    # For the rounds.
+    # Methods for the communication thread.
 
     @property
     def has_update(self) -> bool:
@@ -116,7 +117,7 @@ class Shadow(Replica):
             return
         with self._lock:
             weight, self._weight = self._weight, None
-        if weight is not None:  # Nothing writes to it before this round has ended.
+        if weight is not None:  # Nothing writes to `_given` until this communication round ends.
             self._x.add_(self._given, -scale * weight)
 
     def slots(self) -> list[Slot]:
@@ -136,7 +137,8 @@ class Shadow(Replica):
                 self._lock.notify_all()
 
     def snapshot(self) -> Snapshot:
-        with self.stepping, self._lock:  # The real model goes on while these copies are sent.
+        # Copy, since training continues while the snapshot is sent.
+        with self.stepping, self._lock:
             header, tensors = self.received or self._real.snapshot()
             copies = [each.detach().to("cpu", copy=True) for each in (*tensors, *self._x)]
             return Snapshot(header | {"mean_round": self._pace.mean_round}, copies)
@@ -158,7 +160,7 @@ class Shadow(Replica):
     def follow_schedules(self, theirs: dict[str, Any]) -> None:
         self._real.follow_schedules(theirs)
 
-    # The real model's guard and layout have seen to these.
+    # No-ops: the real model's replica handles skipped steps and the layout.
 
     def rest(self, nodes: Tensor | None) -> None: ...
 
@@ -177,6 +179,6 @@ class Shadow(Replica):
     def begin_exchange(self, recent: Flat | None) -> None: ...
 
     def _staged(self, like: Flat) -> Flat:
-        """Zeros in at least float32, and not pinned: that would take up to twice the memory."""
+        """Return zeros in at least float32, unpinned because pinning may double their memory."""
         zeros = like.precise_zeros()
         return zeros.on_host() if self._on_host else zeros
