@@ -9,6 +9,10 @@ _Result = TypeVar("_Result")
 
 
 def cached(method: Callable[..., _Result], size: int) -> Callable[..., _Result]:
-    """`lru_cache` alone would make a cycle, and keep the object's buffers until a collection."""
+    """Return an LRU-cached version of a bound method that refers to its object weakly.
+
+    A plain `lru_cache` would make a reference cycle, which keeps the object's buffers alive until
+    the next garbage collection.
+    """
     weak: Any = weakref.WeakMethod(method)
     return lru_cache(size)(lambda *arguments: weak()(*arguments))

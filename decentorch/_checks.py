@@ -14,7 +14,7 @@ def check_count(name: str, value: object, *, least: int = 1) -> None:
 def check_number(
     name: str, value: object, *, zero_allowed: bool = True, most: float = math.inf
 ) -> None:
-    """Accept a finite number from 0 to `most`."""
+    """Raise `UsageError` unless `value` is a finite number from 0 to `most`."""
     number = float(value) if isinstance(value, Real) else math.nan
     if not (math.isfinite(number) and 0 <= number <= most and (zero_allowed or number > 0)):
         lower = "at least 0" if zero_allowed else "above 0"

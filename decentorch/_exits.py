@@ -1,4 +1,4 @@
-"""Whether this process is ending in failure, which Python does not tell its exit handlers."""
+"""Detect whether the process is exiting with a failure, which Python hides from exit handlers."""
 
 import builtins
 import inspect
@@ -13,18 +13,18 @@ _ending: list[SystemExit] = []
 
 
 class _Witness:
-    """Lives as long as a `SystemExit`, and so learns whether anything has caught that."""
+    """An object attached to a `SystemExit`, which records the exit code if nothing catches it."""
 
     def __init__(self, code: object) -> None:
         self._code = code
 
     def __del__(self) -> None:
-        if (frame := inspect.currentframe()) and frame.f_back is None:  # No script is running.
+        if (frame := inspect.currentframe()) and frame.f_back is None:  # The script has ended.
             _ending.append(SystemExit(self._code))
 
 
 def watch() -> None:
-    """From now on, note the code with which `sys.exit` or `exit` ends the script."""
+    """Patch `sys.exit` and `exit` to record the code with which they end the script."""
     for module in sys, builtins:
         if (call := getattr(module, "exit", None)) and not hasattr(call, "__wrapped__"):
             vars(module)["exit"] = _noting(call)
@@ -35,7 +35,11 @@ def is_failure(error: BaseException | None) -> bool:
 
 
 def error_at_exit() -> BaseException | None:
-    """A child of multiprocessing exits while its error passes; a script, once it is printed."""
+    """Return the exception that is ending this process, if any.
+
+    A multiprocessing child runs its exit handlers while the exception propagates. A script runs
+    them after the traceback is printed, when the exception is in `sys.last_value`.
+    """
     return sys.exception() or getattr(sys, "last_value", None) or next(iter(_ending), None)
 
 
@@ -52,5 +56,5 @@ def _noting(call: Callable[..., Any]) -> Callable[..., Any]:
     return noted
 
 
-if "RANK" in os.environ:  # `sys.exit(main())` picks its function before anything is wrapped.
+if "RANK" in os.environ:  # Patch now: `sys.exit(main())` looks up `exit` before `main` runs.
     watch()

@@ -9,12 +9,15 @@ from torch import Tensor
 
 
 def keys(**attributes: str) -> Mapping[str, str]:
-    """Each key is part of the checkpoint format. The attribute that it names may be renamed."""
+    """Return a map from checkpoint keys to attribute names.
+
+    The keys are part of the checkpoint format and must stay. The attributes may be renamed.
+    """
     return attributes
 
 
 class Stateful:
-    """Saves the attributes that `saved` lists."""
+    """A base class whose `state_dict` holds the attributes listed in `saved`."""
 
     saved: ClassVar[Mapping[str, str]] = keys()
 
@@ -22,13 +25,13 @@ class Stateful:
         return {key: export(getattr(self, name)) for key, name in self.saved.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Called on an object that was built alike, and has not been used yet."""
+        """Load `state` into an unused object that was constructed like the one that saved it."""
         for key, name in self.saved.items():
             setattr(self, name, restore(getattr(self, name), state[key]))
 
 
 def export(value: Any) -> Any:
-    """A copy that `torch.load` takes with `weights_only=True`. It takes no memory on a GPU."""
+    """Return a copy on the CPU that `torch.load` accepts with `weights_only=True`."""
     if isinstance(value, Stateful):
         return value.state_dict()
     if isinstance(value, Tensor):
@@ -43,7 +46,7 @@ def export(value: Any) -> Any:
 
 
 def restore(current: Any, saved: Any) -> Any:
-    """Tensors are overwritten in place, because others may hold views of them."""
+    """Return `saved` in the form of `current`. Tensors are copied in place to keep views valid."""
     if isinstance(current, Stateful):
         current.load_state_dict(saved)
         return current

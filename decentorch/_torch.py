@@ -1,6 +1,6 @@
-"""Every use of a name that torch keeps private, so that a new release breaks this file alone.
+"""All uses of torch's private API, so that a new torch release can break only this file.
 
-Where a name is missing, its function does without it if that is safe, and else says so.
+If a private name is missing, its function falls back where that is safe, and raises otherwise.
 """
 
 import inspect
@@ -33,7 +33,7 @@ def _unsupported(name: str) -> DecentorchError:
 
 
 def set_up_hooks(optimizer: Optimizer) -> None:
-    """Unlike `Optimizer.__init__`, this makes the hook tables without making parameter groups."""
+    """Create the optimizer's hook tables without `__init__`, which also makes parameter groups."""
     Optimizer.__setstate__(optimizer, {})
 
 
@@ -41,11 +41,11 @@ def has_step_hooks(optimizer: Optimizer) -> bool:
     try:
         return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
     except AttributeError:
-        return True  # torch's own layer for hooks is slower, but always right.
+        return True  # Assume there are hooks: torch's wrapper is slower, but always correct.
 
 
 def hooks(optimizer: Optimizer, kind: HookKind) -> list[Callable[..., Any]]:
-    """What `register_<kind>_hook` has been given, in the order to call it."""
+    """Return the hooks registered with `register_<kind>_hook`, in calling order."""
     name = f"_optimizer_{kind}_hooks"
     if (table := getattr(optimizer, name, None)) is None:
         raise _unsupported(f"Optimizer.{name}")
@@ -53,12 +53,12 @@ def hooks(optimizer: Optimizer, kind: HookKind) -> list[Callable[..., Any]]:
 
 
 def mark_stepped(optimizer: Optimizer) -> None:
-    """Keep a scheduler from warning that it was stepped before an optimizer that skipped."""
+    """Mark a skipped step as taken, so that an LR scheduler does not warn about the call order."""
     optimizer._opt_called = True  # type: ignore[attr-defined]
 
 
 def versions(tensors: Sequence[Tensor]) -> list[int]:
-    """Counters that go up with each write in place, unless it goes through `.data`."""
+    """Return the tensors' version counters, which count in-place writes except through `.data`."""
     try:
         return [tensor._version for tensor in tensors]
     except AttributeError:
@@ -66,17 +66,17 @@ def versions(tensors: Sequence[Tensor]) -> list[int]:
 
 
 def local(tensor: Tensor) -> Tensor:
-    """This rank's shard of a DTensor, or else the tensor itself. FSDP may replace a shard."""
+    """Return a DTensor's local shard, or a plain tensor itself. FSDP may replace the shard."""
     return getattr(tensor, "_local_tensor", tensor)
 
 
 def is_composite(tensor: Tensor) -> bool:
-    """Whether it only stands for tensors inside it, as one that torchao has quantized does."""
+    """Return whether this is a wrapper subclass other than DTensor, as torchao's tensors are."""
     return hasattr(type(tensor), "__tensor_flatten__") and local(tensor) is tensor
 
 
 def plain_parts(tensor: Any) -> list[Tensor]:
-    """The tensor itself, or else those that a composite one stands for."""
+    """Return the plain tensors inside a wrapper subclass, or `[tensor]` for any other tensor."""
     if not is_composite(tensor):
         return [tensor]
     inside = (getattr(tensor, name) for name in tensor.__tensor_flatten__()[0])
@@ -88,14 +88,17 @@ def is_persistent(module: torch.nn.Module, buffer: str) -> bool:
 
 
 def as_shard_of(like: Any, shard: Tensor) -> Tensor:
-    """The inverse of `local`. `DTensor.from_local` would move an offloaded shard to the GPU."""
+    """Wrap `shard` in a DTensor with the layout of `like`. This is the inverse of `local`.
+
+    `DTensor.from_local` is not used, because it would move an offloaded shard to the GPU.
+    """
     if local(like) is like:
         return shard
     return type(like)(shard, like._spec, requires_grad=False)
 
 
 def resharders(tensors: Iterable[Tensor]) -> list[Callable[[], None]]:
-    """For each unit of FSDP with any of these, the call that drops its gathered copy of them."""
+    """Return the `reshard` method of each FSDP module that owns one of `tensors`."""
     if not (sharded := {each for each in tensors if hasattr(each, "device_mesh")}):
         return []
     if any(local(each) is each for each in sharded):
@@ -120,7 +123,7 @@ def is_flattened_by_fsdp1(parameter: Tensor) -> bool:
 
 
 def never_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """`torch.compiler.disable`, without the seconds that it takes to import the compiler."""
+    """Apply `torch.compiler.disable` lazily, because importing the compiler takes seconds."""
     disable: Any = getattr(torch, "_disable_dynamo", torch.compiler.disable)
     return disable(function)
 
@@ -130,7 +133,10 @@ is_profiling: Callable[[], bool] = getattr(torch.autograd, "_profiler_enabled", 
 
 @contextmanager
 def unprofiled() -> Iterator[None]:
-    """A gloo transfer that starts under torch's profiler and outlives it crashes the process."""
+    """Hide the enclosed calls from torch's profiler.
+
+    A gloo transfer that starts under the profiler and outlives it crashes the process.
+    """
     if not is_profiling():
         yield
         return
@@ -144,7 +150,7 @@ def unprofiled() -> Iterator[None]:
 
 
 def _backend_options(group: dist.ProcessGroup, device: torch.device | None) -> Any:
-    """None where the backend has no timeout, or torch keeps it elsewhere."""
+    """Return the backend's options, or None if they cannot be found or hold no timeout."""
     try:
         options: Any = group._get_backend(device or group._device_types[0]).options
     except AttributeError:
@@ -161,7 +167,7 @@ def timeout_of(group: dist.ProcessGroup) -> timedelta | None:
 def group_timeout(
     group: dist.ProcessGroup, device: torch.device, timeout: timedelta
 ) -> Iterator[None]:
-    """Give the calls that start inside another timeout. Failing that, the group's own holds."""
+    """Override the group's timeout for calls started in this context, if the backend allows it."""
     if (options := _backend_options(group, device)) is None:
         yield
         return
@@ -175,13 +181,13 @@ def group_timeout(
 def new_named_group(
     ranks: list[int], name: str, backend: str, timeout: timedelta
 ) -> dist.ProcessGroup:
-    """A group that only its members make, which changes nothing for the other ranks.
+    """Create a process group among `ranks`. Only they call it, and other ranks are unaffected.
 
-    `new_group(use_local_synchronization=True)` cannot do that: it derives the name from counts
-    that differ between ranks, and after `device_id=` it waits for the whole world.
+    `new_group(use_local_synchronization=True)` cannot do that: it derives the group's name from
+    counters that differ between ranks, and after `device_id=` it waits for the whole world.
     """
     world: Any = dist.group.WORLD
-    # With a bound device, torch would split the world's NCCL communicator, which takes all ranks.
+    # With a bound device, torch would split the world's NCCL communicator, which needs all ranks.
     bound, world.bound_device_id = world.bound_device_id, None
     try:
         group, _ = c10d._new_process_group_helper(
@@ -235,7 +241,7 @@ def redirect_groups(
 
 
 def wrap_optimizer_steps(wrap: Callable[[Any], Any]) -> None:
-    """Put `wrap` around the `step` of every optimizer class that is first used from now on."""
+    """Apply `wrap` to the `step` of every optimizer class that is first used after this call."""
     add_hooks = Optimizer.profile_hook_step
 
     def add_hooks_and_wrap(step: Any) -> Any:
@@ -251,7 +257,7 @@ def has_wrapped_step(optimizer: object) -> bool:
 
 
 def abort(group: dist.ProcessGroup) -> None:
-    """Stop a group without waiting for its other ranks; all groups, if it is the world."""
+    """Abort a group without waiting for its other ranks. Aborting the world aborts all groups."""
     if hasattr(c10d, "_abort_process_group"):
         c10d._abort_process_group(group)
     else:

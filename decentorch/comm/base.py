@@ -1,4 +1,4 @@
-"""What an algorithm may ask of a network, whether that is real ranks or the simulator.
+"""The interface between an algorithm and the network, be that real ranks or the simulator.
 
 Every tensor here has the shape (local nodes, d): one row on a rank, n rows in the simulator.
 """
@@ -28,7 +28,8 @@ from decentorch.topology.weights import Kind
 Reduction = Literal["sum", "max"]
 
 WHOLE_MODEL = "the whole model"
-# The entries of one collective that may cross a slow link.
+# Large collectives are split into pieces of this many elements, so that each piece can finish
+# within the timeout on a slow link. Smaller pieces need more calls.
 PIECE = 2**22
 
 
@@ -45,18 +46,19 @@ class Communicator(ABC):
     nodes: range
     # Whether users' tensors have a leading axis of nodes.
     stacked: bool
-    # Whether ranks may leave and join, so that none can count on a particular other one.
+    # Whether ranks may leave and join, so that no rank can rely on a particular peer.
     is_open = False
-    # For simulated nodes that run asynchronously: the steps that each takes in a round.
+    # For asynchronous simulated nodes: the fraction of the `step` calls in which each one steps.
     paces: Floats | None = None
-    # If a node has several ranks: those of this one. `shards` is the same, if they split its model.
+    # The communicator among this node's ranks, if it has several. `shards` is the same object if
+    # those ranks shard the model, and None if they hold copies of it.
     within: Communicator | None = None
     shards: Communicator | None = None
-    # Their numbers in the world.
+    # The global ranks of this node.
     node_ranks: Sequence[int] = ()
-    # Whether nodes step at their own pace, with a say that follows their examples.
+    # Whether nodes step at their own pace, with each update weighted by its batch size.
     follows_examples = False
-    # Whether each node holds different data, and counts by their size.
+    # Whether each node holds different data, and is weighted by the size of its data.
     has_own_data = False
 
     @property
@@ -71,22 +73,22 @@ class Communicator(ABC):
 
     @property
     def timeout(self) -> float:
-        """The seconds for which it waits for another process."""
+        """The seconds to wait for another process."""
         return math.inf
 
     @property
     def is_alone(self) -> bool:
-        """Whether the network is one node, and will stay so."""
+        """Whether the network has a single node, and no other can join."""
         return self.size == 1
 
     @property
     def is_first_in_node(self) -> bool:
-        """Whether this process stands for its nodes. Of several ranks, only the first does."""
+        """Whether this process is the first, or the only, rank of its node."""
         return self.within is None or self.within.rank == 0
 
     @property
     def leads(self) -> bool:
-        """Whether it falls to this process to write what exists only once."""
+        """Whether this is the one process that writes the run's shared outputs."""
         return self.rank == 0 and self.is_first_in_node
 
     @property
@@ -96,11 +98,11 @@ class Communicator(ABC):
 
     @property
     def shard(self) -> str:
-        """Which part of its node this process holds."""
+        """A description of the part of its node's model that this process holds."""
         return f"shard {self.shards.rank} of {self.shards.size}" if self.shards else WHOLE_MODEL
 
     def on_any_shard(self, *flags: object) -> list[bool]:
-        """For each flag, whether any shard of this node has it set. All of them call it."""
+        """Return each flag's logical OR over this node's shards. All shards must call it."""
         votes = [bool(each) for each in flags]
         if self.shards is None:
             return votes
@@ -109,7 +111,7 @@ class Communicator(ABC):
         return shared[0].bool().tolist()
 
     def member(self, index: int) -> str:
-        """What errors call the process with this place in `gather_texts`."""
+        """Return the name, for error messages, of the process at `index` in `gather_texts`."""
         return f"rank {index}"
 
     def average_within_node(self, values: Tensor) -> None:
@@ -117,55 +119,58 @@ class Communicator(ABC):
         self.within.all_reduce(values.div_(self.within.size), "sum")
 
     def copy_within_node(self, values: Tensor) -> None:
-        """Where a node's ranks hold copies, give all of them the first one's values."""
+        """Broadcast `values` from the node's first rank, if its ranks hold copies of the model."""
         if self.within is not None and self.shares_gradients:
             self.within.broadcast(values)
 
     def for_plain_tensors(self) -> Communicator:
-        """Itself, if averaging can use it without a wrapper."""
+        """Return self, or raise if this network cannot average tensors without a wrapper."""
         return self
 
     def isolated(self) -> Communicator:
-        """The same network, with channels whose messages can meet no one else's."""
+        """Return a communicator on the same network whose channels no one else shares."""
         return self
 
     def in_background(self) -> Communicator:
-        """The same network, for a thread that sends tensors from the CPU."""
+        """Return a communicator on the same network for a thread that sends CPU tensors."""
         return self
 
     def close(self) -> None:  # noqa: B027
-        """Release what `isolated` has opened. Every rank calls it."""
+        """Release what `isolated` has opened. All ranks must call it."""
 
     def shares_peers(self, group: object) -> bool:
-        """Whether a torch process group holds another of this network's ranks."""
+        """Return whether the torch process group `group` holds another rank of this network."""
         return False
 
     @abstractmethod
     def channel(self, topology: Topology, kind: Kind, like: Tensor, stats: Stats) -> Channel:
-        """Open a channel for tensors such as `like`. Every rank calls it, in the same order."""
+        """Open a channel for tensors such as `like`. All ranks must call it, in the same order."""
 
     @abstractmethod
     def router(self, like: Tensor, stats: Stats) -> Router:
-        """The same, for messages that differ by link and are on the device of `like`."""
+        """Open a router, for messages that differ by link and are on the device of `like`.
+
+        All ranks must call it, in the same order.
+        """
 
     @abstractmethod
     def all_reduce(self, values: Tensor, reduction: Reduction, stats: Stats | None = None) -> None:
-        """Replace each row with the reduction over all nodes."""
+        """Replace each row with the reduction over all nodes. All ranks must call it."""
 
     @abstractmethod
     def broadcast(self, values: Tensor) -> None:
-        """Replace each row with node 0's."""
+        """Replace each row with node 0's. All ranks must call it."""
 
     @abstractmethod
     def gather_texts(self, texts: dict[str, str], activity: str) -> list[dict[str, str]]:
-        """Every process's `texts`, in rank order."""
+        """All-gather `texts`, and return them in rank order. All ranks must call it."""
 
     def identify_run(self) -> str:
-        """Random hexadecimal digits, the same on all processes of the run. All must call it."""
+        """Return a random hexadecimal ID that the whole run shares. All ranks must call it."""
         return self.gather_texts({"id": secrets.token_hex(8)}, "naming the run")[0]["id"]
 
     def rows_of(self, tensor: Tensor, what: str) -> Tensor:
-        """A user's tensor as (local nodes, d); a view where its layout allows."""
+        """Reshape a user's tensor to (local nodes, d), as a view if its layout allows."""
         if self.stacked and tensor.shape[:1] != (self.size,):
             raise UsageError(
                 f"In Simulator({self.size}), {what} needs a leading axis of {self.size} nodes, "
@@ -175,7 +180,10 @@ class Communicator(ABC):
         return tensor.detach().reshape(len(self.nodes), tensor.numel() // len(self.nodes))
 
     def mean(self, values: Tensor, among: Mask | None = None) -> Tensor:
-        """The mean over all nodes, or those flagged, of shape (d,) and in at least float32."""
+        """Return the mean over all nodes, or those in `among`. All ranks must call it.
+
+        The result has the shape (d,), and at least float32 precision.
+        """
         among = np.ones(self.size, dtype=bool) if among is None else among
         left_out = np.flatnonzero(~among[self.nodes]).tolist()
         mean = torch.empty_like(values[0], dtype=torch.promote_types(values.dtype, torch.float32))
@@ -192,16 +200,17 @@ class Communicator(ABC):
         return mean
 
     def _finish_piece(self, piece: Tensor) -> None:
-        """NCCL's deadline runs from when a call is queued, so the next piece must not be yet."""
+        """Wait for a piece's collective, because NCCL's timeout starts when a call is queued."""
         if piece.is_cuda and not (self.stacked or self.is_alone):
             torch.cuda.current_stream(piece.device).synchronize()
 
     @contextmanager
     def agreement(self, activity: str) -> Iterator[dict[str, str]]:
-        """Run local checks and describe the setup; then all ranks go on, or all of them raise.
+        """Check that the block succeeds on all ranks, and that they describe the same setup.
 
-        gloo aborts the process on a message of the wrong size, so this comes before any
-        exchange whose size depends on the user.
+        The block runs local checks and fills the yielded dict. If it raises on any rank, or the
+        dicts differ, all ranks raise. All ranks must enter it. Use it before any exchange whose
+        size depends on the user, because gloo aborts the process on a message of the wrong size.
         """
         setup = {"activity": activity}
         try:
@@ -221,24 +230,28 @@ class Communicator(ABC):
         for rank, theirs in enumerate(everyone):
             for subject in everyone[0] | theirs:
                 if everyone[0].get(subject) != theirs.get(subject):
+                    advice = (
+                        "All ranks must make the same decentorch calls, in the same order."
+                        if subject == "activity"
+                        else f"Give every rank the same {subject}."
+                    )
                     raise MismatchError(
                         f"The ranks disagree on the {subject}: {self.member(0)} has "
                         f"{everyone[0].get(subject)}, but {self.member(rank)} has "
-                        f"{theirs.get(subject)}. Run the same code with the same settings on every "
-                        "rank."
+                        f"{theirs.get(subject)}. {advice}"
                     )
 
 
 def all_reduce_bytes(row: Tensor, size: int) -> int:
-    """What one node sends in a ring all-reduce, the usual model of its traffic."""
+    """Return the bytes that one node sends in a ring all-reduce, the usual traffic model."""
     return 2 * (size - 1) * row.nbytes // size
 
 
 def broadcast_bytes(row: Tensor, size: int) -> int:
-    """What a node sends in a broadcast, on average."""
+    """Return the bytes that a node sends in a broadcast, on average."""
     return all_reduce_bytes(row, size) // 2
 
 
 def mean_bytes(row: Tensor, size: int) -> int:
-    """What one node sends in `Communicator.mean`."""
+    """Return the bytes that one node sends in `Communicator.mean`."""
     return all_reduce_bytes(row, size) * max(4 // row.itemsize, 1)

@@ -11,26 +11,27 @@ from decentorch.comm.stats import Stats
 from decentorch.topology import Topology
 from decentorch.topology.weights import Kind
 
+# The elements that `add_to` handles at a time on the CPU. More need fewer calls, but more cache.
 _PIECE = 2**18
 
 
 class Codec:
-    """Turns values into a message, and back. This one sends them as they are, in any dtype."""
+    """An encoder and decoder of messages. This base class sends values unchanged, in any dtype."""
 
     _widened: Tensor | None = None
 
     def encode(self, values: Tensor) -> Tensor:
-        """The result is valid until the next call."""
+        """Return the message for `values`. It is valid until the next call."""
         return values
 
     def decode(self, message: Tensor, dtype: torch.dtype) -> Tensor:
         return message if message.dtype == dtype else message.to(dtype)
 
     def add_to(self, out: Tensor, terms: list[tuple[Tensor, float]]) -> None:
-        """Add each message times its weight.
+        """Add weight * message to `out` for each term.
 
         On the CPU it goes piece by piece, so that `out` passes through the cache only once.
-        torch would also widen a narrower message into a temporary tensor of the whole size.
+        That also avoids torch's full-size temporary for a message of a narrower dtype.
         """
         rows: Iterable[Sequence[Tensor]] = [[out, *(message for message, _ in terms)]]
         if out.is_cpu and (pieces := -(-out.shape[1] // _PIECE)) > 1:
@@ -45,7 +46,7 @@ class Codec:
 
 
 class Channel(Stateful, ABC):
-    """A stream of messages along a topology: `send`, `receive`, and so on by turns.
+    """A stream of messages along a topology. Calls of `send` and `receive` must alternate.
 
     A delayed message that was never sent, because it is older than round 0, counts as zero.
     """
@@ -58,7 +59,7 @@ class Channel(Stateful, ABC):
         self._sent: Tensor | None = None
 
     def prime(self, round: int, message: Tensor) -> None:
-        """Fill the delayed links, as if `message` had been sent in this round before 0."""
+        """Fill the delayed links as if `message` had been sent in `round`, which is negative."""
         self._post(round, message)
 
     def send(self, message: Tensor) -> None:
@@ -68,11 +69,11 @@ class Channel(Stateful, ABC):
         self._sent = message
 
     def resume(self, sent: Tensor) -> None:
-        """Go on as if between `send(sent)` and `receive`."""
+        """Restore the state between `send(sent)` and `receive`, without sending anything."""
         self._sent = sent
 
     def receive(self, out: Tensor, codec: Codec) -> None:
-        """End the round: out += W sent - sent. So if `out` is what was sent, it is now mixed."""
+        """Finish the round: out += W @ sent - sent. If `out` is `sent`, this mixes it in place."""
         assert self._sent is not None, "send and receive must alternate"
         self._combine(self._sent, out, codec)
         self._sent = None
@@ -80,13 +81,13 @@ class Channel(Stateful, ABC):
 
     @abstractmethod
     def drain(self) -> None:
-        """Wait until nothing is in transit. What has arrived stays due in its own round."""
+        """Wait until nothing is in transit. Received messages are kept until they are due."""
 
     @abstractmethod
     def backlog(self) -> list[tuple[int, Tensor]]:
-        """Drain, and list each message that is not due yet with the round in which it left.
+        """Drain, and return (round sent, message) for each message that is not due yet.
 
-        The messages may be written to.
+        The caller may modify the messages in place.
         """
 
     @abstractmethod

@@ -18,12 +18,14 @@ from decentorch.topology.links import Mask
 
 
 class NodeGroup(ProcessGroup):
-    """A rank exchanges with its counterparts, which have its place in the other nodes.
+    """A network whose nodes have several ranks.
+
+    Each rank exchanges with its counterparts: the ranks with the same index in the other nodes.
 
     Args:
-        ranks: Those that open their links together.
-        within: The ranks of this rank's node. None stands for this one alone.
-        counterparts: `ranks`, split by their place in their node. By default all have the same.
+        ranks: The ranks that create their process groups together.
+        within: The ranks of this rank's node. None if this rank is the only one.
+        counterparts: `ranks`, grouped by their index in their node. By default one group of all.
     """
 
     def __init__(
@@ -55,7 +57,7 @@ class Within(ProcessGroup):
     """The ranks of one node."""
 
     def _finish_piece(self, piece: Tensor) -> None:
-        """Their links are fast, and every step uses them, so the host does not wait."""
+        """Skip the synchronization: links within a node are fast, and every step uses them."""
 
 
 class _Shards(Within):
@@ -64,7 +66,7 @@ class _Shards(Within):
 
 
 class _ViaFirstRank(PeerTransport):
-    """A node's first rank makes the transfers, and each that it receives is shared when due."""
+    """A transport on which only a node's first rank sends, and broadcasts what it receives."""
 
     def __init__(self, links: PeerTransport, within: Communicator) -> None:
         self._links, self._within, self.sends = links, within, within.rank == 0
@@ -88,10 +90,10 @@ class _ViaFirstRank(PeerTransport):
 
 
 class TwoLevel(NodeGroup):
-    """A host's ranks average their gradients, and so hold one model. Every rank constructs it.
+    """A network of hosts, whose ranks average their gradients and so hold one model per host.
 
-    `size` and `rank` count hosts, as does the topology. Only a host's first rank talks to other
-    hosts, and it passes what arrives on to the rest.
+    All ranks must construct it. `size` and `rank` count hosts, as does the topology. Only a host's
+    first rank communicates with other hosts, and it broadcasts what it receives within its host.
 
     Args:
         per_host: How many consecutive ranks form a node. By default torchrun's LOCAL_WORLD_SIZE.
@@ -140,12 +142,14 @@ class TwoLevel(NodeGroup):
             super().all_reduce(values, reduction, stats if self.is_first_in_node else None)
 
     def mean(self, values: Tensor, among: Mask | None = None) -> Tensor:
-        """Over all the ranks, because their buffers differ."""
+        """Return the mean over all ranks, because module buffers differ within a host."""
         return self._world.mean(values, None if among is None else among.repeat(self._per_host))
 
 
 class ShardedGroup(NodeGroup):
-    """Tensors travel between the ranks that hold the same shard. Agreements take in all ranks.
+    """A network of sharded nodes, in which the ranks that hold the same shard exchange tensors.
+
+    `agreement` covers all ranks.
 
     Args:
         counterparts: The ranks that hold this rank's shard, one for each node.
@@ -165,7 +169,7 @@ class ShardedGroup(NodeGroup):
 
     @contextmanager
     def agreement(self, activity: str) -> Iterator[dict[str, str]]:
-        """Between the counterparts, and then within each node, which passes any error on."""
+        """Compare the setups among counterparts, then within each node, so all see any error."""
         with self.shards.agreement(activity) as within, super().agreement(activity) as between:
             between["shard that they exchange"] = self.shard
             yield (setup := {"activity": activity})
@@ -173,7 +177,10 @@ class ShardedGroup(NodeGroup):
             within.update(setup)
 
     def check_nodes(self) -> None:
-        """A node's shards must all have the same other nodes, in the same order. All call it."""
+        """Raise unless all shards of a node see the same nodes in the same order.
+
+        All ranks must call it.
+        """
         activity = "matching the shards"
         nodes = self.gather_texts({"first rank": str(self.node_ranks[0])}, activity)
         own = {"nodes": ", ".join(each["first rank"] for each in nodes)}

@@ -20,7 +20,7 @@ from decentorch.topology.weights import Kind
 
 
 class _Part(NamedTuple):
-    """One rank's part in one round."""
+    """One rank's neighbors and mixing weights in one communication round."""
 
     targets: list[tuple[int, int]]  # peer, delay
     sources: list[tuple[int, int]]  # peer, delay
@@ -29,10 +29,11 @@ class _Part(NamedTuple):
 
 
 class PeerChannel(Channel):
-    """Both ends post a message in the round it leaves, and wait for it in the round it is due.
+    """One rank's end of a channel, over point-to-point messages.
 
-    Posting together keeps the order in which NCCL matches messages. Waiting late lets a
-    delayed link really be slow without holding anyone up.
+    Both ends post a message in the round in which it is sent, and wait for it in the round in which
+    it is due. Posting together keeps the order in which NCCL matches messages. Waiting late lets a
+    delayed link really be slow without blocking anyone.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class PeerChannel(Channel):
         self._staged = transport.wire_device(like.device) != like.device
         self._plans = cached(self._build_plan, topology.phases if topology.periodic else 1)
         self._due = InTransit(transport, stats)
-        # Buffers go round: the pool grows to the most that one period needs, then stops.
+        # Buffers are reused: the pool grows to the most that one period of the topology needs.
         self._free = [transport.new_buffer(like) for _ in self._plan(0).sources]
         self._busy_until: dict[int, list[Tensor]] = defaultdict(list)
 
@@ -78,7 +79,7 @@ class PeerChannel(Channel):
         last_due = max((due for _, due in targets), default=round)
         if targets and (self._staged or last_due > round):
             outgoing = self._borrow(message, last_due).copy_(message, non_blocking=message.is_cpu)
-        # Receives go first: on gloo, the word that one is ready would queue behind a whole model.
+        # Post receives first, or gloo's ready-to-receive notice would queue behind a whole model.
         posted = [
             *(
                 (due, Transfer("receive", p, round, self._borrow(message, due)))
@@ -98,7 +99,7 @@ class PeerChannel(Channel):
         for buffer in buffers:
             self._transport.share(buffer)
         if self._staged and buffers:
-            # Each copy from a GPU makes the host wait, so there is only one.
+            # Each copy from a GPU makes the host wait, so stack the buffers and copy once.
             together = out.is_cpu and len(buffers) > 1
             buffers = [*torch.stack(buffers).cpu()] if together else buffers
             buffers = [buffer.to(out.device) for buffer in buffers]
@@ -133,7 +134,7 @@ class PeerChannel(Channel):
 
 
 def _mix_in_place(own: Tensor, self_weight: float, messages: list[tuple[Tensor, float]]) -> None:
-    # A running mean takes one pass a message, and leaves equal values exactly equal.
+    # A running mean takes one pass per message, and leaves equal values exactly equal.
     total = self_weight
     for message, weight in messages:
         total += weight
@@ -143,7 +144,7 @@ def _mix_in_place(own: Tensor, self_weight: float, messages: list[tuple[Tensor, 
 
 
 class PeerRouter(Router):
-    """The messages for a peer travel as one."""
+    """One rank's end of a router. The messages for one peer are sent as a single tensor."""
 
     def __init__(self, like: Tensor, stats: Stats, transport: PeerTransport) -> None:
         super().__init__(like, stats)

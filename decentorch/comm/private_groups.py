@@ -1,7 +1,7 @@
 """Process groups for the library's own messages.
 
-Messages match by order alone. In the default group, one that the user had in transit would be
-taken for a model, and so would another optimizer's.
+Messages are matched by order alone. In the default group, a message that the user or another
+optimizer had in transit would be mistaken for one of ours.
 """
 
 import secrets
@@ -17,10 +17,10 @@ from decentorch.comm import startup
 from decentorch.comm.transport import Transport, backends_of, torch_says
 from decentorch.errors import PeerError
 
-# A parent's ranks, split into groups. Each rank gets the one that it is in.
+# A partition of a parent group's ranks. Each rank gets a group for the part that it is in.
 Parts = tuple[tuple[int, ...], ...]
 
-# For each of the user's groups, those that calls share which leave nothing in transit.
+# The cached private groups of each user group. Callers that leave nothing in transit share them.
 _shared: weakref.WeakKeyDictionary[dist.ProcessGroup, dict[Parts, dist.ProcessGroup]] = (
     weakref.WeakKeyDictionary()
 )
@@ -35,13 +35,14 @@ def shared_transport(parent: Transport, parts: Parts) -> Transport:
 
 
 def own_transport(parent: Transport, parts: Parts, backend: str | None = None) -> Transport:
-    """A transport on a new group. Every rank of `parent` calls it, in the same order."""
-    # A sweep over many optimizers would run out of sockets otherwise.
+    """Return a transport on a new group. All ranks of `parent` must call it, in the same order."""
+    # Close unused groups, or a sweep over many optimizers would run out of sockets.
     while _retired:
         close(_retired.pop())
     group = _new_group(parent, parts, backend)
     transport = Transport(group, parent.timeout)
-    # Ranks collect garbage at different times, and closing an NCCL group may wait for them all.
+    # Retire only gloo groups: ranks collect garbage at different times, and closing an NCCL group
+    # may wait for all of them.
     if {*backends_of(group).values()} == {"gloo"}:
         weakref.finalize(transport, _retired.append, Transport(group, parent.timeout))
     return transport
@@ -64,7 +65,7 @@ def _new_group(parent: Transport, parts: Parts, backend: str | None = None) -> d
     # After `device_id=`, the ranks outside a gloo group would wait for it to split NCCL's.
     is_regular = backend is None or len(parts) == 1
     try:
-        # torch names a new group by a count, which all ranks of the world must raise together.
+        # torch names a new group by a counter, which all ranks must increment together.
         if is_world and is_regular and most == -negated_least:
             group, _ = dist.new_subgroups_by_enumeration(
                 [list(part) for part in parts], timeout, backend

@@ -29,7 +29,8 @@ from decentorch.topology.weights import Kind
 
 # Texts travel as JSON in a frame of fixed size, so that no disagreement can overrun a buffer.
 _FRAME_BYTES = 8192
-# While an integration wraps an optimizer: the framework's timeout, and a backend for the links.
+# Set while an integration wraps an optimizer: the framework's timeout, and the backend to use for
+# the private group.
 framework_settings: ContextVar[tuple[float, str | None]] = ContextVar("framework_settings")
 
 
@@ -63,7 +64,7 @@ class ProcessGroup(Communicator):
             )
         if timeout is not None:
             check_number("timeout", timeout, zero_allowed=False)
-            # torch counts in whole milliseconds, and takes 0 for no limit at all.
+            # torch counts in whole milliseconds, and treats 0 as no limit.
             timeout = max(timeout, 0.001)
         self._chosen_timeout = timeout
         device = None if device is None else torch.device(device)
@@ -71,7 +72,7 @@ class ProcessGroup(Communicator):
         if not dist.is_initialized():
             startup.start_from_environment(device, timeout or startup.DEFAULT_TIMEOUT)
         self.size, self.nodes = 1, range(1)
-        # Collectives use that group, and channels a private one, opened when first needed.
+        # Collectives use the user's group. Channels use a private one, opened on first use.
         self._transport: Transport | None = None
         self._links: Transport | None = None
         self._is_isolated = self._is_in_background = False
@@ -80,7 +81,7 @@ class ProcessGroup(Communicator):
         if group is not None and group.size() > 1:
             self.size, self.nodes = group.size(), range(group.rank(), group.rank() + 1)
             self._transport = Transport(group, timeout or startup.timeout_of(group))
-        # All of the ranks that take part, and those of them that exchange with each other.
+        # All participating ranks, and their partition into groups that exchange messages.
         self._everyone = self._transport
         self._parts: private_groups.Parts = (tuple(range(self.size)),)
 
@@ -92,13 +93,13 @@ class ProcessGroup(Communicator):
         return self._transport.timeout if self._transport else super().timeout
 
     def use_device(self, device: torch.device) -> None:
-        """Note where the tensors to be exchanged are."""
+        """Record the device of the tensors to exchange, and make it current if it is a GPU."""
         self._device = device
         if device.type == "cuda" and device.index is not None:
             torch.cuda.set_device(device)  # NCCL would put every rank on GPU 0 otherwise.
 
     def _wait_for(self, seconds: float) -> None:
-        """Change the timeout, also of a subclass's further groups."""
+        """Set the timeout of all transports, including those that a subclass adds."""
         for part in vars(self).values():
             if isinstance(part, Transport):
                 part.timeout = seconds
@@ -125,7 +126,7 @@ class ProcessGroup(Communicator):
         return twin
 
     def close(self) -> None:
-        """Release the private group of a communicator from `isolated`. Every rank calls it."""
+        """Release the private group of a communicator from `isolated`. All ranks must call it."""
         if self._is_isolated and self._links is not None:
             private_groups.close(self._links)
 
@@ -175,7 +176,11 @@ class ProcessGroup(Communicator):
         return [json.loads(frame.numpy().tobytes()) for frame in frames]
 
     def meet(self) -> None:
-        """A barrier that no collective of the user's can be taken for, after its first call."""
+        """Run a barrier on the private group. All ranks must call it.
+
+        It cannot be matched with a user's collective, except in the first call, which opens the
+        group.
+        """
         if self._transport is not None:
             self._links_from(self._device).all_reduce(torch.zeros(1, device="cpu"), "sum")
 
@@ -183,7 +188,7 @@ class ProcessGroup(Communicator):
         return self._links_from(device)
 
     def _collectives(self) -> Transport:
-        """The user's group belongs to the thread that trains."""
+        """Return the transport for collectives. Only the training thread uses the user's group."""
         assert self._transport is not None
         return self._links_from(torch.device("cpu")) if self._is_in_background else self._transport
 

@@ -51,7 +51,7 @@ class Replicas(nn.Module):
         slices = {name: parameter.unbind() for name, parameter in parameters.items()}
         outputs = []
         for node in range(self.n):
-            # Slices share one version counter, so updating them in place would upset autograd.
+            # Clone: slices share a version counter, so in-place updates would break autograd.
             own_buffers = {name: buffer[node].clone() for name, buffer in buffers.items()}
             own_parameters = {name: each[node] for name, each in slices.items()}
             outputs.append(run(own_parameters | own_buffers, *(each[node] for each in inputs)))
@@ -60,5 +60,5 @@ class Replicas(nn.Module):
         return torch.stack(outputs)
 
     def node_state_dict(self, node: int) -> dict[str, Tensor]:
-        """One node's copy, which the original model can load."""
+        """Return one node's state dict, which the original model can load."""
         return {name: tensor[node].clone() for name, tensor in self.module.state_dict().items()}

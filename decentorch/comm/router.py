@@ -18,8 +18,10 @@ class Routes:
     A pair of nodes may have several messages, which must then be next to each other.
 
     Attributes:
-        leaving: Which messages start at a local node; `coming`, which end at one.
-        senders: The local row of each leaving message's node; `receivers`, of each coming one's.
+        leaving: A mask of the messages that a local node sends.
+        coming: A mask of the messages that a local node receives.
+        senders: The local row of each leaving message's sender.
+        receivers: The local row of each coming message's receiver.
     """
 
     def __init__(self, source: Ints, target: Ints, nodes: range) -> None:
@@ -31,11 +33,13 @@ class Routes:
 
 
 class Router(Stateful, ABC):
-    """Holds messages until they are due. Every rank makes the same calls, in the same order.
+    """A sender of per-link messages, which holds the received ones until their round is due.
+
+    All ranks must make the same calls, in the same order.
 
     Attributes:
-        fans_out: Whether all nodes reach each other whatever the topology, and a payload that
-            `expand` has made of one row may leave its sender only once.
+        fans_out: Whether all nodes reach each other whatever the topology. A payload that is one
+            row repeated by `expand` may then be uploaded only once.
     """
 
     fans_out = False
@@ -45,18 +49,18 @@ class Router(Stateful, ABC):
         self._arrivals: dict[int, list[tuple[int, Tensor]]] = defaultdict(list)
 
     def post(self, routes: Routes, payload: Tensor, round: int, due: int) -> None:
-        """Send a row of `payload` for each leaving message. The caller gives the tensor up."""
+        """Send one row of `payload` per leaving message. The caller must not reuse the tensor."""
         self._arrivals[due].append((round, self._transfer(routes, payload, round, due)))
 
     def collect(self, due: int) -> list[tuple[int, Tensor]]:
-        """For each `post` with this `due`: its round, and a row for each coming message.
+        """Return (round sent, one row per coming message) for each `post` with this `due`.
 
-        Call it even if nothing comes: it waits for what was sent, too.
+        Call it even if nothing is expected, because it also waits for the sends.
         """
         return self._arrivals.pop(due, [])
 
     def exchange(self, routes: Routes, payload: Tensor, round: int) -> Tensor:
-        """`post` and `collect` at once."""
+        """Send `payload` and return the rows received: `post`, followed at once by `collect`."""
         self.post(routes, payload, round, round)
         return self.collect(round)[-1][1]
 
@@ -71,7 +75,7 @@ class Router(Stateful, ABC):
 
     @abstractmethod
     def drain(self) -> None:
-        """Wait until nothing is in transit. What has arrived stays due in its own round."""
+        """Wait until nothing is in transit. Received messages are kept until they are due."""
 
     @abstractmethod
     def _transfer(self, routes: Routes, payload: Tensor, round: int, due: int) -> Tensor:

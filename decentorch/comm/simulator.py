@@ -20,7 +20,7 @@ from decentorch.topology import Topology
 from decentorch.topology.links import check_nodes
 from decentorch.topology.weights import Kind, Mixing
 
-# A dense product is the faster one for small graphs, and from this density on.
+# A dense matrix product beats a sparse one up to this many nodes, or above this density.
 _DENSE_NODES = 64
 _DENSE_FRACTION = 0.05
 
@@ -31,7 +31,7 @@ class Simulator(Communicator):
     Sum the nodes' losses before `backward`, so that each node gets its own gradient.
 
     Args:
-        paces: For an asynchronous run, the share of the calls of `step` in which each node steps.
+        paces: For an asynchronous run, the fraction of the `step` calls in which each node steps.
 
     Examples:
         >>> simulator = Simulator(8)
@@ -58,7 +58,7 @@ class Simulator(Communicator):
         return f"Simulator({self.size})"
 
     def replicate(self, model: nn.Module, *, vectorize: bool = True) -> Replicas:
-        """One copy of `model` for each node, as a module whose inputs have a leading axis of n.
+        """Return a module with one copy of `model` per node. Its inputs have a leading axis of n.
 
         `vectorize=False` runs the copies one by one, for models that `torch.vmap` cannot run.
         """
@@ -83,7 +83,7 @@ class Simulator(Communicator):
 
 
 class _InstantRouter(Router):
-    """Every message both leaves and comes here, so what is posted is what arrives."""
+    """The simulator's router. All nodes are local, so the posted payload is what arrives."""
 
     def drain(self) -> None:
         """Nothing is ever in transit."""
@@ -94,7 +94,7 @@ class _InstantRouter(Router):
 
 
 class _MatrixChannel(Channel):
-    """One product for each distinct delay, against a ring of the messages sent lately."""
+    """The simulator's channel: one matrix product per delay, over a ring buffer of messages."""
 
     saved = keys(round="round", history="_history")
 
@@ -140,7 +140,7 @@ class _MatrixChannel(Channel):
             out.add_(mixed.sub_(own))
 
     def _build(self, round: int) -> dict[int, Tensor]:
-        """The weights by delay; none if the round changes nothing."""
+        """Return the weight matrix for each delay, or {} if this round's mixing is the identity."""
         mixing = self.topology.mixing(round, self.kind)
         if len(mixing.source) == 0 and (mixing.self_weight == 1).all():
             return {}

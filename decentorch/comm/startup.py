@@ -23,11 +23,11 @@ _VARIABLES = ("RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
 
 
 def launched_ranks() -> int | None:
-    """The world size that a launcher has announced, if there is one."""
+    """Return the WORLD_SIZE that a launcher has set, or None if there is no launcher."""
     if "RANK" not in os.environ and "WORLD_SIZE" not in os.environ:
         return None
     size = os.environ.get("WORLD_SIZE", "")
-    # Running alone when others were meant to join would train the wrong model in silence.
+    # Running alone when others were meant to join would silently train the wrong model.
     if size != "1" and (missing := [name for name in _VARIABLES if not os.environ.get(name)]):
         raise UsageError(
             f"Only some of torchrun's variables are set; missing: {', '.join(missing)}. "
@@ -39,7 +39,7 @@ def launched_ranks() -> int | None:
 
 
 def start_from_environment(device: torch.device | None, timeout: float) -> None:
-    """Join the other ranks. Does nothing if this process has no launcher."""
+    """Start the default group from torchrun's variables. Do nothing if there is no launcher."""
     size = launched_ranks()
     if size is not None and all(name in os.environ for name in _VARIABLES):
         rank = os.environ["RANK"]
@@ -74,24 +74,27 @@ def start_group(
             None if is_local or "gloo" not in backend else _try_links(store, rank, size, timeout)
         )
         dist.init_process_group(backend, None, limit, size, rank, store)
-        del trial  # Not sooner, for others may still have been connecting to it.
+        del trial  # Kept until now, because other ranks may still have been connecting to it.
     except RuntimeError as error:
         raise PeerError(
             f"Rank {rank} has met all {size} ranks, but could not open its links to them. "
             f"{_obstacle(hosts)} {torch_says(error)}"
         ) from error
     _exits.watch()
-    Finalize(None, _stop_at_exit, exitpriority=0)  # After the channels have drained, at 1.
+    Finalize(None, _stop_at_exit, exitpriority=0)  # After the channels drain, at priority 1.
 
 
 def _try_links(store: dist.Store, rank: int, size: int, timeout: float) -> object:
-    """gloo waits five timeouts for a blocked port, so a group with a shorter one goes first."""
+    """Open a trial gloo group with a short timeout, to detect a blocked port early.
+
+    gloo waits five times its timeout for a blocked port.
+    """
     limit = timedelta(seconds=max(0.3 * timeout, _LEAST_TRIAL_SECONDS))
     return dist.ProcessGroupGloo(dist.PrefixStore("decentorch/trial", store), rank, size, limit)
 
 
 def _hosts_of(store: dist.Store, rank: int, size: int, url: str) -> list[tuple[str, bool, bool]]:
-    """Each rank's host name, whether gloo listens on loopback there, and whether it met there."""
+    """All-gather (host name, gloo listens on loopback, the rendezvous is local) over the store."""
     is_local = url != "env://" or is_loopback(os.environ["MASTER_ADDR"])
     name = socket.gethostname()
     is_hidden = not os.environ.get("GLOO_SOCKET_IFNAME") and resolves_to_loopback(name)
@@ -115,9 +118,10 @@ def _obstacle(hosts: list[tuple[str, bool, bool]]) -> str:
 
 
 def _fresh_prefix(store: dist.Store, rank: int, size: int, timeout: float) -> str:
-    """torchrun's store outlives a restart, with the dead workers' addresses in it.
+    """Agree on a store prefix that no earlier attempt has used. All ranks must call it.
 
-    So rank 0 tells a new prefix to each rank, under a key that this rank has just made up.
+    torchrun's store outlives a restart, and still holds the dead workers' addresses. So each rank
+    publishes a new random key, and rank 0 writes the prefix under that key.
     """
     own = f"decentorch/{secrets.token_hex(8)}"
     if rank:
@@ -136,7 +140,10 @@ def _fresh_prefix(store: dist.Store, rank: int, size: int, timeout: float) -> st
 
 
 def _common_backend(store: dist.Store, rank: int, size: int, own: str) -> str:
-    """Ranks on different backends would wait for each other in vain. gloo serves any device."""
+    """Return the backend that all ranks want, or gloo if they differ. All ranks must call it.
+
+    Ranks on different backends would hang, and gloo works with any device.
+    """
     store.set(f"decentorch/backend{rank}", own)
     wishes = store.multi_get([f"decentorch/backend{other}" for other in range(size)])
     others = [other for other, wish in enumerate(wishes) if wish.decode() != own]
@@ -158,7 +165,7 @@ def backend_for(device: torch.device | None) -> str:
 
 
 def timeout_of(group: dist.ProcessGroup) -> float:
-    """The timeout chosen for the group or else the world; ours, if they have torch's default."""
+    """Return the timeout that the user set for the group or the world, else `DEFAULT_TIMEOUT`."""
     defaults = dist.default_pg_timeout, dist.constants.default_pg_nccl_timeout
     for each in group, dist.group.WORLD or group:
         if (chosen := _torch.timeout_of(each)) and chosen not in defaults:
@@ -172,9 +179,10 @@ def stop_group(group: dist.ProcessGroup, error: BaseException | None) -> None:
 
 
 def abort_after(error: BaseException | None, group: dist.ProcessGroup | None = None) -> bool:
-    """Destroying an NCCL group waits for ranks that may be waiting for us, so a failure aborts it.
+    """Abort an NCCL group if `error` is a failure, and return whether it was aborted.
 
-    Returns whether it did. The default is the world, with all other groups.
+    Destroying the group instead would wait for ranks that may be waiting for this one. `group`
+    defaults to the world, which aborts all groups.
     """
     group = group or dist.group.WORLD
     if not _exits.is_failure(error) or group is None or "nccl" not in backends_of(group).values():

@@ -1,4 +1,4 @@
-"""The running cost of communication."""
+"""Counters of the bytes and time spent on communication."""
 
 from dataclasses import dataclass
 
@@ -7,18 +7,18 @@ from decentorch._state import Stateful, keys
 
 @dataclass
 class Stats(Stateful):
-    """What communication has cost this rank so far; in the simulator, all nodes together.
+    """This rank's communication cost so far. In the simulator, the total over all nodes.
 
     Attributes:
-        bytes_sent: The payload of the training steps.
+        bytes_sent: The payload bytes sent by the training steps.
         wait_seconds: The time those steps spent blocked on the network. Always 0 in the
             simulator, and under NCCL, where the GPU waits and the host does not.
-        warmup_rounds: The rounds it took to learn π; 0 where no warm-up was needed.
-        warmup_bytes: The payload of those rounds.
-        other_bytes: All further payload: the start, joins, realignments, `averaged` and
-            `consensus_distance`.
+        warmup_rounds: The warm-up rounds it took to learn π; 0 if none were needed.
+        warmup_bytes: The payload bytes sent in the warm-up rounds.
+        other_bytes: All other payload bytes: those of the start, joins, realignments, `averaged`
+            and `consensus_distance`.
         skipped_updates: The local updates that were dropped, because they were not finite.
-        exchanges: In an asynchronous run, the steps that took in the result of a round.
+        exchanges: In an asynchronous run, the steps that applied a communication round's result.
     """
 
     saved = keys(bytes_sent="bytes_sent", skipped_updates="skipped_updates")
@@ -33,5 +33,5 @@ class Stats(Stateful):
 
     @property
     def total_bytes(self) -> int:
-        """The payload of the steps, the warm-up and everything else."""
+        """The sum of `bytes_sent`, `warmup_bytes` and `other_bytes`."""
         return self.bytes_sent + self.warmup_bytes + self.other_bytes

@@ -1,4 +1,4 @@
-"""The only calls into torch.distributed that move data, each with a deadline."""
+"""All calls into torch.distributed that move data. Each has a timeout."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Transfer:
     """One message on its way to or from a peer.
 
     Attributes:
-        is_copy: Set by `post` if the message leaves this rank as part of another transfer.
+        is_copy: Set by `post` if another transfer uploads the same bytes, so this one sends none.
     """
 
     direction: Literal["send", "receive"]
@@ -46,48 +46,51 @@ class Transfer:
 
 
 class PeerTransport(ABC):
-    """What channels and routers need of a network: messages between two ranks, matched by order.
+    """The point-to-point interface under channels and routers. Messages are matched by order.
 
     Attributes:
-        sends: Whether what is posted here really leaves this rank.
-        fans_out: Whether every rank reaches every other, and may get a copy that a server makes.
+        sends: Whether this rank sends what it posts. If not, its node's first rank does.
+        fans_out: Whether all ranks reach each other, and a server may copy a message to several.
     """
 
     sends, fans_out = True, False
 
     @abstractmethod
     def wire_device(self, device: torch.device) -> torch.device:
-        """Where a tensor must be to travel."""
+        """Return the device that a tensor on `device` must be moved to in order to be sent."""
 
     @abstractmethod
     def new_buffer(self, like: Tensor) -> Tensor: ...
 
     @abstractmethod
     def post(self, transfers: Sequence[Transfer]) -> None:
-        """Start them all. Their buffers must not be touched before `wait`."""
+        """Start the transfers. Their buffers must not be touched before `wait`."""
 
     @abstractmethod
     def wait(self, transfer: Transfer) -> float:
         """Block until the transfer is done, and return the seconds that took."""
 
     def share(self, received: Tensor) -> None:  # noqa: B027
-        """Where a node has several ranks, give all of them a message that is due."""
+        """Broadcast a received message within the node, if only its first rank receives."""
 
     def bytes_of(self, posted: Sequence[Transfer]) -> int:
-        """The payload that leaves this rank."""
+        """Return the payload bytes that this rank sends for these transfers."""
         leaving = (each for each in posted if each.direction == "send" and not each.is_copy)
         return sum(each.buffer.nbytes for each in leaving) * self.sends
 
 
 class _Work:
-    """Waits once only: a second wait on a gloo transfer blocks for a message that never comes."""
+    """A set of `dist.Work` handles, each of which is waited for at most once.
+
+    A second wait on a gloo transfer would block for a message that never comes.
+    """
 
     def __init__(
         self, handles: Sequence[dist.Work], timeout: timedelta | None, unfinished: set[_Work]
     ) -> None:
         self._handles, self._timeout, self._unfinished = list(handles), timeout, unfinished
         self.is_on_gpu = timeout is None
-        # Whoever waits first, the owner of the buffer must learn that it holds no message.
+        # Stored rather than raised, so the buffer's owner sees it even if another caller waits.
         self.failure: str | None = None
         unfinished.add(self)
 
@@ -109,10 +112,10 @@ class _Work:
 
 
 class Transport(PeerTransport):
-    """A process group, used within NCCL's rules: no tags, and one ordered batch a round.
+    """A transport over a process group, within NCCL's rules: no tags, one ordered batch a round.
 
-    It does not keep its group alive. A group holds the store, and a store that outlived
-    `destroy_process_group` would hand the next `init_process_group` old addresses.
+    It refers to the group weakly. A group holds the store, and a store that outlived
+    `destroy_process_group` would give stale addresses to the next `init_process_group`.
     """
 
     def __init__(self, group: dist.ProcessGroup, timeout: float) -> None:
@@ -131,7 +134,7 @@ class Transport(PeerTransport):
 
     @property
     def live_group(self) -> dist.ProcessGroup | None:
-        """None once it has been destroyed, even if the user still holds it."""
+        """The process group, or None once it is destroyed, even if the user still holds it."""
         if (group := self._group()) is not None and dist.is_initialized():
             with suppress(ValueError):
                 dist.get_backend(group)
@@ -151,7 +154,7 @@ class Transport(PeerTransport):
         return self._backends.get(device.type) or self._backends.get("cpu") or "nccl"
 
     def wire_device(self, device: torch.device) -> torch.device:
-        """gloo sends from the CPU only, NCCL from a GPU."""
+        """Return the device to send from: the CPU under gloo, and a GPU under NCCL."""
         if self._backends.get(device.type, "gloo") != "gloo":
             return device
         return _CPU if "cpu" in self._backends else _own_gpu()
@@ -162,7 +165,10 @@ class Transport(PeerTransport):
         return torch.empty(like.shape, dtype=like.dtype, device=wire, pin_memory=pinned)
 
     def connect(self, device: torch.device) -> None:
-        """A group's first NCCL call must involve all its ranks, which an exchange may not."""
+        """Initialize the backend for `device` with one all-reduce. All ranks must call it.
+
+        A group's first NCCL call must involve all its ranks, which a neighbor exchange may not.
+        """
         wire = self.wire_device(device)
         if wire not in self._connected:
             if wire.type == "cuda":
@@ -190,7 +196,7 @@ class Transport(PeerTransport):
             peers = " or ".join(map(str, sorted({transfer.peer for transfer in transfers})))
             whom = f"rank {peers} in round {transfers[0].round}"
             raise self._lost(whom, str(error), wire) from error
-        # With a timeout, an NCCL wait would block the host. Its watchdog keeps the deadline.
+        # With a timeout, an NCCL wait would block the host. Its watchdog enforces one instead.
         timeout = self._timeout if wire.type == "cpu" else None
         # gloo gives a handle for each transfer, NCCL one for the whole batch.
         if len(handles) == len(transfers):
@@ -201,7 +207,7 @@ class Transport(PeerTransport):
             transfer.work = work
 
     def wait(self, transfer: Transfer) -> float:
-        if transfer.work is None:  # It came out of a checkpoint, or another rank makes it.
+        if transfer.work is None:  # It was loaded from a checkpoint, or another rank sends it.
             return 0.0
         started = time.perf_counter()
         transfer.work.wait()
@@ -211,7 +217,7 @@ class Transport(PeerTransport):
         return time.perf_counter() - started
 
     def finish(self) -> None:
-        """Wait for all that is in transit on this group. A failure is left to its channel."""
+        """Wait for all pending transfers on this group. Their channels raise any failures later."""
         for work in list(self._unfinished):
             work.wait()
 
@@ -242,7 +248,7 @@ class Transport(PeerTransport):
             tensor.copy_(staged)
 
     def _collective(self, call: Callable, tensors: list, options: Any, activity: str) -> None:
-        # A timeout on the wait alone would leave gloo's thread blocked, and the exit with it.
+        # A timeout on the wait alone would leave gloo's thread blocked, and the exit would hang.
         options.timeout, wire = self._timeout, tensors[-1][0].device
         try:
             with nullcontext() if wire.type == "cpu" else self._turn_on(wire):
@@ -251,9 +257,10 @@ class Transport(PeerTransport):
             raise self._lost(f"another rank while {activity}", str(error), wire) from error
 
     def _turn_on(self, gpu: torch.device) -> AbstractContextManager[None]:
-        """Two NCCL groups that run at once can deadlock, so the GPU finishes the others first.
+        """Wait for the other NCCL groups' work, and return a context that sets our timeout.
 
-        NCCL also ignores the timeout of a single call, and reads the group's.
+        Two NCCL groups that run at once can deadlock. NCCL also ignores the timeout of a single
+        call, and reads the group's.
         """
         for unfinished in _unfinished.values():
             if unfinished is not self._unfinished:
@@ -262,7 +269,7 @@ class Transport(PeerTransport):
         return group_timeout(self.group, gpu, self._timeout)
 
     def _lost(self, whom: str, text: str, wire: torch.device) -> PeerError:
-        if wire.type != "cpu":  # NCCL's errors are as often this rank's own, and its text is all.
+        if wire.type != "cpu":  # An NCCL error may well be local, so quote it and blame no peer.
             return PeerError(
                 f"Rank {self._rank} could not exchange with {whom}. Run with NCCL_DEBUG=WARN for "
                 f"more, and look for the first error in the ranks' logs. torch says: {text}"
@@ -288,8 +295,8 @@ class InTransit:
     def __init__(self, transport: PeerTransport, stats: Stats) -> None:
         self._transport, self._stats = transport, stats
         self._groups: dict[int, list[Transfer]] = defaultdict(list)
-        # Leaving with a message unwaited breaks the peer. Unlike atexit, this also runs in a rank
-        # that was forked, and not in the data loaders that a rank forks.
+        # Exiting with a transfer pending makes the peer fail. Unlike atexit, Finalize also runs in
+        # a rank that was forked, and not in the data loader workers that a rank forks.
         Finalize(self, _drain_quietly, (transport, self._groups), exitpriority=1)
 
     def add(self, group: int, *transfers: Transfer) -> None:
@@ -304,7 +311,7 @@ class InTransit:
             self._wait(group)
 
     def arrivals(self) -> list[tuple[int, Transfer]]:
-        """What has been received and not collected, with its group, once all is there."""
+        """Wait for all transfers, and return (group, transfer) for each uncollected receive."""
         self.drain()
         pairs = ((group, each) for group, listed in self._groups.items() for each in listed)
         return [(group, each) for group, each in pairs if each.direction == "receive"]
@@ -315,21 +322,21 @@ class InTransit:
 
 
 def backends_of(group: dist.ProcessGroup) -> dict[str, str]:
-    """The group's backend for each type of device."""
+    """Return the group's backend for each device type."""
     return dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
 
 
 def torch_says(error: object) -> str:
-    """The first line of torch's message, without the stack that may follow."""
+    """Quote the first line of torch's error message, without the stack trace that may follow."""
     return "torch says: " + str(error).strip().partition("\n")[0]
 
 
 def _own_gpu() -> torch.device:
-    """The GPU that CPU tensors pass through where a group has only NCCL."""
+    """Return the GPU through which CPU tensors are sent if a group has only NCCL."""
     if (bound := getattr(dist.group.WORLD, "bound_device_id", None)) is not None:
         return bound
     current, local_rank = torch.cuda.current_device(), os.environ.get("LOCAL_RANK", "")
-    # GPU 0 is also current where nothing has been chosen yet, and then it is on every rank.
+    # Until a device is set, GPU 0 is current on every rank. In that case use LOCAL_RANK.
     has_another = local_rank.isdigit() and 0 < int(local_rank) < torch.cuda.device_count()
     if current == 0 and has_another and not torch.cuda.memory_allocated(0):
         return torch.device("cuda", int(local_rank))
@@ -337,7 +344,7 @@ def _own_gpu() -> torch.device:
 
 
 def _release(unfinished: set[_Work]) -> None:
-    """A destroyed group's handles must go too, because they hold its store."""
+    """Drop a destroyed group's work handles, which would keep its store alive."""
     for work in list(unfinished):
         if work.is_on_gpu:  # Destroying an NCCL group has completed its work.
             work.forget()
@@ -346,7 +353,7 @@ def _release(unfinished: set[_Work]) -> None:
 
 
 def _drain_quietly(transport: PeerTransport, groups: dict[int, list[Transfer]]) -> None:
-    # Nobody will use these messages, so a peer that has already left is no fault.
+    # Nobody will use these messages, so it is not an error if the peer has already exited.
     for transfers in groups.values():
         for transfer in transfers:
             with suppress(PeerError):

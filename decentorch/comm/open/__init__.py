@@ -1,7 +1,8 @@
-"""A network of real processes that leave, stall and join.
+"""A network of real processes that may leave, stall and join.
 
-Between two changes the members form a view, in which they run in lockstep as on a process group.
-Each view has links of its own, so no message outlives the view in which it was sent.
+A view is the fixed set of members between two membership changes. Within a view, the members run in
+lockstep as on a process group. Each view has its own links, so no message outlives the view in
+which it was sent.
 """
 
 from decentorch.comm.open.network import OpenNetwork

@@ -13,7 +13,10 @@ _MISMATCH_GRACE_SECONDS = 1.5
 
 
 class Admission:
-    """`offer` and `observe` need the membership's lock, and `check` must be called without it."""
+    """The state of one wait for a view.
+
+    Call `offer` and `observe` with the membership's lock held, and `check` without it.
+    """
 
     def __init__(
         self,
@@ -27,13 +30,13 @@ class Admission:
         self._rendezvous, self._heartbeats, self._old = rendezvous, heartbeats, old
         self._peer_timeout, self._timeout = peer_timeout, timeout
         self._started = self._progress_at = self._held_back_at = time.monotonic()
-        # Members that are silent, and those of them that the rendezvous has let it do without.
+        # Members whose heartbeats have stopped, and those of them that the next view may omit.
         self._silent: dict[str, Status] = {}
         self._dropped: set[str] = set()
         self.was_cut_off, self._moved = was_cut_off, 0
 
     def offer(self, own: Status, heard: list[Status], share_start: bool) -> View | Handover | None:
-        # A view that has ended already is taken too, or its members would wait for that.
+        # Accept even a view that has already ended, or its members would wait for this process.
         for status in sorted(heard, key=lambda status: status.broken):
             if status.view and own.member in status.view.members:
                 return status.view
@@ -45,26 +48,27 @@ class Admission:
             return None
         self._note_silent()
         ready = None if self._silent.keys() - self._dropped else self._ready(own, others)
-        # It would train alone on its own share of the data, perhaps long after the run has ended.
+        # A process that was cut off must not form a view alone. It would train on only its share of
+        # the data, perhaps long after the run has ended.
         if ready is None or (self.was_cut_off and len(ready) == 1):
             return None
         view = views.next_view(ready, share_start)
         return view if own.member in view.members else None
 
     def observe(self, own: Status) -> None:
-        """Keep what `check` needs."""
+        """Record the statuses that `check` reads without the lock."""
         heartbeats = self._heartbeats
         self._own, self._alive = own, heartbeats.alive()
         self._recent = heartbeats.heard_within(5 * heartbeats.interval)
         self._note_silent()
         moved = sum(status.moved for status in self._alive)
-        # It is not overdue while the others finish their round, or a handover before its own.
+        # Restart the timeout while the others make progress on their step or an earlier handover.
         has_cause = views.handing_over([own, *self._alive]) or _is_awaited(self._alive)
         if has_cause and moved != self._moved:
             self._moved, self._progress_at = moved, time.monotonic()
 
     def check(self) -> None:
-        """Raise if there is no hope left."""
+        """Drop the silent members if that is safe, and raise if this process cannot be admitted."""
         own, rank, now = self._own, self._own.member.rank, time.monotonic()
         if self._silent.keys() - self._dropped:
             is_alone = not self._alive
@@ -101,15 +105,15 @@ class Admission:
             )
 
     def _ready(self, own: Status, others: list[Status]) -> list[Status] | None:
-        """Those that form the next view, if the time has come and this process decides it."""
+        """Return the next view's candidates if this process should decide it now, else None."""
         old, waited = self._old, time.monotonic() - self._held_back_at
         asking = [s for s in others if s.wants_view and not (old and s.member in old.members)]
         everyone = [own, *asking]
         winners = {status.member for status in views.winners_among(everyone)}
-        # A winner decides, because the others may be only joiners in that view.
+        # A process whose state is kept decides, because the others may be only joiners in the view.
         in_order = sorted(everyone, key=lambda s: (s.member not in winners, s.member))
         place = in_order.index(own)
-        # Those that never ask for a view, or never include this process, get a limited wait.
+        # Wait only a limited time for peers that never ask for a view, or never include this one.
         if waited < 2 * self._peer_timeout or not own.state_id:
             if len(asking) < len(others) or place:
                 return None

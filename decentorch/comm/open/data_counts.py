@@ -1,4 +1,4 @@
-"""How one machine's batches and data compare with those of the run's first machines."""
+"""One machine's batch and data sizes, compared with those of the run's initial machines."""
 
 import math
 import warnings
@@ -7,19 +7,24 @@ from typing import NamedTuple
 from decentorch.errors import UsageError
 from decentorch.sockets.client import Client
 
-# Machines whose epochs differ by less than this share end so close together that it does no harm.
+# Epoch lengths that differ by less than this fraction only cause a warning, because the machines
+# still finish at nearly the same step.
 _HARMLESS_DIFFERENCE = 0.1
 _NO_SIZE = 2.0**62
 
 
 class DataCounts(NamedTuple):
-    """All counts are of examples, and a size is 0 if it is unknown.
+    """The batch and data sizes of this machine and of the run, in examples. 0 means unknown.
 
     Attributes:
-        batch: Those in one of this machine's steps; `run_batch`, in one of the run's steps.
-        size: Those in this machine's data; `pooled`, in all machines' data together.
-        smallest: The least size of any machine's data; `largest`, the greatest.
-        own_steps: This machine's steps in one pass over its data; `most_steps`, any machine's.
+        batch: The examples in one of this machine's steps.
+        run_batch: The examples in one of the run's steps: the sum of the initial machines' batches.
+        size: The size of this machine's data.
+        pooled: The sum of all machines' data sizes.
+        smallest: The smallest data size of any machine.
+        largest: The largest data size of any machine.
+        own_steps: This machine's steps in one pass over its data.
+        most_steps: The largest `own_steps` of any machine.
         is_own: Whether each machine holds different data.
     """
 
@@ -37,13 +42,13 @@ class DataCounts(NamedTuple):
     def gather(
         cls, client: Client, batch: int, size: int, own_steps: int | None, timeout: float
     ) -> "DataCounts":
-        """Wait until the run's first machines have told their numbers."""
+        """Report this machine's sizes, and wait for those of the run's initial machines."""
         is_own = client.endpoint.directory.own_data
         if is_own and not size:
             raise UsageError(
-                "Under `decentorch serve --own-data`, each machine counts by the size of its data, "
-                "and this one's is unknown. Pass dt.auto(optimizer, model, examples=len(data)), or "
-                "in a framework use a data set that has a length."
+                "Under `decentorch serve --own-data`, each machine is weighted by the size of its "
+                "data, and this one's is unknown. Pass dt.auto(optimizer, model, "
+                "examples=len(data)), or in a framework use a data set that has a length."
             )
         client.report(batch_size=batch, data_size=size)
         steps = own_steps or size / batch
@@ -53,13 +58,13 @@ class DataCounts(NamedTuple):
 
     @property
     def share(self) -> float:
-        """The part of one of the run's steps that each step of this machine is."""
+        """The fraction of a run's step that one local step makes up: batch / run_batch."""
         return self.batch / self.run_batch
 
     @property
     def epoch_steps(self) -> int:
         """The run's steps in an epoch."""
-        # By the examples where they explain `own_steps`, so that all machines round alike.
+        # If size / batch rounds to `own_steps`, use the sizes, so that all machines round alike.
         steps = self.own_steps * self.share
         if self.is_own:
             steps = self.pooled / self.run_batch
@@ -71,16 +76,16 @@ class DataCounts(NamedTuple):
 
     @property
     def passes(self) -> float:
-        """How often this machine goes through its own data in an epoch."""
+        """The number of passes that this machine makes over its data in an epoch."""
         return self.most_steps / self.own_steps if self.is_own else 1.0
 
     @property
     def stride(self) -> float:
-        """The run's steps that go by with each step of this machine."""
+        """The number of the run's steps by which each local step advances the run."""
         return self.epoch_steps / self.most_steps if self.is_own else self.share
 
     def check_sizes(self, ends_by_epochs: bool) -> None:
-        """Warn if the machines' data differ although `serve` takes them to be the same."""
+        """Warn if data sizes differ without --own-data, or raise if epochs differ too much."""
         if self.is_own or not self.size or self.smallest == self.largest:
             return
         cause = (
@@ -91,4 +96,4 @@ class DataCounts(NamedTuple):
         fewest, most = (math.ceil(each / self.run_batch) for each in (self.smallest, self.largest))
         if ends_by_epochs and fewest < (1 - _HARMLESS_DIFFERENCE) * most:
             raise UsageError(f"{cause} They would end at different steps. {remedy}")
-        warnings.warn(f"{cause} So each counts by its speed. {remedy}", stacklevel=2)
+        warnings.warn(f"{cause} So each is weighted by its speed. {remedy}", stacklevel=2)

@@ -13,10 +13,10 @@ _WAY_OUT = (
 
 
 class Experiment:
-    """What a checkpoint records of the run that it belongs to.
+    """The run ID and settings that a checkpoint records, to identify its experiment.
 
     Attributes:
-        settings: What this machine's script has now, such as the optimizer's arguments.
+        settings: The current settings of this machine's script, such as the optimizer's arguments.
     """
 
     def __init__(self, client: Client | None) -> None:
@@ -24,27 +24,28 @@ class Experiment:
         self._saved_run, self._saved_settings = "", dict[str, str]()
 
     def state_dict(self) -> dict[str, Any]:
-        """A run has a name only once this machine trains in it."""
+        """Return the current run and settings, or the loaded ones until this machine trains."""
         if run := self._client and self._client.run:
             return {"run": run, "settings": dict(self.settings)}
         return {"run": self._saved_run, "settings": dict(self._saved_settings)}
 
     def load_state_dict(self, state: Mapping[str, Any] | None) -> None:
-        """A checkpoint of an earlier release has no `state`."""
+        """Load the saved run and settings. `state` is None for an earlier release's checkpoint."""
         self._saved_run = str(state["run"]) if state else ""
         self._saved_settings = dict(state["settings"]) if state else {}
 
     def check_checkpoint(self, timeout: float) -> None:
-        """Raise if the loaded checkpoint must not start the run. It waits for the first machines.
+        """Wait for the initial machines, and raise if this checkpoint must not start the run.
 
-        One that was saved with other settings needs all of them to have loaded one of its run.
-        Any other needs a majority of those that have loaded one.
+        A checkpoint saved with other settings is accepted only if all initial machines have loaded
+        one from the same run. Any other needs its run to have a majority among the machines that
+        have loaded a checkpoint with matching settings.
         """
         assert self._client is not None
         client, run, difference = self._client, self._saved_run, self._difference()
         alike = client.total("checkpoints of one run", [1], timeout, layout=run).sums[0]
         fitting = client.total("checkpoints", [bool(run) and not difference], timeout).sums[0]
-        if not run or client.endpoint.directory.is_running:  # It will take that run's model.
+        if not run or client.endpoint.directory.is_running:  # It will take the live run's model.
             return
         if difference and alike < client.endpoint.directory.size:
             raise MismatchError(

@@ -1,4 +1,4 @@
-"""A peer's state on its way to those that join: JSON and raw numbers, never a pickle."""
+"""Sending a state snapshot to joining ranks, as JSON and raw tensor bytes, never as a pickle."""
 
 import hashlib
 import json
@@ -25,14 +25,18 @@ _Layout = list[tuple[torch.dtype, list[int], str]]
 
 
 class Snapshot(NamedTuple):
-    """The header's lists "frozen" and "inner" say which tensors are not the model in training."""
+    """A state snapshot: a JSON header and a list of tensors.
+
+    The header's "frozen" and "inner" list the indices of the frozen tensors and of the inner
+    optimizer's state. The other tensors are the model being trained.
+    """
 
     header: dict[str, Any]
     tensors: list[Tensor]
 
 
 def copied(snapshot: Snapshot, dtype_of: Callable[[Tensor], torch.dtype] | None = None) -> Snapshot:
-    """Safe from the steps that follow, which leave the frozen tensors alone."""
+    """Return a CPU copy that later steps cannot change. Frozen tensors are shared, not copied."""
     frozen, tensors = set(snapshot.header["frozen"]), list(snapshot.tensors)
     for index, each in enumerate(tensors):
         if index not in frozen:
@@ -44,7 +48,7 @@ def copied(snapshot: Snapshot, dtype_of: Callable[[Tensor], torch.dtype] | None 
 def broadcast(
     links: MemberLinks, participants: Sequence[Member], own: Snapshot, most: int
 ) -> Snapshot:
-    """The first participant's snapshot, which reaches the others down a tree."""
+    """Broadcast the first participant's snapshot down a binary tree, and return it."""
     parent, children = tree_around(links.own, participants)
     snapshot = receive(links, parent[0], own.tensors, most) if parent else own
     if children:
@@ -55,7 +59,7 @@ def broadcast(
 def send(
     links: MemberLinks, peers: Sequence[Member], snapshot: Snapshot, compare: bool = True
 ) -> None:
-    """If they `compare`, each peer gets only the tensors that differ from its own."""
+    """Send a snapshot. With `compare`, each peer gets only the tensors that differ from its own."""
     tensors = snapshot.tensors
     layout = [[str(each.dtype), each.shape, _digest(each) if compare else ""] for each in tensors]
     text = bytearray(json.dumps([snapshot.header, layout]).encode())
@@ -72,7 +76,7 @@ def send(
 def receive(
     links: MemberLinks, peer: Member, own: Sequence[Tensor] | None, most_bytes: int
 ) -> Snapshot:
-    """The other end of `send`. `own` is None if that does not compare."""
+    """Receive a snapshot from `send`. `own` must be None if the sender does not compare."""
 
     def received(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         return links.receive(Purpose.HANDOVER, peer, torch.empty(shape, dtype=dtype, device="cpu"))
@@ -110,7 +114,7 @@ def parse_layout(text: bytes, most_bytes: int) -> tuple[dict[str, Any], _Layout]
             raise ValueError("too many dimensions")
     except MALFORMED as error:
         raise _refusal("a description that cannot be read") from error
-    # A size of 0 counts as 1, or the others could be large enough to overflow torch's strides.
+    # Count an empty dimension as 1, or the others could be large enough to overflow the strides.
     total = sum(dtype.itemsize * math.prod(filter(None, shape)) for dtype, shape, _ in layout)
     if total > most_bytes:
         raise _refusal(f"{total:,} bytes of state, where the model allows for {most_bytes:,}")

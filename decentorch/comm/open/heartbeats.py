@@ -1,4 +1,4 @@
-"""Sending this process's status to all that it can reach, and keeping theirs."""
+"""Sending this process's status to all reachable peers, and recording theirs."""
 
 import time
 from contextlib import suppress
@@ -22,9 +22,10 @@ class _Heartbeat(NamedTuple):
 
 
 class Heartbeats:
-    """It hears only processes with the same `setup`, and sends the others a refusal.
+    """The sender of this process's heartbeats, and the latest heartbeat of each peer.
 
-    `Membership` calls it, under its lock.
+    It accepts heartbeats only from processes with the same `setup`, and sends the others a refusal.
+    `Membership` calls it with its lock held.
     """
 
     def __init__(self, endpoint: Endpoint, setup: dict[str, str], peer_timeout: float) -> None:
@@ -36,7 +37,7 @@ class Heartbeats:
 
     @property
     def interval(self) -> float:
-        """Longer in a large network, where every process hears every other."""
+        """The seconds between heartbeats. It grows with the network, since all send to all."""
         return min(self._peer_timeout / 10, max(0.1, 0.02 * len(self._reached)))
 
     def alive(self) -> list[Status]:
@@ -47,12 +48,12 @@ class Heartbeats:
         return [each.status for each in self._heard.values() if now - each.at < seconds]
 
     def silent(self) -> dict[str, Status]:
-        """The last word of those that have fallen silent, and are not known to have ended."""
+        """Return the last status of each peer that has timed out but may still be running."""
         since = time.monotonic() - self._peer_timeout
         return {token: each.status for token, each in self._heard.items() if each.at <= since}
 
     def take(self, frame: Frame, is_training: bool, rank: int) -> bool:
-        """Returns whether the sender is new."""
+        """Handle a heartbeat or a refusal, and return whether it is a new peer's heartbeat."""
         content, known = frames.from_json(frame.body), self._heard.get(frame.source)
         if frame.kind == Kind.REFUSAL:
             self.refusals.take(frame.source, content, time.monotonic())
@@ -74,7 +75,7 @@ class Heartbeats:
         return False
 
     def is_due(self) -> bool:
-        """Also forgets the processes that have ended."""
+        """Return whether a heartbeat is due. Also forget the processes that have exited."""
         now, before = time.monotonic(), self._reached
         if now - self._checked_at > max(self._peer_timeout / 2, 0.2):
             # This process was suspended, so the missing heartbeats do not count.

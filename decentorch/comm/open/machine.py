@@ -15,23 +15,25 @@ from decentorch.comm.transport import Transport
 from decentorch.errors import MismatchError, PeerError
 
 _Result = TypeVar("_Result")
-# The first rank has deadlines of its own for the network, and its end closes the connections.
+# The other ranks need no timeout: the first has its own, and its exit closes their connections.
 _WITHOUT_A_DEADLINE = 10**6
 _FIRST_BYTES = 512
 
 
 class Machine(Within):
-    """The first rank decides, and the others wait for its word. All of it is on one thread.
+    """A machine's ranks. The first uses the network, and broadcasts results and tasks to the rest.
+
+    All calls are made on one thread.
 
     Attributes:
-        tasks: What the first rank can `order`, by name.
+        tasks: The functions that the first rank can run on all ranks with `order`, by name.
         is_deciding: Whether this is the first rank, inside `decide`.
     """
 
     def __init__(self, timeout: float | None, group: dist.ProcessGroup | None = None) -> None:
         super().__init__(group, timeout=timeout)
         assert self._everyone is not None
-        # NCCL's watchdog would not let the others wait for as long as the network may take.
+        # Use gloo: NCCL's watchdog would not let the others wait as long as the network may take.
         self._meetings = private_groups.own_transport(self._everyone, self._parts, "gloo")
         self._words = Transport(self._meetings.group, _WITHOUT_A_DEADLINE)
         self.tasks: Mapping[str, Callable[..., Any]] = {}
@@ -42,7 +44,10 @@ class Machine(Within):
         return self._meetings.live_group is not None
 
     def decide(self, activity: str, work: Callable[[], _Result]) -> _Result:
-        """All ranks call it, and get what `work` returns on the first. JSON must hold that."""
+        """Run `work` on the first rank, and return its result on all. All ranks must call it.
+
+        The result must be JSON-serializable.
+        """
         if self.is_deciding:
             return work()
         self._meet_for(activity)
@@ -61,7 +66,7 @@ class Machine(Within):
         return result
 
     def order(self, task: str, *arguments: object) -> Any:
-        """Inside `decide`, have all ranks do this task. Its last argument may be bytes."""
+        """Run a task on all ranks. Call it inside `decide`. The last argument may be bytes."""
         if arguments and isinstance(data := arguments[-1], bytes):
             self._share([task, arguments[:-1], len(data)], self._meetings)
             self._share_bytes(bytearray(data))
@@ -93,7 +98,7 @@ class Machine(Within):
         return bytes(data)
 
     def _share(self, word: object, transport: Transport) -> Any:
-        """Most words fit into one message, with their length."""
+        """Broadcast a value as length-prefixed JSON. Only a long one needs a second broadcast."""
         encoded = json.dumps(word).encode()
         text = bytearray(len(encoded).to_bytes(8) + encoded).ljust(_FIRST_BYTES)
         transport.broadcast(torch.frombuffer(text, dtype=torch.uint8, count=_FIRST_BYTES))

@@ -1,4 +1,4 @@
-"""Tensors between the members of a view, or between a joiner and its source."""
+"""Sending tensors between the members of a view, or between a joiner and its source."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -17,26 +17,28 @@ _POLL_SECONDS = 0.1
 
 
 class ViewChangedError(PeerError):
-    """The view has ended under an operation."""
+    """Raised when the view ends during an operation."""
 
 
 class Purpose(IntEnum):
-    """Messages keep their order within a purpose, and do not wait for those of another."""
+    """The kinds of traffic. Each kind is ordered, and does not wait for the others."""
 
     STEPS, STEP_COLLECTIVES, COLLECTIVES, HANDOVER = range(4)
 
 
 class MemberLinks:
-    """`cut`, from any thread, ends all waits at once, even in the middle of a message.
+    """Point-to-point links among a fixed set of members.
+
+    `cut` may be called from any thread. It ends all waits at once, even in the middle of a message.
 
     Args:
-        name: The same at all ends, and never used again.
-        timeout: The seconds for which a wait may see no change in `progress()`.
-        is_wanted: A wait also ends once this is false.
+        name: The links' name. It must be the same on all members, and never be reused.
+        timeout: A wait fails after this many seconds without a change in `progress()`.
+        is_wanted: A wait also fails once this returns False.
 
     Attributes:
-        has_timed_out: Whether that is why they were cut.
-        bytes_sent: The payload that `send` has sent.
+        has_timed_out: Whether the links were cut because of the timeout.
+        bytes_sent: The payload bytes that `send` has sent.
     """
 
     def __init__(
@@ -67,7 +69,7 @@ class MemberLinks:
         return self._streams.receive(self._group, purpose, peer.token, memory_of(buffer))
 
     def batches(self, peers: Sequence[Member]) -> list[Sequence[Member]]:
-        """One tensor's peers, as `start_send` should get them: all at once if it is forwarded."""
+        """Group peers for `start_send`: all together if the server forwards, else one by one."""
         is_forwarded = self._streams.is_forwarded([peer.token for peer in peers])
         return [peers] if is_forwarded else [[peer] for peer in peers]
 
@@ -75,7 +77,7 @@ class MemberLinks:
         self.wait_until(lambda: self._streams.wait(self._group, message, _POLL_SECONDS))
 
     def wait_until(self, is_done: Callable[[], bool]) -> None:
-        """`is_done` should block for a short while."""
+        """Poll `is_done`, which should block briefly. Raise if the links are cut or time out."""
         seen, since = None, time.monotonic()
         while not is_done():
             if (progress := self._progress()) != seen:
@@ -102,7 +104,9 @@ class MemberLinks:
         self.cut()
         if misfit := self._streams.take_misfit(self._group):
             raise MismatchError(
-                f"A peer sent {misfit}. Run the same code with the same settings on every rank."
+                f"A peer sent {misfit}. All ranks must exchange tensors of the same shapes and "
+                "dtypes, in the same order. Look for a model, a setting or a collective call that "
+                "differs between them."
             )
         raise ViewChangedError("The open network has changed.")
 
@@ -116,6 +120,6 @@ def memory_of(tensor: Tensor) -> memoryview:
 
 
 def tree_around(own: Member, members: Sequence[Member]) -> tuple[list[Member], list[Member]]:
-    """The parent, if any, and the children in a binary tree whose root is the first member."""
+    """Return the parent, if any, and children of `own` in a binary tree rooted at members[0]."""
     place = members.index(own)
     return [members[(place - 1) // 2]] * (place > 0), list(members[2 * place + 1 : 2 * place + 3])

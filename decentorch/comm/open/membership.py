@@ -18,19 +18,22 @@ from decentorch.errors import PeerError
 from decentorch.sockets.frames import MAX_NODES, Frame, Kind
 from decentorch.sockets.stream_groups import Streams
 
-# A newcomer is admitted before a step, unless the program has made this many collectives since one.
+# A newcomer is admitted just before a step, or after this many collectives without a step.
 _COLLECTIVES_WITHOUT_A_STEP = 32
 _SECONDS_BETWEEN_ADMISSIONS = 2.0
 
 
 class Membership:
-    """Owns this process's `Status`, which the endpoint's thread sends even while it waits.
+    """The membership protocol of one process.
 
-    A fault ends a view at once, and a newcomer ends it between two rounds. Each member then asks
-    for a new one when its program next needs the network, and the first of them decides it.
+    It owns the process's `Status`, which the endpoint's thread sends as a heartbeat even while the
+    training thread is blocked.
+
+    A fault ends a view at once, and a newcomer ends it between two steps. Each member then asks for
+    a new view when its program next needs the network, and one of them decides it.
 
     Attributes:
-        links: Those of the latest `view`, if there has been one. They are cut once it ends.
+        links: The links of the latest `view`, if there has been one. They are cut once it ends.
     """
 
     def __init__(
@@ -57,7 +60,10 @@ class Membership:
 
     @contextmanager
     def waiting(self, position: Position = NOWHERE) -> Iterator[float]:
-        """In a step or a collective, or else between them. Yields the seconds since the last."""
+        """Mark this process as waiting for the network, and yield the seconds since its last wait.
+
+        `position` is the step or collective that it waits in, or NOWHERE for a wait between them.
+        """
         self.move_to(self._own.position if position == NOWHERE else position)
         self._waiting_in, self._waiting_since = position, time.monotonic()
         try:
@@ -73,7 +79,7 @@ class Membership:
             self._update(hands_over_slowly=is_large)
 
     def note_load(self, loaded: int | None, rewinds_to: int | None) -> None:
-        """This process has a state that is not the others' now."""
+        """Record that this process has loaded a state that the others lack, and end the view."""
         self._update(
             state_id=secrets.token_hex(8),
             loaded=self._own.loaded if loaded is None else loaded,
@@ -83,13 +89,16 @@ class Membership:
         self.end_view()
 
     def end_view(self) -> None:
-        """What was on its way to a joiner no longer fits either."""
+        """Cut the view's links, and cancel any handover, whose snapshot is now out of date."""
         self._update(handover=None)
         if self.links is not None:
             self.links.cut()
 
     def begin(self, position: Position) -> None:
-        """Call it before each step and collective. It ends the view here if all others wait too."""
+        """Record the start of a step or collective. Call it before each one.
+
+        If a newcomer is waiting, the view ends here, provided that all other members stop too.
+        """
 
         def may_go_on(links: MemberLinks) -> bool:
             with self._changed:
@@ -113,7 +122,7 @@ class Membership:
             self._update(begun=position, stops_at=NOWHERE)
 
     def request_view(self, position: Position, share_start: bool) -> View | Handover:
-        """Block until there is a new view, or until a state is offered to prepare for one."""
+        """Block until there is a new view, or a handover to download before joining one."""
         member = self._own.member._replace(attempt=self._own.member.attempt + 1)
         self._announce(member=member, position=position, wants_view=True, is_downloading=False)
         timeouts = self._peer_timeout, self._timeout
@@ -138,7 +147,7 @@ class Membership:
             self._announce(wants_view=False)
 
     def take_on(self, view: View) -> None:
-        """This process has the view's state now."""
+        """Announce that this process now has the view's state."""
         rewinds_to = -1 if self._own.rewinds_to == view.start[0] else self._own.rewinds_to
         self._announce(
             state_id=view.name,
@@ -152,7 +161,7 @@ class Membership:
         self._update(prepared=handover.name, is_slow=is_slow)
 
     def links_for(self, handover: Handover, joiner: Member) -> MemberLinks:
-        """Between the joiner and its source, for as long as both want that."""
+        """Open links between a joiner and its source, which last while both want the handover."""
         own, source = self._own.member, Member(-1, handover.source, 0)
 
         def is_wanted() -> bool:
@@ -161,7 +170,7 @@ class Membership:
             is_offered = any(status.gives == handover for status in statuses)
             return is_offered and any(status.member == joiner for status in statuses)
 
-        # The joiner keeps the deadline, since nothing else moves on its connections.
+        # Only the joiner enforces the timeout, because its connections carry no other traffic.
         progress = (lambda: self._streams.moved) if own == joiner else time.monotonic
         name = f"{handover.name} {joiner.token}"
         return MemberLinks(
@@ -169,7 +178,7 @@ class Membership:
         )
 
     def is_overdue(self, member: Member) -> bool:
-        """Whether it has been silent or busy for too long, and is not known to have ended."""
+        """Return whether `member` has been silent or busy too long, and is not known to be gone."""
         with self._changed:
             busy = [
                 s.member.token for s in self._heartbeats.alive() if s.busy >= self._peer_timeout
@@ -177,7 +186,7 @@ class Membership:
             return member.token in busy or member.token in self._heartbeats.silent()
 
     def close(self) -> None:
-        """Stay until the others have had what this process sent them, and then leave."""
+        """Wait until the others have received what this process sent them, and then leave."""
 
         def have_caught_up() -> bool:
             with self._changed:
@@ -198,7 +207,7 @@ class Membership:
                 self.links.wait_until(have_caught_up)
             self.links.cut()
 
-    # On the endpoint's thread.
+    # The endpoint's thread calls `handle` and `send_due`.
 
     def handle(self, frame: Frame) -> None:
         with self._changed:
@@ -266,8 +275,8 @@ class Membership:
             return False
         if status.broken or status.view_name != view.name or self._is_stalled(status):
             return True
-        # Its program has passed by a collective that this one is waiting in. A call moves the
-        # position on just before it returns, and that is no wait at the new one.
+        # The member has also left if it skipped the collective that this process is waiting in. A
+        # call advances `position` just before it returns, so compare that with `_waiting_in`.
         position = self._own.position
         is_waiting = self._waited() and position == self._waiting_in
         in_collective = is_waiting and position[1] < STEP and self._own.done < position
@@ -302,7 +311,10 @@ class Membership:
         )
 
     def _moved(self) -> object:
-        """Changes while a member's message moves, or while one is busy for `peer_timeout`."""
+        """Return a value that changes while the view makes progress.
+
+        Progress is a member's message moving, or a member being busy for up to `peer_timeout`.
+        """
         theirs = [(each.moved, min(each.busy, self._peer_timeout)) for each in self._in_view()]
         return self._streams.moved, theirs
 
@@ -311,7 +323,7 @@ class Membership:
             return [s for s in self._heartbeats.alive() if s.view_name == self._own.view_name]
 
     def _is_giving_state(self) -> bool:
-        """Whether this process has the view's state, and some receiver does not have it yet."""
+        """Return whether this process has the view's state, and some receiver still lacks it."""
         if (view := self.view) is None or self._own.state_id != view.name:
             return False
         alive = self._heartbeats.alive()
@@ -332,7 +344,7 @@ class Membership:
             self._own = replace(self._own, **fields)
 
     def _announce(self, **fields: Any) -> None:
-        """The others should not wait for the next heartbeat to learn this."""
+        """Update the status and send it now, rather than with the next heartbeat."""
         with self._changed:
             self._own, self._has_news = replace(self._own, **fields), True
         self._endpoint.wake()
@@ -342,7 +354,11 @@ class Membership:
         return 0 if since is None else time.monotonic() - since
 
     def _is_stalled(self, status: Status) -> bool:
-        """All members may be busy for long together, so a member's time counts only in a wait."""
+        """Return whether a peer has been busy for more than `peer_timeout`.
+
+        All members may be busy for long at the same time, so a member is stalled only if this
+        process has also waited that long.
+        """
         is_member = self.view is not None and self.view.find(status.member.token)
         return status.busy > self._peer_timeout and (
             not is_member or self._waited() > self._peer_timeout

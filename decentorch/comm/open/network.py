@@ -1,4 +1,4 @@
-"""`OpenNetwork`: the communicator that outlives its peers."""
+"""`OpenNetwork`: the communicator that keeps training when peers leave or join."""
 
 import json
 import os
@@ -31,14 +31,15 @@ from decentorch.sockets.invitation import invitation_from_environment
 from decentorch.topology.links import Mask
 
 _Result = TypeVar("_Result")
-# The frameworks' own default. People start machines by hand, and these first download a model.
+# The default timeout of `at_own_pace`, equal to the frameworks' own. It is long because people
+# start machines by hand, and each may first download a model.
 _PATIENCE = 1800.0
-# While an integration wraps an optimizer: the network on which it has a place already.
+# Set while an integration wraps an optimizer: the network that it has already opened.
 offered_network: ContextVar[Any] = ContextVar("offered_network", default=None)
 
 
 class Participant(Protocol):
-    """This process in a run, under either engine: rounds or streams."""
+    """The interface to this process's part in a run, whether that runs in rounds or as streams."""
 
     @property
     def live(self) -> list[int]: ...
@@ -64,7 +65,7 @@ _Link = TypeVar("_Link", bound=_Leaving)
 
 
 class OpenNetwork(Communicator):
-    """Real processes that may leave, stall and join while the others train on.
+    """Real processes that may leave, stall and join while the others keep training.
 
     With an invitation from `decentorch serve` in DECENTORCH_INVITE, it gets its rank from there,
     and all processes of a torchrun job are together one node. Otherwise it reads torchrun's
@@ -96,8 +97,8 @@ class OpenNetwork(Communicator):
     def __new__(
         cls, *, peer_timeout: float = 10.0, timeout: float | None = None, run: str | None = None
     ) -> Self:
-        # An integration has taken this machine's place before `wrap` runs, and a second network
-        # would take another. So there this call gives the first one its timeouts and its name.
+        # An integration opens the network before `wrap` runs, and a second one would take another
+        # rank. So return the open one, on which `__init__` only sets the timeouts and the run name.
         return offered_network.get() or super().__new__(cls)
 
     def __init__(
@@ -121,7 +122,7 @@ class OpenNetwork(Communicator):
         self.is_invited, self._live = invitation is not None, list[int]()
         self._resources = ExitStack()
         self._channel: Callable[[], int] = lambda: 0
-        # Before the channels drain, which they do at priority 1.
+        # At exit, leave before the channels drain, which they do at priority 1.
         self._leave = Finalize(self, self._resources.close, exitpriority=2)
         if invitation and _ranks_of_the_job() > 1:
             self.within = self.machine = Machine(timeout)
@@ -157,7 +158,7 @@ class OpenNetwork(Communicator):
 
     @property
     def age(self) -> int:
-        """The rounds that this process's buffers have had since it last took another's state."""
+        """The steps that this process's buffers have seen since it last took a peer's state."""
         return self._participation.age if self._participation else 0
 
     @property
@@ -182,7 +183,7 @@ class OpenNetwork(Communicator):
 
     @contextmanager
     def agreement(self, activity: str) -> Iterator[dict[str, str]]:
-        """Until this process enters, its setup is collected for the others to compare."""
+        """Compare the setup within the machine, and record it for the peers to check on entry."""
         with ExitStack() as stack:
             setup = stack.enter_context(self.machine.agreement(activity)) if self.machine else {}
             yield (own := dict[str, str]())
@@ -211,14 +212,17 @@ class OpenNetwork(Communicator):
     def router(self, *_: object) -> NoReturn:
         self._refuse()
 
-    # What follows serves the wrapper, the monitor and the trainer.
+    # The methods below are for the wrapper, the monitor and the trainer.
 
     @property
     def timeout(self) -> float:
         return self._timeouts[1]
 
     def on_first_rank(self, activity: str, work: Callable[[], _Result]) -> _Result:
-        """As `Machine.decide`, which also serves a machine with one rank."""
+        """Run `work` on the machine's first rank, and return its result on all of its ranks.
+
+        All ranks of the machine must call it. Unlike `Machine.decide`, it also works with one rank.
+        """
         if self.machine is None:
             return work()
         result, self._live = self.machine.decide(activity, lambda: (work(), self.live))
@@ -231,10 +235,10 @@ class OpenNetwork(Communicator):
         own_steps: int | None = None,
         ends_by_epochs: bool = False,
     ) -> DataCounts:
-        """Wait until the first machines have told the sizes of their batches and data.
+        """Return the batch and data sizes, once the initial machines have reported theirs.
 
-        Only the first call counts. Without `batch`, each rank's batches count as one example. The
-        other arguments are as in `DataCounts`.
+        Later calls return the first call's result. Without `batch`, each rank's batch counts as one
+        example. The other arguments are as in `DataCounts`.
         """
 
         def gather() -> DataCounts:
@@ -251,14 +255,14 @@ class OpenNetwork(Communicator):
         return self.counts
 
     def enter(self, model: Model, share_start: bool, round: int = 0) -> Participation:
-        """Take part in rounds."""
+        """Join a run that communicates in lockstep rounds, and wait for the first view."""
         self._complete_setup(is_streams=False)
         try:
             membership = Membership(self._rendezvous, self._setup, *self._timeouts)
             self._participation = run = Participation(
                 membership, model, share_start, self._timeouts
             )
-            # Nothing here may refer to this network, which is also left when it is collected.
+            # The callbacks must not refer to self, or garbage collection could not close it.
             self._resources.callback(run.states.uploads.wait)
             self._resources.callback(membership.close)
             run.enter(round)
@@ -268,7 +272,10 @@ class OpenNetwork(Communicator):
         return run
 
     def open_link(self, make: Callable[..., _Link]) -> _Link:
-        """For streams, which then `take_part`. The link is left and closed with this network."""
+        """Open the link of a run of streams. The caller then calls `take_part`.
+
+        Closing this network also leaves and closes the link.
+        """
         self._complete_setup(is_streams=True)
         setup = self._setup | {"engine": "streams"}
         link = make(self._rendezvous, setup, *self._timeouts, self._channel())
@@ -289,9 +296,9 @@ class OpenNetwork(Communicator):
             raise UsageError("An OpenNetwork serves one wrapper. Give that one all the parameters.")
         if not self._leave.still_active():
             raise UsageError("This OpenNetwork has been closed. Do that after the last step.")
-        if self._setup["run"] == "none":  # Which is also what torchrun calls a run without a name.
+        if self._setup["run"] == "none":  # torchrun also calls an unnamed run "none".
             self._setup["WORLD_SIZE"] = str(self.size)
-        if self._channel():  # A script's first optimizer speaks for the machine.
+        if self._channel():  # Only a script's first optimizer reports the machine's steps.
             self.reports.leave_steps_to_another()
         elif self.client and self.follows_examples:
             try:
@@ -303,7 +310,11 @@ class OpenNetwork(Communicator):
     def _reduced(
         self, values: Tensor, reduction: Reduction | Literal["mean"], stats: Stats | None
     ) -> Tensor:
-        """A machine's ranks may differ in their flags and buffers, but count once in a sum."""
+        """Reduce over all machines, and return the result on every rank of this one.
+
+        A mean or max covers all ranks, whose buffers and flags may differ. A sum counts each
+        machine once.
+        """
         machine = self.machine
         if machine is None or machine.is_deciding:
             return self._entered().reduce(values, reduction, stats)
@@ -335,9 +346,9 @@ class _AtOwnPace(OpenNetwork):
 
 
 def at_own_pace(timeout: float | None = None) -> OpenNetwork:
-    """The invitation's network, on which a machine's weight follows its examples.
+    """Open the invitation's network, on which each update is weighted by its batch size.
 
-    All of these in one process are the same machine.
+    All networks that one process opens in this way share one rank.
     """
     return _AtOwnPace(timeout=timeout or _PATIENCE)
 

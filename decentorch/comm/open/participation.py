@@ -1,4 +1,4 @@
-"""This process's way through the views of a run, as the wrapper and the collectives see it."""
+"""This process's participation in a run's successive views, for the wrapper and collectives."""
 
 import logging
 from collections.abc import Iterator
@@ -16,16 +16,17 @@ from decentorch.comm.open.view_group import reduced
 from decentorch.errors import MismatchError, PeerError, UsageError
 
 _log = logging.getLogger("decentorch")
-# A rank gives up after this many of each, without one round of training in between.
+# A rank gives up after this many of each without a training step in between. Higher limits survive
+# more churn, but report a lasting fault later.
 _MOST_TIMES_TOO_SLOW, _MOST_TIMEOUTS, _MOST_DOWNLOADS, _MOST_FAILURES = 3, 2, 8, 30
 
 
 class Participation:
-    """It follows the program's position, and enters a new view whenever the last has ended.
+    """The tracker of the program's position, which enters a new view whenever the last one ends.
 
     Attributes:
         live: The ranks present, as this process last learned.
-        age: The rounds that this process's buffers have had since it last took another's state.
+        age: The steps that this process's buffers have seen since it last took a peer's state.
     """
 
     def __init__(
@@ -52,7 +53,10 @@ class Participation:
         return self._membership.status.run_id
 
     def enter(self, round: int) -> None:
-        """A run that is under way keeps its state. A new one takes the furthest member's."""
+        """Enter the first view, at the step count `round`.
+
+        A run that is under way keeps its state. A new run takes the furthest member's.
+        """
         with self._waiting(NOWHERE):
             self.current_view((round, 0))
 
@@ -62,23 +66,23 @@ class Participation:
             yield self._begin((round, STEP))
 
     def draining(self) -> AbstractContextManager[float]:
-        """The others must not take a long message for a stalled program."""
+        """Mark this process as waiting, so that peers do not take a long transfer for a stall."""
         return self._membership.waiting()
 
     def move_to(self, round: int) -> None:
-        """The wrapper is in this round now."""
+        """Record that the wrapper's step count is now `round`."""
         self._next = round, 0
         self._membership.move_to(self._next)
 
     def count_round(self) -> None:
-        """The wrapper has trained for a round."""
+        """Record a completed training step, and reset the failure counters."""
         self.age, self._is_starting = self.age + 1, False
         self._times_too_slow = self._timeouts = self._downloads = self._failures = 0
         self._membership.note_round(self._is_large)
         self.states.free_memory()
 
     def count_failure(self, links: MemberLinks) -> None:
-        """These links were cut under an operation. Rounds must not count on like that for ever."""
+        """Record that `links` were cut during an operation. Raise if that keeps happening."""
         self._failures, self._timeouts = self._failures + 1, self._timeouts + links.has_timed_out
         if links.has_timed_out:
             text = (
@@ -99,7 +103,10 @@ class Participation:
             )
 
     def load(self, round: int, before: int) -> None:
-        """The wrapper, which was in round `before`, has a state that is not the others' now."""
+        """Record that the wrapper has loaded a state, which ends the view.
+
+        `round` is the loaded step count, and `before` is the step count that it replaces.
+        """
         self._check_open()
         self.move_to(round)
         leads = round > before or self._is_starting
@@ -114,7 +121,7 @@ class Participation:
         self._membership.end_view()
 
     def current_view(self, position: Position) -> tuple[View, MemberLinks]:
-        """If the view has ended, this waits for the next."""
+        """Return the current view and its links. If the view has ended, wait for the next one."""
         membership = self._membership
         while membership.links is None or membership.links.is_cut:
             if self.states.received_round is not None:
@@ -138,7 +145,7 @@ class Participation:
     def reduce(
         self, values: Tensor, reduction: Reduction | Literal["mean"], stats: Stats | None
     ) -> Tensor:
-        """Over the ranks that take part, which is this one alone if the others have passed."""
+        """All-reduce over the view's members, or alone if they are already past this call."""
         position, self._next = self._next, (self._next[0], self._next[1] + 1)
         with self._waiting(position):
             while True:
@@ -156,8 +163,8 @@ class Participation:
                 except MismatchError:
                     if view.is_initial or view.start <= (position[0], 0):
                         raise
-                    # A fault in this round's collectives has given the ranks different answers,
-                    # and so they have taken different branches. This one goes on by itself.
+                    # A fault in an earlier collective of this step gave the ranks different
+                    # results, so they took different branches. Reduce over this rank alone.
                     self._membership.move_to(self._next)
                     alone = links, Purpose.COLLECTIVES, [links.own]
                     return reduced(*alone, values, reduction, position)
@@ -203,7 +210,10 @@ class Participation:
         self.states.give(view, links)
 
     def _check_pace(self, links: MemberLinks) -> None:
-        """A rank that is too slow for every step would only hold the others up, for ever."""
+        """Warn if this rank was dropped for being slow, and raise if that keeps happening.
+
+        A rank that is too slow in every step would otherwise delay the others forever.
+        """
         busy, self._last_busy = self._last_busy, 0
         if busy <= self._peer_timeout or self._view is None or self._loaded_round is not None:
             return

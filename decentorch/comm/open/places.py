@@ -12,24 +12,27 @@ from decentorch.sockets.invitation import Invitation
 
 
 class Place:
-    """One rank, and one connection to `serve`. Each wrapper's streams use a channel of their own.
+    """A rank and a connection to `serve`, shared by wrappers that each use their own channel.
 
     The n-th wrapper of one machine trains with the n-th wrapper of each other machine.
     """
 
     def __init__(self, rendezvous: Invited) -> None:
         self.rendezvous = rendezvous
-        # Each user's ticket in the order of their coming, with its channel once it has one.
+        # Each wrapper's ticket, in order of creation, and its channel once that is assigned.
         self._channels: dict[int, int | None] = {}
         self._tickets = itertools.count()
 
     def enter(self) -> int:
-        """Returns a ticket."""
+        """Register a wrapper, and return its ticket for `channel` and `leave`."""
         self._channels[ticket := next(self._tickets)] = None
         return ticket
 
     def channel(self, ticket: int) -> int:
-        """They are given out at the first step, when the wrappers that were dropped have gone."""
+        """Return the ticket's channel number.
+
+        Channels are assigned at the first step, so that wrappers discarded by then take none.
+        """
         if self._channels[ticket] is None and len(self._channels) > 1:
             gc.collect()
         for each in [each for each, channel in self._channels.items() if channel is None]:
@@ -47,12 +50,12 @@ class Place:
             self.rendezvous.close()
 
 
-# Each open place, with its invitation and its process, since a forked one has no use for it.
+# Each open place, with its invitation and process ID. A forked child must not reuse its parent's.
 _open: WeakKeyDictionary[Place, tuple[Invitation, int]] = WeakKeyDictionary()
 
 
 def shared_place(invitation: Invitation, peer_timeout: float, timeout: float) -> Place:
-    """The one that is open, or else a new one."""
+    """Return this process's place for the invitation, and open one if there is none."""
     key = invitation, os.getpid()
     if (place := next((each for each, its in _open.items() if its == key), None)) is None:
         _open[place := Place(Invited(invitation, peer_timeout, timeout))] = key

@@ -11,7 +11,7 @@ from decentorch.errors import MismatchError
 from decentorch.files.wording import printable
 from decentorch.sockets import frames
 
-# A refusal comes again with each heartbeat. One that is older is from a process that has gone.
+# A live peer refuses every heartbeat, so a refusal older than this is from a process that is gone.
 _VALID_SECONDS = 5.0
 
 
@@ -23,7 +23,11 @@ class Refusal(NamedTuple):
 
 
 class Refusals:
-    """A heartbeat carries the `digest` of its sender's setup. One with another gets a refusal."""
+    """The refusals that this process has received from peers with a different setup.
+
+    A heartbeat carries the `digest` of its sender's setup. A receiver whose digest differs replies
+    with a refusal.
+    """
 
     def __init__(self, setup: dict[str, str]) -> None:
         self._setup = {name: value[:300] for name, value in setup.items()}
@@ -50,10 +54,11 @@ class Refusals:
         is_invited: bool,
         is_overdue: bool,
     ) -> None:
-        """Raise a `MismatchError` if this process is turned away, with the ranks that are `alike`.
+        """Raise a `MismatchError` if this process must leave because of its setup.
 
-        A run that is under way always stays. With an invitation, so does the setup that most of
-        the first `size` machines have. A process that `is_overdue` gives up on any refusal.
+        `alike` holds the ranks that share this setup. The setup of a run that is under way always
+        wins. With an invitation, so does the setup that most of the first `size` machines have. A
+        process that `is_overdue` gives up on any refusal.
         """
         refusals = sorted(self._recent(now).values(), key=lambda r: (not r.is_training, r.rank))
         if not refusals:

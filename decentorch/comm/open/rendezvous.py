@@ -1,4 +1,7 @@
-"""How a process finds the others. Once it has, both ways use the same links and membership."""
+"""The rendezvous, at which a process finds the others.
+
+Both kinds, a server and a store, lead to the same links and membership protocol.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -9,12 +12,12 @@ from decentorch.sockets.invitation import Invitation
 
 
 class Rendezvous(ABC):
-    """The server of an invitation, or a store.
+    """The interface to a rendezvous: an invitation's server, or a torch store.
 
     Attributes:
         size: The number of processes with which the run starts.
-        address: What the heartbeats should give as this process's, after `enter`.
-        client: Its standing with the server, if there is one.
+        address: This process's address, to be sent in its heartbeats. Valid after `enter`.
+        client: The client of the rendezvous server, if there is a server.
     """
 
     rank: int
@@ -24,32 +27,32 @@ class Rendezvous(ABC):
 
     @abstractmethod
     def enter(self) -> Endpoint:
-        """Make this process known."""
+        """Register this process at the rendezvous, and return its endpoint."""
 
     @abstractmethod
     def may_start(self, ranks: set[int]) -> bool:
-        """Whether these ranks, none of which has a state, should begin a run."""
+        """Return whether these ranks, none of which has a state, should start a new run."""
 
     @abstractmethod
     def is_cut_off(self, silent: list[str], is_alone: bool) -> bool:
-        """Whether the silence of the members at these addresses may be this process's own fault.
+        """Return whether this process, rather than the `silent` members, may be disconnected.
 
-        It may take a few seconds.
+        `silent` holds their addresses. The check may take a few seconds.
         """
 
     @abstractmethod
     def advice(self) -> str:
-        """What to change if the others cannot be found. It may take a few seconds."""
+        """Return advice for a user whose peers cannot be found. It may take a few seconds."""
 
     @abstractmethod
     def close(self) -> None: ...
 
 
 class Invited(Rendezvous):
-    """Constructing it waits for the server, which gives this process its rank.
+    """The rendezvous at an invitation's server. The constructor waits for it to assign a rank.
 
     Args:
-        is_first: False for a machine's further ranks under `decentorch run`, which get no rank.
+        is_first: False for a machine's other ranks under `decentorch run`, which get no rank.
     """
 
     client: Client
@@ -77,7 +80,11 @@ class Invited(Rendezvous):
         return len(ranks) >= self.size and not self.client.endpoint.directory.is_running
 
     def is_cut_off(self, silent: list[str], is_alone: bool) -> bool:
-        """The run is where the server is. After its restart, the others need time to come back."""
+        """Return True unless the server has been connected for the last `peer_timeout` seconds.
+
+        In a partition, the side with the server continues. After the server restarts, the other
+        members need time to reconnect.
+        """
         return not self.client.endpoint.has_had_server_for(self._peer_timeout)
 
     def advice(self) -> str:

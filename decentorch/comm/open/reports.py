@@ -13,7 +13,10 @@ _LOSS_SECONDS = 1.0
 
 
 class Reports:
-    """Without a client, as on a machine's later ranks, nothing is sent."""
+    """The sender of a machine's progress and metrics to `decentorch serve`.
+
+    Without a client, as on all but a machine's first rank, it sends nothing.
+    """
 
     def __init__(self, client: Client | None) -> None:
         self._client, self._step, self._own_steps, self._busy_seconds = client, 0, 0, 0.0
@@ -26,12 +29,12 @@ class Reports:
         self._reports_steps = False
 
     def note_last_step(self, step: float) -> None:
-        """Tell the step at which the run ends, from which `serve` estimates the time left."""
+        """Report the step at which the run ends, from which `serve` estimates the time left."""
         if self._client and step < 2**62:
             self._client.report(last_step=max(int(step), 0))
 
     def note_step(self, step: int, waited: float) -> None:
-        """`waited` is all the time that this machine has spent waiting for others so far."""
+        """Report a step. `waited` is this machine's total seconds of waiting for others so far."""
         before, self._stepped_at, self._step = self._stepped_at, (time.monotonic(), waited), step
         if before is not None:
             self._own_steps += 1
@@ -55,7 +58,7 @@ class Reports:
             self._client.log((is_mean, tag[:200], step, value))
 
     def log_metrics(self, metrics: Mapping[str, object]) -> None:
-        """Add the numbers among a framework's metrics. dt.auto sends its own by itself."""
+        """Log a framework's numeric metrics, except "auto/*", which dt.auto sends itself."""
         for tag, value in metrics.items() if self._client else []:
             if not (str(tag).startswith("auto/") or isinstance(value, str)):
                 with suppress(TypeError, ValueError, RuntimeError):

@@ -1,4 +1,4 @@
-"""Giving a view's state to those that lack it, with as short a pause as can be."""
+"""Sending a view's state to the members that lack it, with the shortest pause in training."""
 
 import threading
 import time
@@ -15,18 +15,19 @@ from decentorch.comm.stats import Stats
 from decentorch.errors import DecentorchError, PeerError
 from decentorch.sockets.frames import MALFORMED, as_count
 
-# A state that took no longer than this in the background is sent again, whole and exact.
+# If the background transfer took at most this long, the state is sent again in full. A higher
+# value gives more joiners an exact state, but pauses training for longer.
 _QUICK_SECONDS = 0.75
 
 
 class Model(NamedTuple):
-    """What a handover needs of the wrapper.
+    """The wrapper's state, and what a handover needs to know about it.
 
     Attributes:
-        most_bytes: A bound on a peer's snapshot.
-        is_large: Whether the others should train on while it travels.
+        most_bytes: The largest snapshot to accept from a peer.
+        is_large: Whether the others should keep training while the state is sent.
         is_common: Whether the members share one model, which a joiner must match bit for bit.
-        stats: Its `other_bytes` counts what is sent.
+        stats: The counters to whose `other_bytes` the sent bytes are added.
     """
 
     snapshot: Callable[[], Snapshot]
@@ -43,21 +44,23 @@ class _Threads(list[threading.Thread]):
         thread.start()
 
     def wait(self) -> None:
-        """A thread that frees a tensor while Python shuts down aborts the process."""
+        """Join all threads. One that frees a tensor during interpreter shutdown would abort."""
         for thread in self:
             thread.join()
 
 
 class StateSharing:
-    """A large state goes in two parts: a rough one in the background, and an update in a pause.
+    """The sender and receiver of state snapshots, at the start of a view and in the background.
 
-    A rounded update leaves the joiner near the source. Where all must be equal, each member keeps
-    its own snapshot of the same round and makes the same update, so that all move to that point.
+    A large state is sent in two parts: a bfloat16 snapshot in the background, and an update while
+    training pauses. A quantized update leaves the joiner only close to the source. If all members
+    must be equal, each keeps its own snapshot of the same step and applies the same quantized
+    update, so that all end up with the joiner's parameters.
     """
 
     def __init__(self, membership: Membership, model: Model) -> None:
         self._membership, self._model = membership, model
-        # The snapshot of a handover, by that handover's name.
+        # The first part of a two-part transfer, keyed by its handover's name.
         self._older: dict[str, Snapshot] = {}
         self._received: Snapshot | None = None
         self._adjusted: Snapshot | None = None
@@ -65,7 +68,7 @@ class StateSharing:
 
     @property
     def received_round(self) -> int | None:
-        """That of a peer's state which the wrapper has not taken yet."""
+        """The step count of the received state, if the wrapper has not taken that state yet."""
         return None if self._received is None else self._received.header["round"]
 
     def take_received(self) -> Snapshot | None:
@@ -73,9 +76,9 @@ class StateSharing:
         return received
 
     def take_adjusted(self) -> Snapshot | None:
-        """This process's own state, moved to where a joiner has got."""
+        """Return and clear this process's own state as adjusted to match a joiner's, if any."""
         adjusted, self._adjusted = self._adjusted, None
-        # Its lr has gone on meanwhile, and stays as it is.
+        # Leave out the parameter groups, because the learning rate has advanced since.
         return adjusted and Snapshot(adjusted.header | {"groups": None}, adjusted.tensors)
 
     def forget(self) -> None:
@@ -97,7 +100,7 @@ class StateSharing:
         self._membership.note_download(offer, time.monotonic() - started > _QUICK_SECONDS)
 
     def receive(self, view: View, links: MemberLinks) -> None:
-        """For a receiver, at the start of a view."""
+        """Receive the source's state. The view's receivers call it when the view starts."""
         most_bytes, source = self._model.most_bytes, view.find(view.source)
         assert source is not None
         with self._counted(links):
@@ -112,7 +115,7 @@ class StateSharing:
         self._received, self._adjusted, self._older = state, None, {}
 
     def give(self, view: View, links: MemberLinks) -> None:
-        """For every member, once it has the view's state."""
+        """Do this member's part in sending the state. Each calls it once it has that state."""
         is_source = links.own.token == view.source
         try:
             with self._counted(links):
@@ -121,7 +124,7 @@ class StateSharing:
                 elif view.receivers and is_source:
                     handover.broadcast(links, _sharing(view), self._state(), 0)
         except ViewChangedError:
-            self._membership.end_view()  # Or its joiners would wait for a state in vain.
+            self._membership.end_view()  # Otherwise the joiners would keep waiting for the state.
             raise
         offer = self._membership.status.handover
         if view.joiners and offer and (is_source or self._model.is_common):
@@ -134,7 +137,7 @@ class StateSharing:
             self._older.pop(view.prepared, None),
             self._model.is_common and view.is_slow,
         )
-        if older is None and is_source:  # It has loaded another state since.
+        if older is None and is_source:  # The source has loaded another state since the snapshot.
             links.fail()
         if older is not None and (is_source or adjusts):
             update = two_parts.update_for(older, self._state(), view.is_slow)
@@ -148,10 +151,10 @@ class StateSharing:
         return self._adjusted or self._received or self._model.snapshot()
 
     def _upload(self, links: MemberLinks, snapshot: Snapshot) -> None:
-        with suppress(DecentorchError):  # The joiner reports it.
+        with suppress(DecentorchError):  # The joiner reports the failure.
             with self._counted(links):
                 handover.send(links, links.members[1:], snapshot)
-            # The last pieces may have to be sent again, until the joiner asks for a view.
+            # Keep the links open for retransmissions until the joiner asks for a view.
             links.wait_until(lambda: threading.Event().wait(0.05))
 
     @contextmanager
@@ -164,7 +167,7 @@ class StateSharing:
 
 
 def _sharing(view: View) -> list[Member]:
-    """The source, and then the receivers."""
+    """Return the view's source, followed by its receivers."""
     members = sorted(view.members, key=lambda member: member.token != view.source)
     return [each for each in members if each.token in (view.source, *view.receivers)]
 

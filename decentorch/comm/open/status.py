@@ -1,18 +1,19 @@
-"""What a process tells the others about itself, and how that is read."""
+"""The status that a process sends in its heartbeats, and its parser."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from decentorch.sockets.frames import as_count, as_number, as_token
 
-# A place in the user's program: the round, and the number of the collective before its step.
+# A point in the user's program: (step count, index of the collective since the last step). The
+# step itself has the index STEP, so it sorts after the collectives that precede it.
 Position = tuple[int, int]
 STEP = 2**30
 NOWHERE: Position = (-1, 0)
 
 
 class Member(NamedTuple):
-    """`token` names a process, and `attempt` which of its requests for a view this one answers."""
+    """A process in a view. `token` identifies it, and `attempt` numbers its requests for a view."""
 
     rank: int
     token: str
@@ -20,7 +21,7 @@ class Member(NamedTuple):
 
 
 class Handover(NamedTuple):
-    """The source's state at the start of the view `name`, which the joiners get meanwhile."""
+    """A background transfer to joiners of the source's state at the start of the view `name`."""
 
     name: str
     source: str
@@ -28,13 +29,16 @@ class Handover(NamedTuple):
 
 
 class View(NamedTuple):
-    """The members work together from `start` on. The receivers first get the source's state.
+    """A fixed set of members that train together from the position `start` on.
+
+    The receivers first get the state of the source.
 
     Attributes:
-        run_id: It belongs to that state, as does `loaded`. Both are as in `Status`.
-        joiners: They are no members yet, and get that state in the background.
+        run_id: The `Status.run_id` of the source's state.
+        loaded: The `Status.loaded` of the source's state.
+        joiners: Processes that are not members yet, and get that state in the background.
         prepared: If the receivers have an older state already, the name of its `Handover`.
-        is_slow: Whether that took so long that they get only a rounded difference now.
+        is_slow: Whether that handover was so slow that they now get only a quantized difference.
     """
 
     name: str
@@ -53,7 +57,11 @@ class View(NamedTuple):
         return next((member for member in self.members if member.token == token), None)
 
     def in_collective(self, position: Position) -> list[Member]:
-        """Receivers begin with a step, since their program was elsewhere."""
+        """Return the members that take part in the collective at `position`.
+
+        Receivers skip the collectives before their first step, because their program was at another
+        position.
+        """
         if position < self.start:
             return []
         everyone = self.is_initial or position[0] > self.start[0]
@@ -65,24 +73,26 @@ class Status:
     """The content of a heartbeat.
 
     Attributes:
-        broken: Whether its latest view has ended.
+        broken: Whether the sender's latest view has ended.
         state_id: Equal for processes that have trained together; empty before the first view.
-        done: Its last collective with others.
+        done: The position of the last collective that it completed with others.
         begun: The last step or collective that it has begun in its view.
-        is_stopping: Whether its view is to end between two rounds, for a newcomer's sake.
-        stops_at: The step or collective before which it waits for that.
+        is_stopping: Whether its view will end between two steps, to admit a newcomer.
+        stops_at: The step or collective before which it waits for the view to end.
         busy: The seconds since it last waited for the network.
-        moved: A count that rises while its messages make progress.
-        address: Where it listens, unless a server tells that.
-        hears: The processes that it has heard lately, with their addresses. This and `view` are
-            left out while all of them are in its own intact view.
-        run_id: Drawn at random when the run began.
-        loaded: The round of the checkpoint that its state goes back to, or 0.
-        rewinds_to: The earlier round that it has loaded and the others have not gone back to.
-        hands_over_slowly: Whether it is training a model that is too large to pause for.
-        handover: The one for which it keeps an older state.
+        moved: A counter that increases while its messages make progress.
+        address: The address at which it listens. Empty if a server distributes the addresses.
+        hears: The peers whose heartbeats it has received lately, with their addresses. This and
+            `view` are omitted while all of those peers are in its own unbroken view.
+        run_id: A random ID, drawn when the run began.
+        loaded: The step count of the checkpoint that its state descends from, or 0.
+        rewinds_to: The step count of an earlier state that it has loaded and the run has not gone
+            back to yet, or -1.
+        hands_over_slowly: Whether its model is too large to send while training pauses.
+        handover: The handover for which it keeps an older snapshot.
         is_downloading: Whether it is getting a state in the background.
-        prepared: The handover that it has completed; `is_slow`, whether that took long.
+        prepared: The name of the handover whose snapshot it has downloaded.
+        is_slow: Whether that download was slow.
     """
 
     member: Member
@@ -111,13 +121,13 @@ class Status:
 
     @property
     def gives(self) -> Handover | None:
-        """The handover whose source it is."""
+        """The handover of which this process is the source, if any."""
         is_source = self.handover and self.handover.source == self.member.token
         return self.handover if is_source else None
 
 
 def parse_status(fields: Any) -> Status:
-    """From a JSON list of the fields. Whatever does not fit raises one of `frames.MALFORMED`."""
+    """Parse a JSON list of the fields. Invalid input raises one of `frames.MALFORMED`."""
     return Status(*(parse(each) for parse, each in zip(_STATUS, fields, strict=True)))
 
 

@@ -30,7 +30,10 @@ _SIOCGIFADDR = 0x8915
 
 
 class Store(Rendezvous):
-    """Leaves this process's address in the store, and again in any store that takes its place."""
+    """The rendezvous at a `TCPStore`.
+
+    It writes this process's address to the store, and again whenever the store is restarted.
+    """
 
     def __init__(self, timeout: float) -> None:
         size = startup.launched_ranks()
@@ -53,20 +56,20 @@ class Store(Rendezvous):
         self._closed, self._strangers = threading.Event(), ""
 
     def enter(self) -> Endpoint:
-        """Rank 0 hosts the store if nobody else does."""
+        """Open the endpoint and publish its address. Rank 0 hosts the store if nobody else does."""
         if self._endpoint is not None:
             return self._endpoint
         self._host, deadline = own_host(self._store), time.monotonic() + self._timeout
         self._endpoint = Endpoint(SharedKeys(self._secret), self._host)
         self.address = str(Address(self._host, self._endpoint.port))
-        # Other hosts know this machine's name by another address than it does itself.
+        # MASTER_ADDR may resolve to loopback here, but to this machine's real address elsewhere.
         is_here = resolves_to_loopback(self._store.host)
         hosted = Address(self._host, self._store.port) if is_here else self._store
         self._places = [*dict.fromkeys([self._store, hosted])]
         by_torchrun = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
         while (connection := self._announce()) is None:
             if self.rank == 0 and not by_torchrun and self._server is None:
-                with suppress(UsageError):  # It is on another host, which is not up yet.
+                with suppress(UsageError):  # The store's address is another host's, not up yet.
                     self._server = serve(*hosted)
             if time.monotonic() > deadline:
                 raise PeerError(
@@ -89,7 +92,10 @@ class Store(Rendezvous):
         return ranks >= set(range(self.size))
 
     def is_cut_off(self, silent: list[str], is_alone: bool) -> bool:
-        """Only if it is alone and no other host answers. Of two, the store's host goes on."""
+        """Return True only if this process is alone and no other host answers.
+
+        If a network of two splits, the process on the store's host continues.
+        """
         if not is_alone or is_loopback(self._host):
             return False
         with suppress(OSError):
@@ -101,7 +107,7 @@ class Store(Rendezvous):
 
     def advice(self) -> str:
         with suppress(OSError):
-            if connection := self._announce():  # For those that have come since.
+            if connection := self._announce():  # Read the records added since the last time.
                 connection.close()
         if self._strangers:
             return self._strangers
@@ -122,7 +128,10 @@ class Store(Rendezvous):
             self._endpoint.close()
 
     def _announce(self) -> socket.socket | None:
-        """Returns an idle connection to the store, whose end tells that the store has gone."""
+        """Publish this process's address and read the others'. Return None if the store is down.
+
+        Otherwise return an idle connection to the store, which closes when the store exits.
+        """
         assert self._endpoint is not None
         for place in self._places:
             with suppress(OSError):
@@ -133,7 +142,7 @@ class Store(Rendezvous):
         try:
             client = dist.TCPStore(*place, timeout=timedelta(seconds=10))
             store = dist.PrefixStore(_PREFIX, client)
-            # Writing before reading: of two processes that come together, one sees the other.
+            # Write before reading, so that of two simultaneous processes, one sees the other.
             own = record_of(self._endpoint.token, self.address, self._secret)
             store.set(str(store.add("count", 1)), own)
             count = store.add("count", 0)
@@ -169,13 +178,16 @@ class Store(Rendezvous):
 
 
 def record_of(token: str, address: str, secret: bytes) -> str:
-    """Signed, so that whoever can write to the store cannot make a rank dial other hosts."""
+    """Return a process's record for the store.
+
+    It is signed, so that write access to the store is not enough to make a rank dial other hosts.
+    """
     signature = hmac.digest(secret, f"record {token} {address}".encode(), "sha256").hex()
     return json.dumps([frames.PROTOCOL, token, address, signature])
 
 
 def parse_record(record: bytes, secret: bytes) -> tuple[str, Address]:
-    """Raises a ValueError, whose text is for the user."""
+    """Return a record's token and address, or raise a ValueError with a message for the user."""
     try:
         protocol, token, address, _ = json.loads(record)
         if protocol == frames.PROTOCOL:
@@ -192,7 +204,7 @@ def parse_record(record: bytes, secret: bytes) -> tuple[str, Address]:
 
 
 def serve(host: str, port: int) -> dist.TCPStore:
-    """A store that listens at this address only. torch's own would listen at all of them."""
+    """Start a store that listens only at this address. torch's own listens on all interfaces."""
     try:
         listener = socket.create_server((host, port))
     except (OSError, OverflowError) as error:
@@ -208,7 +220,7 @@ def serve(host: str, port: int) -> dist.TCPStore:
 
 
 def own_host(store: Address) -> str:
-    """The address of GLOO_SOCKET_IFNAME, or else the one that leads to the store."""
+    """Return the address of GLOO_SOCKET_IFNAME, or of the interface that reaches the store."""
     interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         try:
@@ -225,7 +237,7 @@ def own_host(store: Address) -> str:
 
 
 def _answers(address: str) -> bool:
-    """Whether that host can be reached, whatever has become of the process."""
+    """Return whether the host is reachable. A refused connection counts as an answer."""
     try:
         socket.create_connection(Address.parse(address), timeout=1).close()
     except (OSError, ValueError) as error:

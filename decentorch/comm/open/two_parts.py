@@ -1,7 +1,8 @@
-"""A state in two parts: a rough one that may grow old on its way, and then an update.
+"""A state transfer in two parts: a bfloat16 snapshot sent during training, and then an update.
 
-After a quick first part, the update is simply the new state. After a slow one it is the model's
-change, rounded to 4 bits a number, and the inner optimizer's state stays the older one.
+If the snapshot arrived quickly, the update is simply the new state. If it was slow, the update is
+the model's change since the snapshot, quantized to 4 bits per element, and the inner optimizer
+keeps the snapshot's older state.
 """
 
 import torch
@@ -12,12 +13,12 @@ from decentorch.comm.open.handover import DTYPES, Snapshot, copied
 
 _BLOCK, _LEVELS = 128, 7
 _PIECE = 2**20
-# The parts of a header that describe its tensors.
+# The header keys that describe the tensors.
 _OF_THE_TENSORS = "state", "inner", "frozen", "dtypes"
 
 
 def rough(snapshot: Snapshot) -> Snapshot:
-    """A copy in bfloat16, except for counters such as Adam's step."""
+    """Return a bfloat16 copy. Integer, frozen and small tensors (Adam's step) stay exact."""
 
     def dtype_of(tensor: Tensor) -> torch.dtype:
         is_wide = tensor.is_floating_point() and tensor.itemsize > 2 and tensor.numel() > _BLOCK
@@ -38,7 +39,7 @@ def update_for(old: Snapshot, new: Snapshot, is_slow: bool) -> Snapshot:
 
 
 def updated(old: Snapshot, update: Snapshot, is_slow: bool) -> Snapshot:
-    """It uses `old` up. Equal arguments give equal bits on every machine."""
+    """Apply `update` to `old`, overwriting it. The result is bit-identical on all machines."""
     if not is_slow:
         frozen = set(update.header["frozen"])
         tensors = [old.tensors[i] if i in frozen else new for i, new in enumerate(update.tensors)]
@@ -63,7 +64,7 @@ def _real(tensor: Tensor) -> Tensor:
 
 
 def _rounded(old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
-    """A scale for each block of numbers, and two numbers' codes in each byte."""
+    """Quantize new - old to 4 bits. Return one scale per block, and the codes, two per byte."""
     scales, codes = [], []
     for before, after in zip(
         _real(old).split(_PIECE), _real(new.detach()).split(_PIECE), strict=True

@@ -18,12 +18,12 @@ from decentorch.errors import MismatchError
 from decentorch.topology import Topology
 from decentorch.topology.weights import Kind
 
-# A reduction goes in pieces of this many numbers, which bounds its memory.
+# The elements in one piece of a reduction. Larger pieces need fewer round trips, but more memory.
 _PIECE = 2**19
 
 
 class ViewGroup(Communicator):
-    """Its operations raise `ViewChangedError` once the view has ended."""
+    """The communicator of one view. Its operations raise `ViewChangedError` once the view ends."""
 
     stacked = False
 
@@ -61,7 +61,7 @@ def reduced(
     position: Position,
     stats: Stats | None = None,
 ) -> Tensor:
-    """An all-reduce up and down a binary tree, into a new tensor."""
+    """All-reduce `values` over a binary tree, into a new tensor. All `members` must call it."""
     started, sent = time.perf_counter(), links.bytes_sent
     parent, children = tree_around(links.own, members)
     dtype, scale = values.dtype, 1.0
@@ -76,7 +76,9 @@ def reduced(
             links.cut()
             raise MismatchError(
                 f"Rank {child.rank} averages {their_label[2]:,} numbers where rank "
-                f"{links.own.rank} has {label[2]:,}. Run the same code on every rank."
+                f"{links.own.rank} has {label[2]:,}. All ranks must average tensors of the same "
+                "size and dtype, in the same order. Look for a metric, a buffer or a call that "
+                "only some ranks have."
             )
     links.send(purpose, parent, label)
     result = values.new_empty(values.shape, dtype=dtype)

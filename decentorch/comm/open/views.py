@@ -1,4 +1,4 @@
-"""Who forms the network next, and whose state counts. No clocks and no sockets here."""
+"""The rules that choose the next view's members and state. They use no clocks or sockets."""
 
 import secrets
 from collections import Counter, defaultdict
@@ -8,10 +8,11 @@ from decentorch.sockets.frames import MAX_NODES
 
 
 def winners_among(statuses: list[Status]) -> list[Status]:
-    """The group with a common past whose state counts.
+    """Return the winners: the group with one `state_id` whose state the next view keeps.
 
-    That is the one with the furthest checkpoint, or one that has gone back to a round which most
-    have asked for, or else the largest.
+    A group that has a state beats one that has none. Further criteria, in order: the latest loaded
+    checkpoint, being at the step count that a majority has rewound to, having taken a step, the
+    most members, and the furthest position.
     """
     groups: dict[str, list[Status]] = defaultdict(list)
     for status in sorted(statuses, key=lambda status: status.member):
@@ -27,14 +28,14 @@ def winners_among(statuses: list[Status]) -> list[Status]:
 
 
 def one_for_each_rank(statuses: list[Status]) -> list[Status]:
-    """Of two processes with one rank, a winner stays, or else one that has trained."""
+    """Return one process per rank, preferring a winner, and then one that has a state."""
     winners = {status.member for status in winners_among(statuses)}
     in_order = sorted(statuses, key=lambda s: (s.member in winners, bool(s.state_id), s.member))
     return sorted({s.member.rank: s for s in in_order}.values(), key=lambda s: s.member)
 
 
 def next_view(ready: list[Status], share_start: bool) -> View:
-    """The winners keep their state, and the others take it: at once, or as joiners first."""
+    """Return the next view. Non-winners get the winners' state, at once or first as joiners."""
     chosen = one_for_each_rank(ready)
     winners = winners_among(chosen)
     source = max(winners, key=lambda status: (status.position, status.gives is not None))
@@ -45,7 +46,7 @@ def next_view(ready: list[Status], share_start: bool) -> View:
         givers = {status.gives.name: status for status in winners if status.gives}
         joiners = [status for status in receivers if status.prepared not in givers]
         receivers = [status for status in receivers if status.prepared in givers]
-        # The rest must come from the same source, which has to catch up with the others first.
+        # The update must come from the snapshot's sender. If that is behind, admit nobody yet.
         if any(givers[status.prepared] is not source for status in receivers):
             receivers = joiners = []
     return View(
@@ -68,7 +69,7 @@ def hear_each_other(one: Status, others: list[Status]) -> bool:
 
 
 def hearing_each_other(statuses: list[Status]) -> list[Status]:
-    """The first, and as many of the others in turn as hear, and are heard by, all so far."""
+    """Greedily pick processes that all get each other's heartbeats, starting with the first."""
     chosen: list[Status] = []
     for new in statuses:
         if hear_each_other(new, chosen):
@@ -77,21 +78,21 @@ def hearing_each_other(statuses: list[Status]) -> list[Status]:
 
 
 def handing_over(statuses: list[Status]) -> list[Status]:
-    """Those whose state is on its way to a joiner. Other newcomers wait for that to end."""
+    """Return the processes that are sending their state to a joiner. Other newcomers must wait."""
     present = {status.member for status in statuses}
     return [s for s in statuses if s.gives and not present.isdisjoint(s.gives.joiners)]
 
 
 def candidates(own: Status, heard: list[Status]) -> list[Status] | None:
-    """The others whom the next view must wait for, or None if `own` cannot be in it now."""
+    """Return the peers that the next view must wait for, or None if `own` cannot be in it now."""
     if states := {status.state_id for status in handing_over([own, *heard])}:
         if own.state_id not in states:
             return None
         heard = [status for status in heard if status.state_id == own.state_id]
     heard = [status for status in heard if not status.is_downloading]
-    if own.state_id:  # A newcomer that cannot reach everyone must not hold them up.
+    if own.state_id:  # A newcomer that cannot reach everyone must not delay the members.
         together = [own, *(status for status in heard if status.state_id == own.state_id)]
         heard = [status for status in heard if status.state_id or hear_each_other(status, together)]
     chosen = one_for_each_rank([own, *heard])
-    # Otherwise another process has its rank, and nobody waits for this one.
+    # If `own` is not chosen, another process has its rank, and nobody waits for this one.
     return [status for status in chosen if status is not own] if own in chosen else None
