@@ -1,1 +1,1 @@
-"""Making a gossip message smaller: fewer entries, or fewer bits for each."""
+"""Compression of gossip messages: fewer entries, or fewer bits for each."""

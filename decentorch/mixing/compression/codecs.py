@@ -1,4 +1,4 @@
-"""Narrow wires: how a vector is rounded for its way to a neighbor."""
+"""Codecs, which quantize a vector before it is sent to a neighbor."""
 
 import torch
 from torch import Tensor
@@ -11,9 +11,9 @@ _BLOCK = 256
 
 
 class Int8Codec(Codec):
-    """A float32 scale for each block of entries, then the entries in whole multiples of it.
+    """Blockwise int8 quantization. A message is a float32 scale for each block, then the codes.
 
-    A block's largest entry is ±127 of those, and the last block is filled with zeros.
+    A block's largest entry maps to ±127, and the last block is padded with zeros.
     """
 
     def __init__(self, like: Tensor) -> None:
@@ -53,7 +53,7 @@ class Int8Codec(Codec):
 
 
 def codec_for(wire: torch.dtype | None, like: Tensor) -> Codec:
-    """A floating-point wire needs none of its own: the sender's snapshot has that dtype."""
+    """Return the codec for `wire`. Float dtypes get the identity, as the snapshot is cast."""
     is_quantized = wire is torch.int8 and like.is_floating_point() and like.numel()
     return Int8Codec(like) if is_quantized else Codec()
 

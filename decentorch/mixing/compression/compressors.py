@@ -1,4 +1,4 @@
-"""Which entries of a vector to send."""
+"""Compressors, which choose the entries of a vector to send."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from decentorch.mixing.flat import beside
 from decentorch.topology.links import Ints
 from decentorch.topology.randomness import uniform_by_key
 
-# Below this many entries, one call of `topk` is the quickest.
+# Below this many entries, one call of `topk` is faster than the sampling in `_largest`.
 _SAMPLED_WIDTH = 4096
 # A prime, so that the sample does not follow the columns of a layer.
 _SAMPLE_STRIDE = 61
@@ -25,7 +25,7 @@ _MAX_SLICES = 1024
 
 @dataclass(frozen=True)
 class Compressor:
-    """Sends `fraction` of a vector in a round."""
+    """Sends `fraction` of a vector in each communication round."""
 
     fraction: float
 
@@ -36,22 +36,22 @@ class Compressor:
 class Sparsifier(Compressor, ABC):
     """Chooses single entries: `fraction` of them, rounded, and at least one."""
 
-    # Whether the choice follows the values, so that a receiver must be told of it.
+    # True if the choice depends on the values, so that the indices must be sent too.
     adaptive: ClassVar[bool]
 
     def count(self, width: int) -> int:
         return min(max(round(self.fraction * width), 1), width)
 
     def least_fraction(self, widths: Iterable[int]) -> float:
-        """The smallest fraction that is really sent of vectors of these widths."""
+        """Return the smallest fraction that is sent, after rounding, of vectors of these widths."""
         return min(self.count(width) / width for width in widths)
 
     @abstractmethod
     def choose(self, change: Tensor, senders: Ints, round: int) -> Tensor:
-        """The entries to send, for each sender's row of changes since they were last sent.
+        """Return the indices to send, given each sender's row of changes since they were last sent.
 
-        It may overwrite `change`. If the compressor is not adaptive, only its shape
-        and its device count.
+        This may overwrite `change`. A compressor that is not adaptive uses only its shape and
+        device.
         """
 
 
@@ -79,8 +79,8 @@ class TopK(Sparsifier):
 class RandK(Sparsifier):
     """Send random entries, which differ by sender and by round.
 
-    The vector is cut into equal stretches from a random offset, and one entry of each is drawn.
-    Receivers repeat the draw from `seed`, so no indices travel.
+    The vector is cut into equal segments from a random offset, and one entry of each is drawn.
+    Receivers repeat the draw from `seed`, so no indices are sent.
     """
 
     seed: int = 0
@@ -105,10 +105,10 @@ class RandK(Sparsifier):
 class Rotating(Compressor):
     """Send one of 1 / `fraction` contiguous slices in each round, in turn.
 
-    It needs no indices, no choosing and no copies, so it costs the least to compute.
+    It needs no indices, no selection and no copies, so it is the cheapest compressor to compute.
 
     Args:
-        every: Send a slice only once in this many steps. With overlap it has them all to travel.
+        every: Send one slice in this many steps. With overlap, it travels during all of them.
     """
 
     every: int = 1
@@ -133,9 +133,9 @@ def check_compressor(compressor: object) -> None:
 
 
 def _largest(row: np.ndarray, count: int) -> np.ndarray:
-    """The places of the `count` largest magnitudes, in order, and much sooner than by `topk`.
+    """Return the sorted indices of the `count` largest magnitudes, much faster than `topk`.
 
-    A sample gives a threshold that a few more than that pass. Only those are then ranked.
+    A sample gives a threshold that slightly more than `count` entries pass. Only those are ranked.
     """
     sizes = np.abs(row, out=row)
     sample = sizes[::_SAMPLE_STRIDE]

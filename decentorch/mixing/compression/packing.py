@@ -1,4 +1,4 @@
-"""The bytes of a sparse message.
+"""The byte format of a sparse message.
 
 A message is the values of the chosen entries, then any float64 extras, then the indices. An index
 is its low 16 bits, or 8 in a vector of up to 256 entries. The high bits follow from an int32 for
@@ -16,7 +16,7 @@ from decentorch.topology.links import Ints
 
 
 class Entries(NamedTuple):
-    """A row for each message."""
+    """The contents of unpacked messages, with a row for each message."""
 
     indices: Tensor  # (messages, count)
     values: list[Tensor]  # the same shape, for each vector
@@ -24,7 +24,7 @@ class Entries(NamedTuple):
 
 
 class Packer:
-    """Packs the same entries of `vectors` vectors such as the rows of `like`."""
+    """Packs the same entries of `vectors` vectors, each with the width and dtype of `like`."""
 
     def __init__(
         self, compressor: Sparsifier, like: Tensor, *, vectors: int = 1, extras: int = 0
@@ -43,7 +43,7 @@ class Packer:
         fields = [*values, indices[:, :0] if extras is None else extras]
         if self._indexed:
             starts = self._block_starts.expand(len(indices), -1).contiguous()
-            low = (indices & (self._block - 1)) - self._block // 2  # The integer types have a sign.
+            low = (indices & (self._block - 1)) - self._block // 2  # int8 and int16 are signed.
             fields += [low, torch.searchsorted(indices, starts)]
         return torch.cat(
             [
@@ -75,7 +75,7 @@ class Packer:
 
 
 def _reinterpret(rows: Tensor, dtype: torch.dtype) -> Tensor:
-    """The same bytes in another dtype. It copies, because a slice need not be aligned."""
+    """Reinterpret the bytes as `dtype`. This copies, because a slice need not be aligned."""
     result = rows.new_empty(
         (len(rows), rows.shape[1] * rows.element_size() // dtype.itemsize), dtype=dtype
     )

@@ -1,4 +1,4 @@
-"""Which entries of a flat buffer each byte of a packet stands for."""
+"""The packet layout: the mapping from a packet's bytes to the entries of a flat buffer."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,14 +12,15 @@ from decentorch.mixing.slots import CACHED_ENTRIES
 
 LANES = 64
 SCALE_BYTES = 2
-# A GPU works in this many pieces, so that scratch memory stays a fraction of the model.
+# On a GPU, work in up to this many chunks, so that scratch memory stays a fraction of the model.
+# The minimum chunk size limits the number of kernel launches.
 _GPU_PIECES, _LEAST_GPU_PIECE = 32, 2**21
-# The pieces of a model with fewer entries are computed once and kept.
+# For a model with fewer entries than this, the `Piece` is computed once and cached.
 _KEPT_ENTRIES = 2**17
 
 
 class Span(NamedTuple):
-    """Where one parameter of `count` entries lies in a flat buffer.
+    """The position of one parameter of `count` entries in a flat buffer.
 
     Of each `period` entries, this rank holds those from `low` to `high`, packed from `start` on.
     Unless the parameter is sharded, that is all of them.
@@ -37,10 +38,11 @@ class Span(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """A run of whole blocks. Each tensor has one number for each of their codes.
+    """A chunk of consecutive blocks. Each tensor has one element for each of their codes.
 
     Attributes:
-        parameter: The code's parameter; `block`, its block within this piece.
+        parameter: The index of the code's parameter.
+        block: The index of the code's block within this piece.
         cell: The code's index in a table of shape (blocks, `LANES`).
         first: The index of the group's first entry in its parameter.
         stride: The distance between the group's entries.
@@ -66,13 +68,14 @@ class Blocks:
 
     Each parameter is cut into blocks of up to `LANES` interleaved groups. The packet has a bfloat16
     scale for each block, and then a code of one byte for each group. No block spans two
-    parameters, so one with a small learning rate never competes with one that has a large rate.
+    parameters, so entries with a small learning rate never compete with those with a large one.
 
     Attributes:
         table: For each parameter: its span's start and count, its first block and its first code.
         count: The number of blocks; `codes`, that of groups.
-        width: Where the last parameter ends, if all are whole.
-        meanings: For each byte, a place and a signed level. Both are 0 if it is no code.
+        width: The end of the last parameter in the buffer, if none is sharded.
+        meanings: The decoding table: for each byte value, an index in the group and a signed level.
+            Both are 0 for an invalid code.
     """
 
     def __init__(self, spans: Sequence[Span], group: int) -> None:
@@ -96,7 +99,7 @@ class Blocks:
         self._kept: list[Piece] = []
 
     def pieces(self, like: Tensor, width: int) -> Iterator[Piece]:
-        """Cover the packet, for work on `width` entries of each group in each row of `like`."""
+        """Yield the packet in chunks, sized for `width` entries per group in each row of `like`."""
         if self._kept:
             yield from self._kept
             return
@@ -112,7 +115,7 @@ class Blocks:
             yield piece
 
     def stretches(self, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        """Cover the buffer. With each slice comes its entries' parameters, or their common one."""
+        """Yield slices of the buffer, with each entry's parameter index, or one if all share it."""
         starts, step = self.spans[1:, 0], self._entries_at_once(like)
         for start in range(0, like.shape[1], step):
             stop = min(start + step, like.shape[1])
@@ -125,16 +128,16 @@ class Blocks:
                 yield slice(start, stop), torch.repeat_interleave(repeats, output_size=stop - start)
 
     def entries(self, piece: Piece) -> slice | None:
-        """Where the piece lies in the buffer, if it is full blocks of one whole parameter."""
+        """Return the piece's buffer slice if it is full blocks of one unsharded parameter."""
         start, count, first_block, _ = self._parameter_of(piece.blocks.start)
         size = LANES * self.group
         low, high = ((end - first_block) * size for end in (piece.blocks.start, piece.blocks.stop))
         return slice(start + low, start + high) if self.is_whole and high <= count else None
 
     def locate(self, piece: Piece, places: Tensor) -> tuple[Tensor, Tensor]:
-        """The buffer's index of these places in the groups, and whether this rank holds each.
+        """Convert indices within groups to buffer indices. Also return which this rank holds.
 
-        One that it does not hold gets some valid index.
+        An entry that this rank does not hold gets an arbitrary valid index.
         """
         start, count, period, low, high = piece.span
         entry = (places * piece.stride).add_(piece.first)
@@ -146,7 +149,7 @@ class Blocks:
         return (line * (high - low) + column - low + start) * is_held, is_held
 
     def _entries_at_once(self, like: Tensor) -> int:
-        """In each row. The ranks of a sharded model must all get the same number."""
+        """Return the chunk size per row, which must be equal on all ranks of a sharded model."""
         if like.is_cpu:
             return max(CACHED_ENTRIES // len(like), 1)
         return max(self.codes * self.group // _GPU_PIECES, _LEAST_GPU_PIECE // len(like), 1)

@@ -1,8 +1,8 @@
-"""The work on packets as torch operations, on any device. It defines what a packet holds.
+"""The reference implementation of packet encoding and decoding, in torch ops for any device.
 
 x is the parameters, z the shared model, and r(z) the shared model rounded to the type of x. The
 drift is x - r(z), so that rounding is never taken for an update. Both have a row for each local
-node. A code is 0 or ±(place * levels + level), and stands for level * scale at that place.
+node. A code is 0 or ±(place * levels + level), and means level * scale at index `place` of a group.
 Padding between parameters is never sent, and stays 0 if it is 0.
 """
 
@@ -16,7 +16,8 @@ from decentorch.mixing.flat import beside
 from decentorch.mixing.slots import CACHED_ENTRIES
 from decentorch.mixing.sparse.packets import from_bytes, to_bytes
 
-# A key is a float32's size in its upper 23 bits, then the entry's place, and then its sign.
+# A key is an int32 that sorts by magnitude. From the top, it holds the upper 23 bits of a float32's
+# absolute value, the entry's index in its group, and its sign.
 _SIZE_BITS = 0x7FFFFF00
 
 
@@ -32,7 +33,7 @@ def take(
 
         d = keep (x - r(z)),    z <- decay z,    x <- r(z) + d
 
-    A drift that is not finite becomes 0. The packet stays in the drift until `add` removes it.
+    Non-finite drift becomes 0. The packet's entries stay in the drift until `add` removes them.
 
     Args:
         keep: A column with a factor for each row.
@@ -65,7 +66,7 @@ def add(
         return
     packets, meanings = packets.expand(len(x), -1, -1), beside(x, blocks.meanings)
     for piece in blocks.pieces(x, 1):
-        # A small model's time goes into the number of operations, so decode its packets together.
+        # For a small model the overhead per operation dominates, so decode its packets as a batch.
         at_once = max(CACHED_ENTRIES // (8 * len(x) * len(piece.cell)), 1) if x.is_cpu else 1
         for start in range(0, packets.shape[1], at_once):
             some = slice(start, start + at_once)
@@ -87,7 +88,7 @@ def _shrink(blocks: Blocks, x: Tensor, z: Tensor, keep: Tensor, decay: Tensor) -
 
 
 def _largest(blocks: Blocks, piece: Piece, x: Tensor, z: Tensor, places: Tensor) -> Tensor:
-    """For each row and group, the key of the largest drift that this rank holds."""
+    """Return the key of the largest drift that this rank holds, for each row and group."""
     if not x.shape[1]:
         return places.new_zeros(len(x), len(piece.cell))
     if x.is_cpu and (entries := blocks.entries(piece)):  # Views are much quicker than indices.
@@ -108,7 +109,7 @@ def _keys(x: Tensor, z: Tensor, places: Tensor) -> Tensor:
 def _decode(
     blocks: Blocks, piece: Piece, meanings: Tensor, packets: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For each row, packet and code: its index in the buffer, and a p, b p and c p there."""
+    """Return the buffer index and the changes (a p, b p, c p) for each row, packet and code."""
     codes = packets[..., SCALE_BYTES * blocks.count :][..., piece.codes].long()
     places, level = (each.index_select(0, codes.flatten()).view_as(codes) for each in meanings)
     index, is_held = blocks.locate(piece, places)
@@ -116,7 +117,7 @@ def _decode(
     values = scales.gather(2, piece.block.expand_as(codes)).mul_(level.mul_(is_held))
     changes = weights.gather(3, piece.parameter.expand(*weights.shape[:3], -1)) * values[:, :, None]
     if not blocks.is_whole:
-        # Another rank's code repeats one of this rank's, so that all writes to one entry agree.
+        # Replace other ranks' codes with a copy of a local one, so that duplicate writes agree.
         own = torch.arange(codes.shape[2], device=codes.device)
         source = own.where(is_held, is_held.int().argmax(2, keepdim=True))
         index = index.gather(2, source)
@@ -139,15 +140,16 @@ def _apply(x: Tensor, z: Tensor, offsets: Tensor | None, index: Tensor, changes:
 
 
 def _encode(levels: int, piece: Piece, keys: Tensor) -> tuple[Tensor, Tensor]:
-    """Each block's scale and each group's code, as bytes, from the key of its largest entry."""
+    """Return the bytes of each block's scale and each group's code, given the groups' top keys."""
     sizes = (keys & _SIZE_BITS).view(torch.float32).clamp_(max=1e30)
     table = sizes.new_zeros(len(sizes), (piece.blocks.stop - piece.blocks.start) * LANES)
     table = table.index_copy_(1, piece.cell, sizes).view(len(sizes), -1, LANES)
     largest = table.amax(2).clamp_(min=1e-30)
-    # Whole numbers up to 256 add up exactly, in whichever order a device takes them.
+    # Quantize to integers up to 256, whose sum is exact in any order and so on any device.
     whole = table.div_(largest[..., None]).mul_(256).floor_()
     typical = whole.square().sum(2).div_(whole.sum(2).clamp_(min=1))
-    # With many levels the top one is the block's largest entry, and with one a typical entry.
+    # With many quantization levels, the top level is near the block's largest entry. With a single
+    # level, it is a typical entry.
     share = typical.mul_(1 / (256 * levels**2)).add_((levels - 1) / levels**2)
     scales = largest.mul_(share).clamp_(min=1e-30).bfloat16()
     level = sizes.div_(scales.float().index_select(1, piece.block)).round_().clamp_(max=levels)

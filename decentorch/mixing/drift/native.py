@@ -1,4 +1,4 @@
-"""The work of `kernels` on CPUs, by the library that the install compiles from kernels.c."""
+"""A faster CPU version of `kernels`, through the library compiled from kernels.c at install."""
 
 import ctypes
 import zlib
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from decentorch.mixing.drift.blocks import Blocks
 
-# Fewer entries take less time than starting a thread for them.
+# The minimum work per thread. For fewer entries, starting a thread costs more than it saves.
 _ENTRIES_PER_THREAD = 2**20
 _POINTERS = "x z offsets packets keep decay weights table"
 _STRIDES = "x_stride z_stride offsets_stride row_stride packet_stride"
@@ -27,12 +27,12 @@ class _Job(ctypes.Structure):
 
 
 def is_available() -> bool:
-    """Whether the library was built, and from this version of its source."""
+    """Return whether the library was built, and from the current kernels.c."""
     return _entry() is not None
 
 
 def applies(blocks: Blocks, x: Tensor, z: Tensor, offsets: Tensor | None) -> bool:
-    """Whether the library can work on these buffers. It trusts what is checked here."""
+    """Return whether the library supports these buffers. The C code relies on these checks."""
     wide = [z] if offsets is None else [z, offsets]
     return (
         x.dtype in (torch.float32, torch.bfloat16)
@@ -53,7 +53,7 @@ def take(
     decay: Tensor,
     weights: Tensor | None,
 ) -> Tensor:
-    """`kernels.take`. Given weights for one packet, each row adds its own in the same pass."""
+    """Run `kernels.take` in C. With `weights`, also add each row's packet in the same pass."""
     packets = x.new_empty(len(x), blocks.nbytes, dtype=torch.uint8)
     keep, decay = _dense(keep, len(x), 1), _dense(decay, len(x), len(blocks.table))
     _run(blocks, x, z, offsets, packets[:, None], keep, decay, weights)
@@ -63,7 +63,7 @@ def take(
 def add(
     blocks: Blocks, x: Tensor, z: Tensor, offsets: Tensor | None, packets: Tensor, weights: Tensor
 ) -> None:
-    """`kernels.add`."""
+    """Run `kernels.add` in C."""
     packets = packets.view(torch.uint8).expand(len(x), -1, blocks.nbytes)
     packets = packets if packets.stride(2) == 1 else packets.contiguous()
     _run(blocks, x, z, offsets, packets, None, None, weights)
@@ -103,14 +103,14 @@ def _run(
     job.memory = tensors, blocks
     shares = max(min(torch.get_num_threads(), x.numel() // _ENTRIES_PER_THREAD), 1)
     edges = [blocks.count * share // shares for share in range(shares + 1)]
-    # No thread is kept between calls, so a forked process misses none.
+    # Start new threads for each call, because a pool's threads would not survive a fork.
     threads = []
     for share in range(1, shares):
         thread = Thread(target=entry, args=(job, edges[share], edges[share + 1]))
         try:
             thread.start()
             threads.append(thread)
-        except RuntimeError:  # Python starts no thread while it exits.
+        except RuntimeError:  # Threads cannot be started during interpreter shutdown.
             thread.run()
     entry(job, 0, edges[1])
     for thread in threads:
@@ -119,7 +119,7 @@ def _run(
 
 @cache
 def _entry() -> Callable[[_Job, int, int], None] | None:
-    """The library's function with the vector instructions that torch has chosen for this CPU."""
+    """Load the C function for the instruction set that torch uses, or return None if unusable."""
     if (spec := find_spec(f"{__package__}._kernels")) is None:
         return None
     try:

@@ -1,4 +1,4 @@
-"""The shared model, out of whose drift packets are taken and to which they are added."""
+"""The shared model z. Packets are taken from the drift x - z, and added to z."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ Spans = Sequence[Sequence[Span]]
 
 
 def spans_of(slots: Sequence[Slot]) -> Spans:
-    """For each flat buffer, its parameters as whole ones."""
+    """Return the spans of each flat buffer's parameters, assuming that none is sharded."""
     parts = sorted({slot.part for slot in slots})
     return [[Span.whole(s.start, s.lines * s.columns) for s in slots if s.part == p] for p in parts]
 
@@ -27,15 +27,16 @@ def packet_bytes(spans: Spans, group: int) -> int:
 
 
 class SharedModel(Stateful):
-    """z, for each local node. The node's parameters x are z plus the drift that it has not sent.
+    """Each local node's copy of the shared model z. Its parameters x are z plus its unsent drift.
 
     Args:
         combine: As for `kernels.take`, on a machine of several ranks.
         on_host: Keep z in host memory, and do all work on a copy of x there.
 
     Attributes:
-        values: z, in at least float32, so that the order of the packets hardly shows.
-        offsets: What each node takes off its gradient. It exists only if the data are skewed.
+        values: z, in at least float32, so that the order of the packets barely affects it.
+        offsets: The correction that each node subtracts from its gradient, or None unless the data
+            are skewed.
     """
 
     def __init__(
@@ -53,13 +54,13 @@ class SharedModel(Stateful):
         self._blocks: dict[int, list[Blocks]] = {}
 
     def nbytes(self, group: int) -> int:
-        """The size of a packet with one entry of each `group`."""
+        """Return the size in bytes of a packet that holds one of every `group` entries."""
         return sum(each.nbytes for each in self._blocks_for(group))
 
     def take(
         self, x: Flat, group: int, keep: Tensor, decay: Tensor, weights: Tensor | None = None
     ) -> Tensor:
-        """`kernels.take` on all buffers. Given `weights`, each row also adds its own packet."""
+        """Run `kernels.take` on all buffers. With `weights`, each row also adds its own packet."""
         packets = []
         with self._staged(x) as staged:
             for index, blocks in enumerate(self._blocks_for(group)):
@@ -78,7 +79,7 @@ class SharedModel(Stateful):
         return torch.cat([each.to(packets[0].device) for each in packets], 1)
 
     def add(self, x: Flat, group: int, packets: Tensor, weights: Tensor) -> None:
-        """`kernels.add` on all buffers."""
+        """Run `kernels.add` on all buffers."""
         every = self._blocks_for(group)
         parts = packets.split([each.nbytes for each in every], 2)
         with self._staged(x) as staged:
@@ -113,7 +114,7 @@ class SharedModel(Stateful):
         return x.parts[index], self.values.parts[index], offsets
 
     def _of_part(self, table: Tensor, index: int) -> Tensor:
-        """The numbers for one buffer, of a table whose last axis runs over all parameters."""
+        """Select one buffer's columns from a table whose last axis runs over all parameters."""
         return _like(self.values.parts[index], table.split(self._counts, -1)[index])
 
     @contextmanager

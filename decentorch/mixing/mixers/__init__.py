@@ -1,1 +1,1 @@
-"""The ways in which neighbors combine their values in one round."""
+"""Mixers, which combine neighbors' values in one communication round."""

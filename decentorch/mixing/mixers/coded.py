@@ -12,10 +12,11 @@ from decentorch.mixing.mixers.dense import DenseMixer
 
 
 class CodedMixer(Mixer):
-    """plus <- A_fit [plus; minus]: a link carries one or the other, by its weight's sign.
+    """Sets plus <- A_fit [plus; minus]. A link carries `plus` or `minus`, by its weight's sign.
 
     Attributes:
-        minus: It exists only if the code is signed, and a round uses it up.
+        minus: The value sent on links of negative weight, or None if the code has none. Each
+            communication round overwrites it.
         idle: A column with 1 for each local node that could not decode, and so is left at 0.
     """
 
@@ -31,7 +32,7 @@ class CodedMixer(Mixer):
             )
 
     def start(self) -> None:
-        """Nothing can leave before the update."""
+        """Do nothing: all messages depend on the local update."""
 
     def finish(self) -> None:
         for mixer in self._mixers:

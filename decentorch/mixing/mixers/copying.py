@@ -1,4 +1,4 @@
-"""Giving some nodes the values of others."""
+"""Copying values from some nodes to others."""
 
 from decentorch.comm.router import Routes
 from decentorch.mixing.base import Context
@@ -12,7 +12,7 @@ class Copier:
         self._parts = [(context.router(part), part) for part in value]
 
     def copy_along(self, links: Links, round: int) -> None:
-        """Each link's target takes its source's value."""
+        """Overwrite the value of each link's target with that of its source."""
         routes = Routes(links.source, links.target, self._nodes)
         for router, part in self._parts:
             arrived = router.exchange(routes, part[beside(part, routes.senders)], round)

@@ -17,17 +17,18 @@ _WHOLE = Rotating(1.0)
 
 
 class DenseMixer(Mixer):
-    """With u the local update, a round is x <- W(x + u), or x <- Wx + u if `lagged`.
+    """Dense gossip: with u the local update, x <- W(x + u), or x <- Wx + u if `lagged`.
 
     Args:
         lagged: Send x in `start`, so that it travels during the update.
         steady: Nothing writes to x between `start` and `finish`, so it needs no snapshot.
-        primed: Start the delayed links full of the first x. That suits a model, which would
-            shrink towards zero otherwise. A conserved quantity needs them empty.
-        wire: Send x rounded to this dtype. The node adds (W - I) of the rounded values to its
-            exact x, so the rounding error stays with it.
-        turns: The slices, which are equally wide, so the last ones may overlap. The topology
-            moves on only when all have had their turn, or one might always meet the same peer.
+        primed: Fill the delayed links with the initial x. A model would otherwise shrink towards
+            zero, but a conserved quantity needs them empty.
+        wire: Send x rounded to this dtype. The node adds (W - I) times the rounded values to its
+            exact x, so it keeps its own rounding error.
+        turns: Send one slice in each round. The slices are equally wide, so the last ones may
+            overlap. The topology advances only after all slices were sent, or a slice might always
+            go to the same peer.
     """
 
     saved = keys(
@@ -74,12 +75,12 @@ class DenseMixer(Mixer):
             self.send(scale)
 
     def send(self, scale: Scale = 1.0) -> None:
-        """Start the round's messages now, unless they have left. `scale` needs a snapshot."""
+        """Send this round's messages unless already sent. `scale` applies only with a snapshot."""
         if self._in_flight or not self._channels:
             return
         round = self._channels[0].round
         if self._snapshot is not None:
-            if round == 0 and self._slices > 1:  # Weights may have been loaded since it was made.
+            if round == 0 and self._slices > 1:  # A load may have made the snapshot stale.
                 self._snapshot.copy_(self._value)
             self._slice(self._snapshot, round).copy_(self._slice(self._value, round), scale)
         for channel, message in zip(self._channels, self._messages(), strict=True):
@@ -91,18 +92,21 @@ class DenseMixer(Mixer):
         if self._steps % self._every or not self._channels:
             return
         self.send()
-        # Without a snapshot it must be the very view that was sent, to be mixed in place.
+        # Without a snapshot, mixing in place needs the same view objects that were sent.
         parts = self._slice(self._value, self._channels[0].round) if self._snapshot else self._sent
         for channel, codec, part in zip(self._channels, self._codecs, parts, strict=True):
             channel.receive(part, codec)
         self._in_flight = False
 
     def backlog(self) -> list[Tensor]:
-        """The first part's messages that are not due yet."""
+        """Return the first part's delayed messages that are not due yet."""
         return [message for _, message in self._channels[0].backlog()] if self._channels else []
 
     def forget_older_values(self, scale: Scale = 1.0, scales: Sequence[Scale] = ()) -> None:
-        """`scale` is as in `send`, and `scales` has one for each message of the backlog."""
+        """Overwrite the backlog and the snapshot with the current value.
+
+        `scale` is as in `send`, and `scales` has a factor for each message of the backlog.
+        """
         for index, held in enumerate(zip(*(c.backlog() for c in self._channels), strict=True)):
             values = self._slice(self._value, held[0][0])
             values = values.clone().mul_(scales[index]) if scales else values

@@ -17,12 +17,12 @@ from decentorch.mixing.mixers.master import Master
 from decentorch.mixing.mixers.step_sizes import copy_gamma
 from decentorch.topology.links import Ints
 
-# Whether it is the sender's end, the sender, the receiver or -1 for all of them, and the delay.
+# (is the sender's end of the link, sender, receiver or -1 for all receivers, delay)
 _CopyKey = tuple[bool, int, int, int]
 
 
 class _Plan(NamedTuple):
-    """This process's part in the messages that leave in one round with one delay."""
+    """This process's share of the messages sent in one communication round with one delay."""
 
     routes: Routes
     rate_out: Tensor  # γ B for each leaving message, as a column
@@ -32,18 +32,18 @@ class _Plan(NamedTuple):
     # Links of a sender may share a copy, which is then corrected once.
     corrected: Tensor
     correcting: Ints  # the node that owns each corrected copy
-    message_of: Tensor  # for each leaving message, its place among the corrected
+    message_of: Tensor  # for each leaving message, its index in `corrected`
 
 
 class LinkCopyMixer(Mixer):
-    """A stand-in for `PushSumMixer` that sends only some entries.
+    """A replacement for `PushSumMixer` that sends only some entries.
 
     Both ends of a link j -> i hold the same copy c of x_j, and a message corrects some of its
     entries. Then the mass γ B_ij w_j c and the weight γ B_ij w_j move from j to i. Both ends
-    work these out alike, so the total mass stays exact however stale the copy is.
+    compute the same amounts, so the total mass stays exact however stale the copy is.
 
     Args:
-        start: What the copies start as, which must be the same on all nodes. By default 0.
+        start: The copies' initial value, which must be the same on all nodes. By default 0.
     """
 
     saved = keys(
@@ -84,10 +84,10 @@ class LinkCopyMixer(Mixer):
             self._plans(round)
         self._make_room()
         self._round, self._has_sent = 0, False
-        # If new weights have been loaded: the first round whose messages are not older than that.
+        # After parameters are loaded: the first communication round that is sent after the load.
         self._valid_from: int | None = None
         self._written: list[list[list[int]]] = [[] for _ in state]
-        # For each copy, the messages that have corrected it since then.
+        # For each copy, the number of messages that have corrected it since that load.
         self._corrections: dict[int, int] = {}
 
     def start(self) -> None:
@@ -109,7 +109,10 @@ class LinkCopyMixer(Mixer):
         self._round, self._has_sent = self._round + 1, False
 
     def forget_older_entries(self, written: list[list[slice]] | None) -> None:
-        """Take it that the neighbors loaded the same. If they did not, `_change` mends that."""
+        """Reset the copies' written entries to this node's values.
+
+        This assumes that the neighbors loaded the same values. If not, `_change` resends them all.
+        """
         self._master.take_changes()
         rank = self._context.communicator.rank
         holders = [(u if is_sender else v) - rank for is_sender, u, v, _ in self._copy_ids]
@@ -137,7 +140,7 @@ class LinkCopyMixer(Mixer):
         self._corrections = dict(zip(ids.tolist(), state["corrections"], strict=True))
 
     def _move(self, nodes: Tensor, copy: Tensor, gained: Tensor) -> None:
-        """Each of these nodes gains this much weight, at the value of that copy."""
+        """Add the weight `gained` and the mass `gained` * `copy` to each of `nodes`."""
         before = self.weight
         if self._weighted:
             self.weight = before.index_add(0, nodes, gained)
@@ -173,17 +176,18 @@ class LinkCopyMixer(Mixer):
                 self._corrections[copy] = self._corrections.get(copy, 0) + 1
 
     def _change(self, plan: _Plan, nodes: Tensor, index: int) -> Tensor:
-        """How far each copy that is to be corrected lies from its node's value."""
+        """Return copy - value for each copy that is corrected, by which entries are chosen."""
         part, copies = self._state.parts[index], self._copies[index]
         if len(self._scratch[index]) < len(nodes):
             self._scratch[index] = part.new_empty(len(nodes), part.shape[1])
         change = self._scratch[index][: len(nodes)]
-        if len(part) == 1:  # Rows can then be read where they lie, which saves two passes.
+        if len(part) == 1:  # Reading the rows in place saves two passes.
             for row, copy in zip(change, plan.corrected.tolist(), strict=True):
                 torch.sub(copies[copy], part[0], out=row)
         else:
             torch.sub(copies[beside(part, plan.corrected)], part[beside(part, nodes)], out=change)
-        # After a load the two ends may differ, so half of each message goes through all entries.
+        # After a load, the copies at a link's two ends may differ. So spend half of each message
+        # on a sweep that resends every entry once.
         half = -(-self._compressor.count(part.shape[1]) // 2)
         for row, copy in enumerate(self._to_sweep(plan)):
             if (first := self._corrections.get(copy, 0) * half) < part.shape[1]:
@@ -208,7 +212,7 @@ class LinkCopyMixer(Mixer):
                 _put(copies, plan.copy_in, indices, values)
             weights.append(extras)
         gains = [plan.rate_in for plan in plans]
-        if self._weighted and plans:  # In one copy, because a GPU is waited for.
+        if self._weighted and plans:  # One copy to the CPU, because each synchronizes a GPU.
             theirs = torch.cat(weights).cpu().view(torch.float64).split([*map(len, weights)])
             gains = [rate * weight for rate, weight in zip(gains, theirs, strict=True)]
         return [(p.routes.receivers, p.copy_in, gain) for p, gain in zip(plans, gains, strict=True)]
@@ -261,7 +265,7 @@ class LinkCopyMixer(Mixer):
 
 
 def _places(rows: Tensor, indices: Tensor, like: Tensor) -> Tensor:
-    """In the flattened tensor, which is quicker than indexing by two tensors."""
+    """Return flat indices of `like[rows, indices]`, which are faster than two index tensors."""
     if rows.shape[0] == 1:
         return indices + int(rows) * like.shape[1]
     return indices + beside(like, rows[:, None] * like.shape[1])

@@ -1,11 +1,11 @@
-"""A float32 stand-in for half-precision state, which would round small flows away."""
+"""A float32 master copy of half-precision state, in which small changes would be rounded away."""
 
 from decentorch._state import Stateful, keys
 from decentorch.mixing.flat import Flat, at_least_single
 
 
 class Master(Stateful):
-    """`values` are the state's own parts where those are precise enough, and else wider copies."""
+    """The master copy. `values` has float32 copies of half-precision parts, and shares the rest."""
 
     saved = keys(wide="_wide")
 
@@ -15,7 +15,7 @@ class Master(Stateful):
         self._narrow, self._wide = (Flat(pair[side] for pair in pairs) for side in (0, 1))
 
     def take_changes(self) -> None:
-        """Add whatever has been done to the state since `write_back`."""
+        """Add the changes made to the state since `write_back` to the master copy."""
         for narrow, wide in zip(self._narrow, self._wide, strict=True):
             wide.add_(narrow.to(wide) - wide.to(narrow))
         self.write_back()

@@ -11,9 +11,10 @@ from decentorch.mixing.mixers.dense import DenseMixer
 
 
 class PushSumMixer(Mixer):
-    """`value` holds the ratio x. A local update adds u to the mass by adding u / `weight` to x.
+    """Push-sum on `value`, which holds the ratio x = mass / weight.
 
-    The further arguments are as for `DenseMixer`.
+    To add u to the mass, a local update adds u / `weight` to x. The other arguments are as for
+    `DenseMixer`.
     """
 
     saved = keys(weight="weight", mass="_mass", weights="_weights")

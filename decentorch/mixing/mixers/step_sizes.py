@@ -1,4 +1,4 @@
-"""Constants that suit a topology, which every rank works out for itself."""
+"""Default step sizes and gains for a topology, which every rank computes without communication."""
 
 import math
 
@@ -33,20 +33,21 @@ def check_copy_gamma(gamma: float | None, compressor: Compressor | None) -> None
 
 
 def copy_gamma(compressor: Sparsifier, state: Flat, topology: Topology) -> float:
-    """The consensus step for public copies, whose entries are about 1 / fraction rounds old.
+    """Return the default γ of `LinkCopyMixer`, whose copies are about 1 / fraction rounds old.
 
-    On every graph tried, these values are stable, most of them up to about twice as much.
+    These values were stable on every graph tried, and most remain so at about twice the size.
     """
     fraction = compressor.least_fraction(part.shape[1] for part in state)
     if not compressor.adaptive:
         return fraction / (2 - fraction)
-    # A node's copies then go stale at different times, and their errors partly cancel.
+    # If peers take turns, a node's copies go stale at different times. Their errors then partly
+    # cancel, which allows a larger step.
     bold = min(8 * fraction, 0.3) if _peers_take_turns(topology) else 0
     return max(min(2 * fraction, 1.0), bold)
 
 
 def surplus_gamma(topology: Topology, fraction: float, window: int) -> float:
-    """Half the γ under which the surplus iteration, with the mean masks, contracts fastest.
+    """Return half the γ at which the surplus iteration, averaged over masks, contracts fastest.
 
     No constant would do: on a directed ring of n nodes, γ must fall like 1 / n³.
     """
@@ -69,9 +70,10 @@ def surplus_gamma(topology: Topology, fraction: float, window: int) -> float:
 
 
 def row_column_gain(topology: Topology) -> float:
-    """How far the row-stochastic consensus moves, if nodes add a column-mixed vector of mean 1.
+    """Return the consensus's movement per round, if nodes add a column-mixed vector of mean 1.
 
-    On a fixed graph that is N times the inner product of the two stationary vectors.
+    The consensus is that of row-stochastic mixing. On a fixed graph, the result is N times the
+    inner product of the two stationary vectors.
     """
     if topology.is_balanced("row") or topology.is_balanced("column"):
         return 1.0
@@ -80,7 +82,7 @@ def row_column_gain(topology: Topology) -> float:
     mixers = DenseMixer(rows, Flat([position])), DenseMixer(columns, Flat([added]))
     rounds = math.ceil(_GAIN_ROUNDS * (topology.max_delay + 1) / topology.phases) * topology.phases
     means = []
-    for _ in range(2):  # The first half only lets the start fade.
+    for _ in range(2):  # The first pass is a burn-in.
         for _ in range(rounds):
             mixers[0].finish()
             position += added
@@ -90,9 +92,9 @@ def row_column_gain(topology: Topology) -> float:
 
 
 def _peers_take_turns(topology: Topology) -> bool:
-    """Whether each node sends to one peer at a time, and mostly not to the same one again."""
+    """Return whether each node sends to one peer at a time, and usually a different one next."""
     last_peer, balance = np.full(topology.size, -1), np.zeros(topology.size)
-    for lap in range(2):  # The first only finds out where the second starts from.
+    for lap in range(2):  # The first lap only initializes last_peer.
         for round in topology.probed_rounds:
             mixing = topology.mixing(round, "column")
             source, target = mixing.source, mixing.target
@@ -104,7 +106,7 @@ def _peers_take_turns(topology: Topology) -> bool:
 
 
 def _mean_window(topology: Topology, fraction: float, first: int, window: int) -> Floats:
-    """The paper's matrix (7) on (x, y), multiplied over a window."""
+    """Return the product over a window of the Di-CS-SVRG paper's expected matrix (7) on (x, y)."""
     eye = np.eye(topology.size)
     product = np.eye(2 * topology.size)
     for round in range(first, first + window):
@@ -119,11 +121,11 @@ def _mean_window(topology: Topology, fraction: float, first: int, window: int) -
 
 
 def _radius(windows: list[Floats], gamma: float) -> float:
-    """The factor by which the disagreement shrinks over these windows."""
+    """Return the spectral radius: the factor by which disagreement shrinks over these windows."""
     size = len(windows[0]) // 2
     feedback = gamma * np.kron([[0, 1], [0, -1]], np.eye(size))
     product = np.eye(2 * size)
     for window in windows:
         product = (window + feedback) @ product
-    product[:size] -= 1 / size  # Without the eigenvalue 1 of the consensus itself.
+    product[:size] -= 1 / size  # Remove the eigenvalue 1, which belongs to the consensus.
     return float(np.abs(np.linalg.eigvals(product)).max())

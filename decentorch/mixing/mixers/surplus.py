@@ -1,4 +1,4 @@
-"""Surplus consensus: reaching the true mean by remembering what row-stochastic mixing moved."""
+"""Surplus consensus, which reaches the true mean by tracking what row-stochastic mixing changed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,8 +28,8 @@ from decentorch.topology.links import Floats
 class Surplus(Stateful):
     """Keeps the sum of x + y over the nodes constant, for the surplus y in `values`.
 
-    In every round y takes what mixing removed from x. In the last round of each window, γ times
-    the y of the window's start goes back into x.
+    In every communication round, y gains what mixing removed from x. In the last round of each
+    window, γ times the y from the window's start moves back into x.
     """
 
     saved = keys(values="values", at_window_start="_at_window_start", round="_round")
@@ -42,7 +42,7 @@ class Surplus(Stateful):
 
     @contextmanager
     def around_mixing(self) -> Iterator[None]:
-        """Enclose one round, which mixes the state by rows and `values` by columns."""
+        """Wrap one round that mixes x with row weights and y with column weights, then update y."""
         if self._round % self._window == 0:
             self._at_window_start.copy_(self.values)
         self._moved.copy_(self._state)
@@ -56,9 +56,9 @@ class Surplus(Stateful):
 
 
 class SurplusMixer(Mixer):
-    """Di-CS-AC on `value`. `tracker` goes through the same column-stochastic mixing as the surplus.
+    """Runs Di-CS-AC on `value`. `tracker` is mixed with the same column weights as the surplus.
 
-    With `overlap`, the value and the surplus leave in `start`, which changes no iterate.
+    With `overlap`, the value and the surplus are sent in `start`, which gives the same iterates.
     """
 
     saved = keys(surplus="surplus", master="_master", dense="_dense", sparse="_sparse")
@@ -130,7 +130,7 @@ def check_surplus(topology: Topology, gamma: float | None, window: int) -> None:
 
 
 class _Plan(NamedTuple):
-    """One round's weights, as columns: the local nodes' own, and those of the coming messages."""
+    """One round's weights, as columns: the local nodes' self-weights, and those of arrivals."""
 
     routes: Routes
     sending: Tensor  # the local nodes that have someone to send to
@@ -141,11 +141,11 @@ class _Plan(NamedTuple):
 
 
 class SparseRounds(Stateful):
-    """x <- A x for `averaged`, and y <- B y for each of `conserved`, on one sparse message.
+    """Sets x <- A x for `averaged`, and y <- B y for each of `conserved`, with one sparse message.
 
-    Each entry has weights of its own, equations (5) and (6) of the Di-CS-SVRG paper: a row is
-    normalized again over the nodes that sent the entry, and an entry that a node does not send
-    stays whole with it.
+    Each entry has its own weights, equations (5) and (6) of the Di-CS-SVRG paper: a row is
+    renormalized over the nodes that sent the entry, and a node keeps all of an entry that it does
+    not send.
     """
 
     saved = keys(last_sent="_last_sent", round="_round")
@@ -215,7 +215,10 @@ def _column(weights: Floats) -> Tensor:
 
 
 def _add_at(tensor: Tensor, places: Tensor, values: Tensor) -> Tensor:
-    """A GPU adds to one place in any order, but a single message has no place twice."""
+    """Add `values` at the flat indices `places`, deterministically.
+
+    A GPU adds duplicate indices in any order, so it gets one message at a time, which has none.
+    """
     messages = max(len(places), 1) if tensor.is_cpu else 1
     for index, own in zip(places.split(messages), values.split(messages), strict=True):
         # put_ is refused under torch.use_deterministic_algorithms.

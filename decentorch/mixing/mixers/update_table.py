@@ -15,14 +15,14 @@ from decentorch.mixing.flat import Flat, beside, check_room
 from decentorch.topology.donors import Handovers
 from decentorch.topology.links import Ints, Links, Mask
 
-# Two rows are not an agent's: the starting point, and the sum of the rows of departed agents.
+# Two rows belong to no agent: the initial model, and the sum of the rows of departed agents.
 START, DEPARTED = 0, 1
 # Every process keeps a counter for each pair of nodes.
 MAX_NODES = 4096
 
 
 class RowMessages(NamedTuple):
-    """Rows on their way: for each, its two ends, its place in the table and its counter."""
+    """Rows in flight: each one's sender, receiver, index in the table and update count."""
 
     source: Ints
     target: Ints
@@ -31,10 +31,10 @@ class RowMessages(NamedTuple):
 
 
 class RowCounters(Stateful):
-    """`held[node, row]` is the number of updates in that node's version of the row.
+    """Row versions: `held[node, row]` is the number of updates in that node's copy of the row.
 
-    The schedule is common knowledge, so every rank follows all nodes' counters by itself. A sender
-    thus knows what its peer lacks, and a receiver how much is coming, without a word about either.
+    Every rank knows the schedule, so it tracks all nodes' counters locally. A sender thus knows
+    which rows its peer lacks, and a receiver how many will arrive, without extra messages.
     """
 
     saved = keys(counters="held", own_row="own_row", unsettled="_unsettled", free="_free")
@@ -42,7 +42,7 @@ class RowCounters(Stateful):
     def __init__(self, present: Mask) -> None:
         size = len(present)
         self.held = np.zeros((size, DEPARTED + 1), dtype=np.int64)
-        # Here a counter is a priority: all nodes end up with the first node's start.
+        # For START the counter is a priority, so that all nodes adopt the first node's model.
         self.held[:, START] = size - np.arange(size)
         self.own_row = np.full(size, -1)
         self._unsettled: list[int] = []
@@ -59,7 +59,7 @@ class RowCounters(Stateful):
         self.held[nodes, self.own_row[nodes]] += 1
 
     def plan(self, links: Links, due: int) -> RowMessages:
-        """Each row that a receiver would still lack in round `due`, once, from its best holder."""
+        """Plan to send each row that a receiver would lack in round `due`, from its newest copy."""
         expected = self.held.copy()
         for round, batches in self._under_way.items():
             for batch in batches if round <= due else []:
@@ -75,7 +75,10 @@ class RowCounters(Stateful):
         return batch
 
     def accept(self, due: int) -> list[tuple[RowMessages, Mask]]:
-        """What is due, and which of its rows are news. A faster link may have overtaken others."""
+        """Return the batches that are due, with masks of the rows newer than the receiver's.
+
+        A row may be outdated on arrival, because a faster link delivered a newer version.
+        """
         news = []
         for batch in self._under_way.pop(due, []):
             news.append((batch, batch.counter > self.held[batch.target, batch.row]))
@@ -83,7 +86,10 @@ class RowCounters(Stateful):
         return news
 
     def change_members(self, present: Mask) -> Ints:
-        """Close the rows of those who leave. Those who join know nothing, and get a new row."""
+        """Close the leaving nodes' rows, reset the joining nodes, and return the latter.
+
+        Each joining node starts with zero counters and a new row.
+        """
         leaving, joining = self.present & ~present, np.flatnonzero(present & ~self.present)
         self._unsettled += self.own_row[leaving].tolist()
         self.own_row[leaving] = -1
@@ -92,7 +98,7 @@ class RowCounters(Stateful):
         return joining
 
     def settle(self) -> list[int]:
-        """Free the departed agents' rows on which all present agree, and return them."""
+        """Free and return the departed agents' rows that are equal on all present nodes."""
         if not self._unsettled:
             return []
         batches = (each for due in self._under_way.values() for each in due)
@@ -123,9 +129,9 @@ class RowCounters(Stateful):
 
 
 class UpdateTable(Mixer):
-    """Holds (local nodes, rows, d) numbers. A newer version of a row replaces an older one.
+    """The table, of shape (local nodes, rows, d). A newer version of a row replaces an older one.
 
-    If `lagged`, the rows leave in `start`, and so without the round's own update.
+    If `lagged`, the rows are sent in `start`, and so without this communication round's update.
     """
 
     saved = keys(counters="counters", round="_round", has_sent="_has_sent", routers="_routers")
@@ -141,18 +147,18 @@ class UpdateTable(Mixer):
 
     @property
     def origin(self) -> Flat:
-        """A view of the starting point."""
+        """A view of the initial model."""
         return Flat(part[:, START] for part in self.rows)
 
     def total(self) -> Flat:
-        """The sum of all the updates that each local node has heard of."""
+        """Return the sum of all the updates that each local node has made or received."""
         return Flat(part[:, DEPARTED:].sum(1) for part in self.rows)
 
     def updates_heard_of(self) -> Tensor:
         return torch.from_numpy(self.counters.held[self._nodes, DEPARTED:].sum(1, keepdims=True))
 
     def add(self, update: Flat, scale: float, *, counted: bool = True) -> None:
-        """Add each present node's update to its own row; unless `counted`, as part of the next."""
+        """Add each present node's update to its row. Unless `counted`, it goes with the next."""
         own = self.counters.own_row[self._nodes]
         nodes = np.flatnonzero(own >= 0)
         for part, change in zip(self.rows, update, strict=True):
@@ -166,7 +172,7 @@ class UpdateTable(Mixer):
             self._send()
 
     def finish(self) -> None:
-        """Also let in the nodes that join next, and fold away what departed agents have left."""
+        """Exchange rows, admit the next round's new nodes, and merge departed agents' rows."""
         self._send()
         self._receive()
         if (handovers := self._handovers.before(self._round + 1)) is not None:
@@ -185,13 +191,16 @@ class UpdateTable(Mixer):
         self._round, self._has_sent = self._round + 1, False
 
     def mark(self) -> list[list[int]]:
-        """The present agents' rows, and the number of updates in each."""
+        """Return the present agents' row indices, and the number of updates in each row."""
         nodes = np.flatnonzero(self.counters.present)
         rows = self.counters.own_row[nodes]
         return [rows.tolist(), self.counters.held[nodes, rows].tolist()]
 
     def unheard_since(self, mark: list[list[int]]) -> Tensor:
-        """The share of those agents, still present, whose next update a local node lacks."""
+        """Return the fraction of `mark`'s agents from which each local node has no newer update.
+
+        Agents that have left since are not counted as missing.
+        """
         rows, counts = mark
         behind = self.counters.held[self._nodes][:, rows] <= counts
         unheard = behind & np.isin(rows, self.counters.own_row)

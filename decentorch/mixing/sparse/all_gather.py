@@ -15,7 +15,7 @@ from decentorch.topology.flooding import Hop, flood
 
 
 class _LocalHop(NamedTuple):
-    """`leaving` and `coming` are rows of the table."""
+    """This process's part of a hop. `leaving` and `coming` index the rows of the packet table."""
 
     routes: Routes
     leaving: Tensor
@@ -23,13 +23,15 @@ class _LocalHop(NamedTuple):
 
 
 class AllGather(Stateful):
-    """`start` and `finish` alternate. Between them, the flood's last hop is in transit.
+    """An all-gather by flooding. All ranks must call `start` and `finish` in turn.
 
-    A flood takes as many of the topology's rounds as it needs, and the next goes on from there.
-    Where the router fans out, each node sends its own packet to all in a single hop.
+    Between the two calls, the flood's last hop is in flight. A flood takes as many communication
+    rounds as it needs, and the next one continues from there. If the router `fans_out`, each node
+    instead sends its own packet to all others in a single hop.
 
     Attributes:
-        packets: Everyone's, of shape (local nodes, nodes, bytes), from `finish` until `start`.
+        packets: All nodes' packets, of shape (local nodes, nodes, bytes). They are valid from
+            `finish` until the next `start`.
         own: Each local node's last packet.
     """
 

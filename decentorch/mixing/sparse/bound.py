@@ -1,4 +1,4 @@
-"""A limit on what one node can add to the mean, from what the others add."""
+"""Clipping of each node's contribution to the mean, relative to the median node's."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,19 +8,19 @@ from torch import Tensor
 
 from decentorch._state import Stateful, keys
 
-# The share of the level that is left after one exchange in which all sizes were smaller.
+# The level's decay factor per exchange, while the median size stays below it.
 _MEMORY = 0.99
 
 
 class Bound(Stateful):
-    """No node may be more than 2 N + 4 times as large as the middle one has lately been.
+    """Limits each node's size to 2 N + 4 times the recent median over the nodes.
 
-    However skewed the data are, a node's gradient at the optimum is only as large as the other
-    N - 1 together. So the limit does not move the optimum.
+    However skewed the data are, a node's gradient at the optimum is at most as large as those of
+    the other N - 1 together. So the limit does not move the optimum.
 
     Attributes:
-        level: The middle node's size as each local node has heard it, in a column; 0 at first.
-        excess: For each node, the most times that it has been over the limit.
+        level: The decaying maximum of the median size, of shape (local nodes, 1); 0 at first.
+        excess: For each node, the largest ratio of its size to the limit so far.
     """
 
     saved = keys(level="level", excess="excess")
@@ -31,7 +31,7 @@ class Bound(Stateful):
         self.excess = torch.zeros(size, dtype=torch.float32, device=device)
 
     def learn(self, sizes: Tensor) -> Tensor:
-        """From all nodes' sizes, of shape (local nodes, nodes). Returns their middle."""
+        """Update `level` and `excess` from `sizes[local node, node]`, and return the median."""
         sizes = sizes.nan_to_num(torch.finfo(sizes.dtype).max)
         middle = middle_of(sizes)
         torch.maximum(self.level * _MEMORY, middle, out=self.level)
@@ -40,10 +40,10 @@ class Bound(Stateful):
         return middle
 
     def factors(self, sizes: Tensor, most: float = torch.inf) -> Tensor:
-        """What brings these sizes within the limit, if the level is taken as at `most` this."""
+        """Return the factors that bring `sizes` within the limit, with `level` capped at `most`."""
         limit = self.ratio * torch.where(self.level > 0, self.level, torch.inf).clamp_(max=most)
         share = torch.where(sizes <= limit, 1, limit / sizes).nan_to_num_(0)
-        # The further over the limit a node is, the less it is trusted, down to the level itself.
+        # The further a node is over the limit, the smaller it ends up, down to the level itself.
         return share * share.clamp(min=1 / self.ratio)
 
 
@@ -52,7 +52,10 @@ def ratio_for(nodes: int) -> int:
 
 
 def middle_of(sizes: Tensor) -> Tensor:
-    """Along axis 1, without zeros, as from nodes without data. Of two, one may be faulty."""
+    """Return the median along axis 1, ignoring zeros, which come from nodes without data.
+
+    For an even count this is the lower median, because one of two nodes may be faulty.
+    """
     place = ((sizes > 0).sum(1, keepdim=True) // 2).clamp_(max=sizes.shape[1] - 1)
     return sizes.sort(dim=1, descending=True).values.gather(1, place)
 
@@ -60,7 +63,7 @@ def middle_of(sizes: Tensor) -> Tensor:
 def warn_of_excess(
     excess: Sequence[float], ratio: int, names: Sequence[int], named: set[int]
 ) -> None:
-    """Name each node that has been over the limit, once. `named` remembers them."""
+    """Warn once about each node that has exceeded the limit, and add it to `named`."""
     for node, times in enumerate(excess):
         if times > 1 and node not in named:
             named.add(node)

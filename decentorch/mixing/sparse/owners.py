@@ -1,4 +1,4 @@
-"""A sum of sparse packets that uses only a topology's links, with an owner for each slice."""
+"""A reduce-scatter of sparse packets over a topology's links: each node owns one slice."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -14,7 +14,7 @@ from decentorch.topology.flooding import Hop, gathering
 
 
 class _LocalHop(NamedTuple):
-    """`leaving` and `coming` count the local nodes' slices, one node's after the other's."""
+    """This process's part of a hop. Slices are indexed as local node * slices + slice."""
 
     routes: Routes
     leaving: list[int]
@@ -22,12 +22,12 @@ class _LocalHop(NamedTuple):
 
 
 class Owners(Stateful):
-    """Brings each slice to its owner. A node adds what it gets to its own before it sends that on.
+    """Sums each slice at its owner. A node adds what it receives to its slice, then forwards that.
 
-    So a node sends one packet for each slice but its own, on any topology.
+    A node therefore sends one packet for each slice except its own, on any topology.
 
     Attributes:
-        owned: The slice of each local node, counted as in a hop.
+        owned: The slice that each local node owns, indexed as in `_LocalHop`.
         of_slice: The node that owns each slice.
     """
 
@@ -44,7 +44,11 @@ class Owners(Stateful):
     def gather(
         self, take: Callable[[list[int]], Tensor], add: Callable[[list[int], Tensor], None]
     ) -> None:
-        """`take` makes a packet of each of these slices, and `add` is given those that come."""
+        """Run the reduce-scatter. All ranks must call it.
+
+        `take(slices)` returns a packet for each slice to send, and `add(slices, packets)` is called
+        with those that arrive.
+        """
         hops, following = self._hops(self._round)
         for hop in hops:
             add(hop.coming, self._router.exchange(hop.routes, take(hop.leaving), self._round))

@@ -1,4 +1,4 @@
-"""Sparse packets of one byte an entry: the largest entry of each small group."""
+"""Sparse packets, which encode the largest entry of each small group in one byte."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,16 +9,16 @@ from torch import Tensor
 from decentorch.mixing.flat import Scale, at_least_single
 from decentorch.mixing.slots import CACHED_ENTRIES
 
-# An entry's byte holds its sign, and 1 to 127 for its place in the group and its size together.
+# An entry's byte holds its sign, and 1 to 127 for its index in the group and its magnitude.
 MAX_GROUP = 127
 _BLOCK_GROUPS = 64
 _SCALE_BYTES = 2
-# On a GPU, larger models are handled in pieces, so that scratch memory stays a fraction of one.
+# On a GPU, large models are processed in chunks, so that scratch memory is a fraction of the model.
 _MOST_PIECES = 8
 
 
 def _blocks(width: int, group: int) -> tuple[int, int]:
-    """The number of blocks, and of groups in each."""
+    """Return the number of blocks, and the number of groups in each."""
     groups = max(-(-width // group), 1)
     blocks = -(-groups // _BLOCK_GROUPS)
     return blocks, -(-groups // blocks)
@@ -30,7 +30,10 @@ def packet_bytes(width: int, group: int) -> int:
 
 
 class Bias(NamedTuple):
-    """values <- values + rate (own packet - mean), for local nodes from number `first` on."""
+    """The update values += rate (own packet - mean) that `write` also applies.
+
+    `first` is the first local node, and `nodes` is N.
+    """
 
     values: Tensor
     rate: float
@@ -39,13 +42,13 @@ class Bias(NamedTuple):
 
 
 class PacketCodec:
-    """Takes packets out of, and adds them to, tensors of shape (rows, `room`).
+    """Extracts packets from tensors of shape (rows, `room`), and adds packets to such tensors.
 
     A block is a run of neighboring entries with one bfloat16 scale, and its groups interleave.
-    An entry is sent as a whole multiple of the scale, up to 127 // group of it.
+    An entry is sent as an integer multiple of the scale, at most 127 // group times it.
 
     Attributes:
-        room: The `width` of entries, with zeros after them up to a whole block.
+        room: `width`, padded up to a whole number of blocks. The padding holds zeros.
     """
 
     def __init__(self, width: int, group: int, device: torch.device) -> None:
@@ -59,11 +62,11 @@ class PacketCodec:
             self._piece = max(CACHED_ENTRIES, width // _MOST_PIECES)
 
     def take(self, values: Tensor) -> Tensor:
-        """A packet for each row, as uint8. What it says is subtracted from `values`."""
+        """Return a uint8 packet for each row, and subtract its decoded entries from `values`."""
         blocks = self._in_blocks(values)
         packets = values.new_empty(len(values), self.nbytes, dtype=torch.uint8)
         out = packets.view(len(values), self._blocks, 1, -1)
-        # Each group's own numbers take several times the work and memory of one entry.
+        # The temporaries of one group cost several times the work and memory of one entry.
         pieces = self._pieces(len(values) * max(8, self._group // 2))
         first = blocks[:, pieces[0]]
         keys = first[:, self._pieces(len(values) * self._group)[0]]
@@ -75,13 +78,13 @@ class PacketCodec:
         return packets
 
     def sizes(self, packets: Tensor) -> Tensor:
-        """The sum of each packet's scales, which a few rare large entries do not dominate."""
+        """Return the sum of each packet's scales: a norm that rare outliers do not dominate."""
         return self._scales(packets).float().abs().sum((-2, -1))
 
     def add(self, packets: Tensor, targets: Sequence[tuple[Tensor, Scale]]) -> None:
-        """out += sum(weight packets) for each (out, weight).
+        """Set out += sum(weight * packets) for each (out, weight) in `targets`.
 
-        The packets have the shape (rows, packets, bytes), and a weight is a number or one for each.
+        The packets have the shape (rows, packets, bytes). A weight is a scalar or one per packet.
         """
         for piece, index, levels in self._decoded(packets, targets[0][0].dtype):
             for out, weight in targets:
@@ -91,7 +94,7 @@ class PacketCodec:
     def write(
         self, out: Tensor, packets: Tensor, weights: Tensor, bias: Bias | None = None
     ) -> None:
-        """out <- sum(weights packets). Its rows may be shorter than `room`."""
+        """Set out <- sum(weights * packets). The rows of `out` may be shorter than `room`."""
         block = self._group * self._groups
         for piece, index, levels in self._decoded(packets, out.dtype):
             span, blocks = slice(piece.start * block, piece.stop * block), index.shape[1]
@@ -111,7 +114,7 @@ class PacketCodec:
     def _decoded(
         self, packets: Tensor, dtype: torch.dtype
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Runs of blocks, with places and values of shape (rows, blocks, packets, groups)."""
+        """Yield (slice of blocks, indices, values), shaped (rows, blocks, packets, groups)."""
         wide = at_least_single(dtype)
         scales = self._scales(packets).to(wide).nan_to_num_(0, 0, 0).transpose(1, 2)
         codes = packets.unflatten(2, (self._blocks, -1))[..., _SCALE_BYTES:].view(torch.int8)
@@ -123,21 +126,25 @@ class PacketCodec:
             yield piece, places.int().long(), levels.mul_(scales[:, piece])
 
     def _take(self, values: Tensor, out: Tensor, keys: Tensor, starts: Tensor) -> None:
-        """`keys` is scratch memory, and `starts` has the address of each group's first entry."""
+        """Encode one chunk into `out`.
+
+        `keys` is scratch memory, and `starts` has the flat index of each group's first entry.
+        """
         places = values.new_empty(*values.shape[:2], 1, self._groups, dtype=torch.int32)
         for piece in self._pieces(len(values) * self._group, values.shape[1]):
-            # The bits of a float without its sign order as its size does. With the place in the
-            # lowest of them, amax finds it several times sooner than argmax would.
+            # Without the sign bit, a float's bits sort like its magnitude. With the index packed
+            # into the low 7 bits, amax finds the largest several times faster than argmax.
             bits = values[:, piece].float().view(torch.int32)
             own = torch.bitwise_and(bits, 0x7FFFFF80, out=keys[:, : bits.shape[1]])
             torch.amax(own.bitwise_or_(self._places), 2, keepdim=True, out=places[:, piece])
-        # Along a single axis, indexing is several times quicker.
+        # Flat indices are several times faster than indexing along several axes.
         index = places.bitwise_and_(0x7F).mul(self._groups).long().add_(starts[:, : out.shape[1]])
         length = (len(values) - 1) * values.stride(0) + values[0].numel()
         line, index = values.as_strided((length,), (1,)), index.view(-1)
         chosen = line.index_select(0, index).view_as(places).to(at_least_single(values.dtype))
 
-        # With many levels the top one is the block's largest entry; with one, a typical entry.
+        # With many quantization levels, the top level is near the block's largest entry. With a
+        # single level, it is a typical entry.
         sizes = chosen.abs()
         largest = sizes.amax(3, keepdim=True).clamp_(1e-30, 1e38)
         sizes.div_(largest).clamp_(1e-10, 1)
@@ -167,14 +174,17 @@ class PacketCodec:
 
 
 def _add_in_order(blocks: Tensor, index: Tensor, entries: Tensor) -> None:
-    """A GPU adds to one place in any order, but a single packet has no place twice."""
+    """Scatter-add `entries` into `blocks`, deterministically.
+
+    A GPU adds duplicate indices in any order, so it gets one packet at a time, which has none.
+    """
     packets = index.shape[2] if blocks.is_cpu else 1
     for places, values in zip(index.split(packets, 2), entries.split(packets, 2), strict=True):
         blocks.scatter_add_(2, places, values)
 
 
 def _own(decoded: Tensor, first: int) -> Tensor:
-    """Of all nodes' packets, each row's own."""
+    """Select each local node's own packet from all nodes' decoded packets."""
     return decoded.diagonal(first, 0, 2).permute(2, 0, 1)[:, :, None]
 
 
@@ -183,10 +193,10 @@ def _by_packet(weight: Scale) -> Scale:
 
 
 def to_bytes(numbers: Tensor) -> Tensor:
-    """As bfloat16, along the last axis."""
+    """Return the bytes of `numbers` as bfloat16, two for each along the last axis."""
     return numbers.bfloat16().contiguous().view(torch.uint8)
 
 
 def from_bytes(pairs: Tensor) -> Tensor:
-    """The inverse. It copies, because a slice of bytes need not be aligned."""
+    """Invert `to_bytes`. This copies, because a slice of bytes need not be aligned."""
     return pairs.flatten().clone().view(torch.bfloat16).view(*pairs.shape[:-1], -1)

@@ -1,4 +1,4 @@
-"""A guard for a model that the nodes keep equal without ever sending it."""
+"""Detecting and repairing differences in a model that all nodes update without sending it."""
 
 import warnings
 
@@ -13,9 +13,10 @@ from decentorch.mixing.slots import CACHED_ENTRIES
 from decentorch.mixing.sparse.all_gather import AllGather
 
 _CALLS_BETWEEN_CHECKS = 64
-# Far above what rounding adds up to, and far below what changes a loss.
+# The relative difference allowed between checksums: far above accumulated rounding errors, and far
+# below what changes a loss.
 _TOLERANCE = 1e-4
-# A model whose norm is this many times the middle node's has diverged.
+# A model whose norm is over this many times the median node's has diverged.
 _FAULTY_RATIO = 2
 _ENTRIES_ON_A_GPU = 2**20
 
@@ -23,7 +24,7 @@ _ENTRIES_ON_A_GPU = 2**20
 class Realignment(Stateful):
     """Compares checksums at the first call and every 64th, and averages the copies if they differ.
 
-    They differ after a change of membership, a write on one rank, or unequal optimizer settings.
+    Copies differ after a change of membership, a write on one rank, or unequal optimizer settings.
     """
 
     saved = keys(relay="_all_gather", calls="_calls")
@@ -33,7 +34,7 @@ class Realignment(Stateful):
         self._all_gather = AllGather(net.context, 8, self._device)
 
     def __call__(self, common: Flat) -> bool:
-        """Returns whether it has changed `common`."""
+        """Realign `common` if needed, and return whether it changed. All ranks must call it."""
         calls, self._calls = self._calls, self._calls + 1
         if calls % _CALLS_BETWEEN_CHECKS:
             return False
@@ -42,7 +43,8 @@ class Realignment(Stateful):
         self._all_gather.finish()
         heard = self._all_gather.packets.view(torch.float32).cpu()
         present = torch.from_numpy(members[network.nodes])
-        if not members.all():  # An absent rank hears nothing, but is in every collective.
+        # An absent rank gets no checksums by flooding, but must join the same collectives below.
+        if not members.all():
             heard = heard.flatten(1).where(present[:, None], -torch.inf).to(self._device)
             network.all_reduce(heard, "max")
         sums = heard[0].cpu().view(-1, 2)
@@ -67,13 +69,13 @@ class Realignment(Stateful):
 
 
 def checksums(model: Flat) -> Tensor:
-    """Each local node's sum and norm, in float32. Nearly equal models have nearly equal ones.
+    """Return each local node's sum and norm in float32, which are close for nearly equal models.
 
-    They are added up in float64, because the order of a sum depends on the device and its threads.
+    They are accumulated in float64, because the order of a sum depends on the device and threads.
     """
     total = model.parts[0].new_zeros(len(model.parts[0]), 2, dtype=torch.float32)
     for part in model:
-        device = "cpu" if part.device.type == "mps" else part.device  # It has no float64.
+        device = "cpu" if part.device.type == "mps" else part.device  # MPS has no float64.
         sums = torch.zeros(len(part), 2, dtype=torch.float64, device=device)
         entries = CACHED_ENTRIES if part.is_cpu else _ENTRIES_ON_A_GPU
         real = torch.view_as_real(part).flatten(1) if part.is_complex() else part

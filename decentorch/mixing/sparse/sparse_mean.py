@@ -23,19 +23,20 @@ from decentorch.mixing.sparse.packets import (
     to_bytes,
 )
 
-# The share of the error buffer that fades in a step, times the root of an entry's wait.
+# The error buffer decays by _FADING / sqrt(wait) in each step, with `Design.wait` in steps.
 _FADING = 0.14
 _SIZE_BYTES = 2
-# Slices of fewer entries are copied together, to be handled in one go.
+# Slices with fewer entries than this are copied into one tensor and processed as a batch.
 _LARGE_SLICE = 2**16
-# The packets between two looks for a faulty node, where each look makes the host wait for a GPU.
+# On a GPU, check for faulty nodes only once in this many packets, because a check synchronizes.
 _PACKETS_BETWEEN_LOOKS = 64
-# In bfloat16, rounding would let the sum of the biases drift. So they lose 1/k every k packets.
+# In bfloat16, rounding would let the biases' sum drift from 0. So they decay by 1 / _LEAK once in
+# _LEAK packets.
 _LEAK = 32
 
 
 class Design(NamedTuple):
-    """A packet goes out every `interval` steps, and holds one entry of each `group`."""
+    """The packet format: one packet every `interval` steps, with one of every `group` entries."""
 
     interval: int
     group: int
@@ -44,7 +45,7 @@ class Design(NamedTuple):
 
     @property
     def wait(self) -> int:
-        """The steps in which each entry can get through about once."""
+        """The number of steps in which each entry can be sent about once."""
         return self.interval * self.group * (1 + self.has_owners)
 
     @property
@@ -53,7 +54,7 @@ class Design(NamedTuple):
 
 
 def sent_bytes(widths: list[int], nodes: int, load: float, design: Design) -> float:
-    """By the busiest node, for one mean."""
+    """Return the bytes that the busiest node sends to compute one mean."""
     slices = nodes if design.has_owners else 1
     packet = sum(packet_bytes(-(-width // slices), design.group) for width in widths)
     # One more byte is for `Realignment`.
@@ -63,7 +64,7 @@ def sent_bytes(widths: list[int], nodes: int, load: float, design: Design) -> fl
 def designs(
     widths: list[int], nodes: int, load: float, allowance: float, interval: int, note_bytes: int
 ) -> list[Design]:
-    """The densest packets without owners and with them, the better first.
+    """Return the densest designs that fit, without `Owners` and with them, the better first.
 
     A node may send `allowance` bytes in a step, and sends `load` packets in an all-gather.
     """
@@ -76,21 +77,23 @@ def designs(
         fitting = (group for group in range(1, MAX_GROUP) if size(group) <= allowance * steps)
         return Design(steps, next(fitting, MAX_GROUP), has_owners, note_bytes)
 
-    # Owners take twice the hops, so they have to be clearly better.
+    # Owners need twice as many hops, so they must shorten the wait by a margin to be preferred.
     return sorted(
         map(fitted, (False, True)), key=lambda each: each.wait * (1 + each.has_owners / 8)
     )
 
 
 class SparseMean(Stateful):
-    """`send` takes packets out of each node's `unsent`, and `receive` waits for their mean.
+    """Averages sparse packets: `send` takes them out of `unsent`, and `receive` writes their mean.
+
+    All ranks must call both.
 
     Attributes:
         unsent: The error buffer, to which the algorithm adds what it wants averaged.
-        bias: How far each node's packets have lain from the mean. Over the nodes it adds up to 0.
+        bias: A running sum of each node's packet minus the mean. Over the nodes it adds up to 0.
         inputs: The limit on what a node adds to `unsent`, from the sizes given to `send`.
-        middle: The middle one of the last such sizes.
-        count: The means that have been received.
+        middle: The median over the nodes of the last such sizes.
+        count: The number of means that have been received.
     """
 
     saved = keys(
@@ -124,7 +127,7 @@ class SparseMean(Stateful):
         return self._all_gather.in_flight
 
     def _buffer(self) -> Flat:
-        """One that packets can be added to. float16's range would be too small for sums."""
+        """Return a zeroed buffer, padded for the codecs. float16 becomes bfloat16, for range."""
 
         def padded(codec: PacketCodec, part: Tensor) -> Tensor:
             dtype = torch.bfloat16 if part.itemsize < 4 else part.dtype
@@ -134,7 +137,7 @@ class SparseMean(Stateful):
         return Flat(map(padded, self._codecs, self._like))
 
     def send(self, sizes: Tensor, notes: Tensor) -> None:
-        """Each local node's size of input, and its `note_bytes` of notes, reach all nodes."""
+        """Start the all-gather of each local node's packet, input size and `notes` bytes."""
         owned = list(range(self._rows))
         if self._owners is not None:
             self._owners.gather(self._pass_on, self._take_over)
@@ -142,7 +145,7 @@ class SparseMean(Stateful):
         self._all_gather.start(torch.cat([*self._take(owned), to_bytes(sizes), notes], 1))
 
     def receive(self, mean: Flat) -> Tensor:
-        """Overwrite `mean`, which may be any buffer. Returns all nodes' notes, as each has them."""
+        """Write the mean into `mean`, any buffer. Return all nodes' notes for each local node."""
         self._all_gather.finish()
         *packets, sizes, notes = self._all_gather.packets.split(self._lengths, 2)
         self.middle.copy_(self.inputs.learn(from_bytes(sizes)[..., 0].float()))
@@ -197,7 +200,7 @@ class SparseMean(Stateful):
             self._add(part, slices, packet, targets)
 
     def _take(self, slices: list[int]) -> list[Tensor]:
-        """For each part, a packet of each of these slices of `unsent`."""
+        """Take a packet out of each of these slices of `unsent`, for each part."""
         taken = []
         for part, codec in enumerate(self._codecs):
             table = self._table(self.unsent, part)
@@ -231,7 +234,7 @@ class SparseMean(Stateful):
                 table.index_add_(0, index, (dense * weight).to(table.dtype))
 
     def _table(self, buffer: Flat, part: int) -> Tensor:
-        """A row for each slice of each local node."""
+        """Return a view of one part with a row for each slice of each local node."""
         room = self._codecs[part].room
         return buffer.parts[part].as_strided((self._rows * self._slices, room), (room, 1))
 
@@ -243,7 +246,10 @@ class SparseMean(Stateful):
 
 
 def _runs(slices: list[int], room: int) -> list[tuple[slice, slice]]:
-    """Places in the list and their rows in the table, unless many small ones are better copied."""
+    """Return pairs of (range in `slices`, range of table rows) that can be processed in place.
+
+    Return none if the slices are small and scattered, so that copying them together is faster.
+    """
     if slices and slices == list(range(slices[0], slices[0] + len(slices))):
         return [(slice(None), slice(slices[0], slices[-1] + 1))]
     if room < _LARGE_SLICE:

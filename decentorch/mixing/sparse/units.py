@@ -1,4 +1,4 @@
-"""The usual size of each entry, so that large and small ones compete for a packet alike."""
+"""Per-entry scale factors, so that entries of different typical size compete fairly for packets."""
 
 import math
 from collections.abc import Iterator
@@ -10,19 +10,22 @@ from decentorch._state import Stateful, keys
 from decentorch.mixing.flat import Flat, at_least_single
 from decentorch.mixing.slots import Slot, norm
 
-# A line or a column has a unit of its own if it has this many entries to measure that by.
+# A line or a column gets its own unit only if it has this many entries to estimate it from.
 _FEWEST_ENTRIES = 16
 _MEMORY = 0.92
-# The least mean square of a line beside its parameter's, and of that beside the whole model's.
+# Floors on a line's mean square relative to its parameter's, and on a parameter's relative to the
+# largest in the model.
 _LINE_FLOOR, _SLOT_FLOOR = 1e-3, 1e-8
-# After this many measurements without an entry, each renewal shrinks a parameter's mean square.
+# If a parameter is still all zeros after _PATIENCE measurements, each `renew` multiplies its
+# squared unit by _SHRINKING.
 _PATIENCE, _SHRINKING = 4, 1 / 16
 
 
 class Units(Stateful):
-    """The root mean square of what `measure` has seen, which is the same on all nodes.
+    """Each entry's unit: the running root mean square of the values passed to `measure`.
 
-    An entry's unit is the product of one for its line and one for its column.
+    A unit is the product of a factor for the line and one for the column, and is the same on all
+    nodes.
     """
 
     saved = keys(squares="_squares", factors="_factors", count="_count")
@@ -40,9 +43,9 @@ class Units(Stateful):
         self._factors = [Flat(torch.ones_like(part) for part in each) for each in self._squares]
 
     def divide(self, values: Flat, weight: Tensor, *others: Flat) -> Iterator[tuple[Tensor, ...]]:
-        """values <- weight values / units, with a weight for each local node.
+        """Set values <- weight * values / units, with a weight for each local node.
 
-        It yields each piece while that is in the cache, with the same entries of `others`.
+        Yield each chunk while it is still in cache, with the matching chunks of `others`.
         """
         for slot, (first, *rest) in zip(self._slots, self._factors, strict=True):
             factors = weight.to(first.device)[:, None] / first, *map(torch.reciprocal, rest)
@@ -65,7 +68,7 @@ class Units(Stateful):
         weight = max(1 - _MEMORY, 1 / self._count)
         for slot, squares in zip(self._slots, self._squares, strict=True):
             matrix, first = slot.of(values), squares.parts[0]
-            if matrix.numel() and first.shape[1:] == (1, 1):  # This needs no copy.
+            if matrix.numel() and first.shape[1:] == (1, 1):  # One unit: norm avoids a copy.
                 matrix = norm(matrix) / math.sqrt(matrix[0].numel())
             matrix = matrix.to(first.dtype).square()
             for mean in squares if matrix.numel() else []:
@@ -73,14 +76,14 @@ class Units(Stateful):
                 mean.lerp_(matrix.mean(axes, keepdim=True).nan_to_num_(), weight)
 
     def renew(self, *held: Flat) -> None:
-        """Take the measured sizes as the units, and convert what is `held` in the old ones."""
+        """Update the units from the measurements, and rescale the `held` buffers to them."""
         means = [each.parts[0].mean((1, 2), keepdim=True) for each in self._squares]
         largest = torch.stack([each.to(means[0]) for each in means]).amax(0)
         rows = zip(self._slots, self._squares, self._factors, means, strict=True)
         for slot, squares, factors, mean in rows:
             tiny = torch.finfo(mean.dtype).tiny ** 0.5
-            # A parameter for which nothing has come takes the largest unit, the safest one. Then
-            # it takes smaller and smaller ones, or its entries might never win a place.
+            # A parameter with no nonzero measurement gets the largest unit, which is the safest.
+            # Its unit then shrinks, or its entries might never be selected for a packet.
             top = largest.to(mean)
             last = factors.parts[0].square().mean((1, 2), keepdim=True).minimum(top)
             guess = top if self._count <= _PATIENCE else last * _SHRINKING
