@@ -1,5 +1,9 @@
-"""Training without rounds: the shared model is the first model plus all nodes' packets.
+"""Asynchronous training: the shared model is the initial model plus all nodes' packets.
 
-A sum has no order, so the nodes never have to agree on anything while they train. Each numbers
-what it sends, and any node can give another what it lacks. Only `link` has a socket or a clock.
+Addition commutes, so the nodes need no communication rounds and no agreement on an order. Each node
+numbers what it sends (its stream), and any node can resend what another lacks. Nodes synchronize
+only in a meeting, a barrier after which all have the same shared model. The run's step measures the
+progress of all nodes together; a node's own step is usually a fraction of one.
+
+Only `link` touches sockets and clocks.
 """

@@ -1,4 +1,4 @@
-"""Asking one node for chunks of tensors, over frames that may be lost or reordered."""
+"""Requesting chunks of tensors from one node, over frames that may be lost or reordered."""
 
 import secrets
 from collections import deque
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from decentorch.sockets.frames import Frame
 from decentorch.sockets.streams import Window
 
-# The list of the tensors is fetched like one of them, under this number.
+# The description, which lists the tensors, is fetched like a tensor with this item number.
 DESCRIPTION, MOST_DESCRIPTION_BYTES = -1, 2**26
 CHUNK_BYTES, _MOST_CHUNKS_ASKED = 2**16, 64
 
@@ -23,12 +23,12 @@ class Chunk(NamedTuple):
 
 
 class ChunkRequests:
-    """Keeps a window of requests under way, and repeats those that get no answer.
+    """Keeps a window of requests in flight, and retries those that get no answer.
 
     Args:
         source: The token of the node that answers.
-        post: Sends a request with its number, which the answer's frame then has.
-        arrived: Where the network's thread puts the answers.
+        post: Sends a request under a number, which the answer's frame repeats.
+        arrived: The queue into which the network thread puts the answers.
 
     Attributes:
         wanted: The chunks that have not been asked for yet.
@@ -58,7 +58,7 @@ class ChunkRequests:
         return self._now() - self._answered_at
 
     def want(self, item: int, entries: int, itemsize: int) -> None:
-        """Add all chunks of one tensor."""
+        """Queue all chunks of one tensor for requesting."""
         step = CHUNK_BYTES // itemsize
         for start in range(0, entries, step):
             stop = min(start + step, entries)

@@ -1,4 +1,4 @@
-"""What an open network offers its users when its nodes run as streams."""
+"""The collectives and membership queries of an open network whose nodes run as streams."""
 
 from collections.abc import Callable
 from typing import Any, Literal
@@ -11,14 +11,18 @@ from decentorch.errors import MismatchError
 from decentorch.streams.engine import Engine
 from decentorch.streams.joining import Waiting
 
-# A reduction goes in pieces of this many numbers, which bounds its memory.
+# A reduction is split into pieces of this many entries. More would need fewer exchanges, but more
+# memory.
 _PIECE = 2**17
-# After this many of the run's steps, BatchNorm's statistics belong to another model.
+# A node's BatchNorm statistics are stale once the run has gone this many steps without it.
 _STALE_STEPS = 256
 
 
 class Collectives:
-    """A reduction covers the members of the present meeting, and outside of one this node alone."""
+    """All-reduces over the members of the current meeting, all of which must make the call.
+
+    Outside a meeting, a reduction returns this node's own values.
+    """
 
     def __init__(self, engine: Engine, run: Callable[[Waiting], tuple[Any, float]]) -> None:
         self._engine, self._node, self._run = engine, engine.node, run
@@ -31,7 +35,7 @@ class Collectives:
 
     @property
     def age(self) -> int:
-        """The run's steps for which this node has trained, or 0 if it has stopped long ago."""
+        """How many of the run's steps this node has trained for, or 0 if it stopped long ago."""
         member, last = self._engine.member, self._engine.last_step
         return int(max(last - member.joined_at, 0)) * (member.step - last < _STALE_STEPS)
 
@@ -54,11 +58,12 @@ class Collectives:
             if any(len(each) != len(own) for each in heard):
                 raise MismatchError(
                     f"Another machine averages other tensors than rank {self._node.status.rank}. "
-                    "Run the same code on every machine."
+                    "Average tensors of the same sizes and dtypes, in the same order, on every "
+                    "machine."
                 )
             rows = torch.frombuffer(bytearray().join(heard), dtype=dtype).view(len(heard), -1)
             total = rows[0] / len(rows) if reduction == "mean" else rows[0]
-            for row in rows[1:]:  # In one order, so that all nodes get the same bits.
+            for row in rows[1:]:  # In a fixed order, so that all nodes get identical bits.
                 row = row / len(rows) if reduction == "mean" else row
                 total = total.maximum(row) if reduction == "max" else total + row
             piece.copy_(total)

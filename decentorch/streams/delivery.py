@@ -1,7 +1,8 @@
-"""Getting every piece of every stream to every node, over frames that may be lost or reordered.
+"""Reliable delivery of every stream to every node, over frames that may be lost or reordered.
 
-A node pushes its own stream to all others. If a stream stalls although some peer has more of it,
-the node asks that peer, which then sends it in the same way until the node has caught up.
+A node pushes its own stream to all peers, which acknowledge the pieces with receipts. If an
+incoming stream stalls although some peer has more of it, the node asks that peer, which then relays
+the stream until the node has caught up.
 """
 
 import math
@@ -16,11 +17,11 @@ from decentorch.streams.log import MOST_PIECES_AHEAD, Log
 from decentorch.streams.status import Status
 
 Send = Callable[[Kind, dict[str, int], bytes], None]
-# The run, the stream, whether the piece ends its record, and the sender's time of publishing that
-# record, or NaN. The frame's number is the piece's.
+# A piece's header: the run, the stream, whether the piece ends its record, and when that record was
+# published by the sender's clock, or NaN. The frame's number is the piece's number.
 _PIECE = struct.Struct("!16s16s?d")
-# The run, the stream, and the seconds that the last record took, or NaN. The frame's number is
-# that of the first piece which the receiver lacks.
+# A receipt: the run, the stream, and the last record's delay in seconds, or NaN. The frame's number
+# is that of the first piece that the receipt's sender lacks.
 _RECEIPT = struct.Struct("!16s16sd")
 _STALL_SECONDS = 1.0
 _MOST_TIMES_KEPT = 64
@@ -28,7 +29,10 @@ _MOST_TIMES_KEPT = 64
 
 @dataclass
 class _Feed:
-    """A stream on its way to a peer. `flight` has each unconfirmed piece's size and time."""
+    """The state of sending one stream to one peer.
+
+    `flight` holds the size and send time of each unacknowledged piece.
+    """
 
     confirmed: int
     moved_at: float
@@ -42,11 +46,12 @@ class _Feed:
 
 
 class Delivery:
-    """The pieces of one run, between this node and its peers.
+    """Sends, acknowledges and resends the pieces of one run's streams.
 
     Args:
         own: The name of this node's stream.
-        on_delivered: Gets the bytes of one of its records, and the seconds that a peer needed.
+        on_delivered: Called with a peer, the size of one of this node's records, and the seconds
+            that it took to reach that peer.
     """
 
     def __init__(
@@ -63,7 +68,8 @@ class Delivery:
         self._windows: dict[str, Window] = {}
         # The receipts to send, by peer and stream, with the delay to report.
         self._receipts: dict[tuple[str, str], float] = {}
-        # For each stream that a peer has more of: its count here, and since when it has had that.
+        # For each stream that a peer has more of: the local piece count, and when that last changed
+        # or more was requested.
         self._stalls: dict[str, tuple[int, float]] = {}
         # The time and size of this node's latest records, by the number after their last piece.
         self._published: dict[int, tuple[float, int]] = {}
@@ -76,11 +82,11 @@ class Delivery:
             del self._published[next(iter(self._published))]
 
     def confirmed_by(self, peer: str) -> int:
-        """How many pieces of this node's stream the peer is known to have."""
+        """Return how many pieces of this node's stream the peer is known to have."""
         return self._feeds[peer, self.own].confirmed if (peer, self.own) in self._feeds else 0
 
     def backlog_seconds(self, peer: str, now: float) -> float:
-        """The age of this node's oldest record that the peer lacks, beyond a round trip."""
+        """Return the age of this node's oldest record that the peer lacks, minus a round trip."""
         confirmed = self.confirmed_by(peer)
         oldest = next((at for end, (at, _) in self._published.items() if end > confirmed), now)
         return max(now - oldest - self.round_trip(peer), 0.0)
@@ -97,7 +103,7 @@ class Delivery:
             self._receipts[frame.source, stream] = delay_of(published_at) if is_timed else math.nan
 
     def take_receipt(self, frame: Frame, now: float) -> None:
-        """One for a stream that is not being sent to that peer asks for it."""
+        """Handle a receipt. If the stream is not being sent to that peer, this starts it."""
         run, name, delay = _RECEIPT.unpack(frame.body)
         if run.decode() != self.run or (stream := name.decode()) not in self.log.streams:
             return
@@ -107,7 +113,10 @@ class Delivery:
         self._confirm(frame.source, feed, frame.number, now)
 
     def send_due(self, peers: Mapping[str, Status], now: float) -> None:
-        """`peers` are the responsive ones of this run."""
+        """Send the pending receipts, and the pieces that the windows allow.
+
+        `peers` are the responsive nodes of this run.
+        """
         for (peer, stream), delay in self._receipts.items():
             self._send_receipt(peer, stream, delay)
         self._receipts.clear()
@@ -116,7 +125,11 @@ class Delivery:
                 self._push(peer, stream, feed, peers, now)
 
     def maintain(self, peers: Mapping[str, Status], now: float) -> None:
-        """Follow the heartbeats: open and close feeds, send again, ask, and free memory."""
+        """Act on the peers' heartbeats.
+
+        This opens and closes feeds, resends lost pieces, requests stalled streams and trims the
+        log.
+        """
         for peer, status in peers.items():
             feed = self._feeds.get((peer, self.own))
             # A peer that has fetched the model afresh may need pieces that it once confirmed.
@@ -134,7 +147,7 @@ class Delivery:
         self.log.trim(lambda name: min((s.count(name) for s in peers.values()), default=math.inf))
 
     def has_fallen_behind(self, peers: Mapping[str, Status]) -> bool:
-        """Whether some stream goes on with pieces that no peer keeps any more."""
+        """Return whether this node needs pieces that all peers have already discarded."""
         return any(
             not self._suppliers(stream, peers)
             and any(s.count(stream) > count for s in peers.values())
@@ -169,7 +182,9 @@ class Delivery:
         stream = self.log.streams.get(name)
         while stream and stream.first <= feed.next < stream.count and self._has_room(peer, feed, 1):
             number, piece, targets = feed.next, stream.piece(feed.next), {peer: feed}
-            if name == self.own:  # One copy may then serve all that are reached through a server.
+            # Send to all peers that need this piece next, so that one copy serves all those behind
+            # the server.
+            if name == self.own:
                 level = ((each, self._feeds.get((each, name))) for each in peers)
                 targets |= {
                     each: other
@@ -201,7 +216,7 @@ class Delivery:
         self._stalls = {name: each for name, each in self._stalls.items() if name in behind}
         for name in sorted(behind):
             count, since = self._stalls.get(name, (-1, now))
-            if count < 0 and name not in senders:  # Its sender has gone, so waiting is no use.
+            if count < 0 and name not in senders:  # Its sender has gone, so ask without waiting.
                 self._stalls[name] = self.log.count(name), -math.inf
             elif count != self.log.count(name):
                 self._stalls[name] = self.log.count(name), now

@@ -1,4 +1,4 @@
-"""A node's steps and meetings: when it takes a packet, what that weighs, and when it waits."""
+"""A node's steps and meetings: when to send a packet, how to weight it, and when to wait."""
 
 import itertools
 import statistics
@@ -24,28 +24,34 @@ from decentorch.streams.status import Status
 from decentorch.streams.watch import Watch
 from decentorch.topology.links import Floats
 
-# A gradient that is more of the run's steps old than this counts for so much less.
+# A gradient that is n > _FRESH_STEPS of the run's steps stale is scaled by _FRESH_STEPS / n.
 _FRESH_STEPS = 8
-# A node that has heard of this many more of the run's steps than it has got waits for them.
+# A node waits for packets while a peer's shared model is more than this many of the run's steps
+# ahead. A larger value means less waiting, but staler gradients.
 _MOST_LAG = 64
-# A link is busy if it has taken this many seconds more than a round trip for the last packet.
+# The next packet is postponed while an earlier one has been unacknowledged for a round trip plus
+# this many seconds.
 _BUSY_SECONDS = 0.3
-# At a meeting, the rest of the drift gets this share of the time since the last, or these seconds.
+# The time for sending the remaining drift at a meeting: this fraction of the time since the last
+# meeting, but at least these seconds. More time loses less drift, but delays the meeting.
 _CLOSING_SHARE, _CLOSING_SECONDS = 0.02, 2.0
 _SMALL_PACKET = 2**17
-# The sum and the norm of the shared model, and the share of the norm by which copies may differ.
+# The shared model's sum and norm, and the fraction of the norm by which the nodes' may differ.
 _FINGERPRINT, _TOLERANCE = struct.Struct("!dd"), 1e-3
 
 
 @dataclass(frozen=True)
 class Rules:
-    """What the wrapper has chosen.
+    """The settings that the wrapper passes to the engine.
 
     Attributes:
-        share: How much of one of the run's steps each step of this node is. With None, the run's
+        share: The fraction of one of the run's steps that a step of this node counts as. With None
+            it is 1 / nodes, and all nodes' data get equal weight whatever their speeds.
             step is the nodes' mean, and all nodes' data count alike whatever their paces.
-        schedule_for: The packets for so many peers. With None they are fitted to the link.
-        max_staleness: The steps that it takes while it is out of touch, or its link is busy.
+        schedule_for: Returns the packets' schedule for a number of peers. With None, the schedule
+            adapts to the link.
+        max_staleness: The most steps that the node takes while it is disconnected or its link is
+            busy.
         own_data: Given if each machine holds different data.
     """
 
@@ -56,12 +62,12 @@ class Rules:
 
 
 class Engine:
-    """Its coroutines yield whenever they have to wait for the network.
+    """Runs one node's steps and meetings. Its coroutines yield while they wait for the network.
 
     Attributes:
-        schedule: That of its next packet.
-        unsent: The run's steps that it has taken since its last packet.
-        last_step: The run's step at its own last one.
+        schedule: The schedule of the next packet.
+        unsent: This node's progress since its last packet, in the run's steps.
+        last_step: The run's step when this node last stepped.
     """
 
     def __init__(self, member: Member, rules: Rules) -> None:
@@ -73,12 +79,12 @@ class Engine:
 
     @property
     def run_step(self) -> float:
-        """The run's step by the packets so far, or with own data by this machine's place in it."""
+        """The run's step: the progress of all added packets, or with own data the data position."""
         return self._data.step if self._data else self.member.step
 
     @property
     def own_step(self) -> float:
-        """`run_step`, with this machine's steps that no packet holds yet."""
+        """`run_step` plus this node's progress that no packet includes yet."""
         return self._data.step if self._data else self.member.step + self.unsent
 
     def start(self, step: float) -> Waiting:
@@ -88,44 +94,45 @@ class Engine:
         yield from self.member.wait_for_the_first_nodes(0)
 
     def start_together(self, run: str, step: float, nodes: int) -> Waiting:
-        """The same for a fixed number of nodes, which have the same model already."""
+        """Begin a run among a fixed number of nodes, which already have the same model."""
         self.member.found(run, step)
         self.begin()
         yield from self.member.wait_for_the_first_nodes(nodes)
 
     def is_awaited(self) -> bool:
+        """Return whether a peer is waiting for this node at a meeting."""
         with self.node.lock:
             return any(
                 each.meeting == "waiting" for each in self.node.peers(training=True).values()
             )
 
     def leads(self) -> bool:
-        """Whether it has the lowest rank of the nodes that are stepping and are not faulty."""
+        """Return whether this node has the lowest rank among the stepping, non-faulty nodes."""
         own, stepping = self.node.status, (s for s in self._peers().values() if not s.meeting)
         return not own.is_faulty and all(own.rank < s.rank or s.is_faulty for s in stepping)
 
     def link_speed(self) -> tuple[float, float]:
-        """The bytes of packets a second and the round trip, to the slowest peer."""
+        """Return the lowest bandwidth to any peer in bytes a second, and the longest round trip."""
         with self.node.lock:
             peers, delivery = list(self._peers()), self.node.delivery
             trips = map(delivery.round_trip, peers) if delivery else []
             return self.node.pacing.rate(peers), max(trips, default=0.0)
 
     def begin(self) -> None:
-        """The node has just got a model: by starting a run, or from a peer."""
+        """Reset the engine after the node has started a run or fetched a peer's model."""
         self.meetings = Meetings(self.node, self.member.keep_up)
         self.member.on_record = self.meetings.take
         self.unsent, self._steps, self._out_of_touch, self._has_drift = 0.0, 0, 0, False
         self._taken: Callable[[bool], Packet | None] | None = None
         self._stepped_at: float | None = None
         self._met_at, self._skew = self.node.network.now(), 0.0
-        # The number of packets and the members when it last made the copies equal.
+        # The packet count and the meeting's members at the last `_make_copies_equal`.
         self._rounded: tuple[int, list[str]] = 0, []
         if self._data:
             self._data.begin()
 
     def step(self) -> Waiting:
-        """Add what has come, step on the gradient, and send a packet if one is due."""
+        """Add the received packets, take a local step, and send a packet if one is due."""
         node, member, now = self.node, self.member, self.node.network.now
         started = now()
         self._finish_taking()
@@ -168,12 +175,16 @@ class Engine:
             yield from self._wait_for_slower_machines(self._data)
 
     def skip_step(self) -> None:
-        """Count a batch whose gradient was taken at a model that has been replaced since."""
+        """Advance past a batch without stepping, because its gradient is of a replaced model."""
         if self._data:
             self._data.advance()
 
     def rejoin(self, loaded_step: float | None = None) -> Waiting:
-        """Fetch the model afresh. After a load, all nodes may start again from what they loaded."""
+        """Fetch the model from a peer again.
+
+        `loaded_step` is the step of a state that was just loaded. The nodes may then start a new
+        run from that state instead.
+        """
         step = self.run_step if loaded_step is None else loaded_step
         yield from self.member.enter(step, has_loaded=loaded_step is not None)
         self.begin()
@@ -208,11 +219,12 @@ class Engine:
         self._met_at, self._stepped_at = self.node.network.now(), None
 
     def send_the_rest(self) -> Waiting:
-        """Send ever denser packets of the drift, for as long as the link makes that worthwhile."""
+        """Send the remaining drift in ever denser packets, as far as time and bandwidth allow."""
         now, nbytes, group = self.node.network.now, self.model.nbytes, self.schedule.group
         deadline = now() + self._closing_seconds()
         while self._has_drift:
-            # A rate that has only been seen on small packets may be that of a burst.
+            # Grow the packets gradually, since a rate measured on small ones may be only a burst
+            # rate.
             room = min(
                 self.link_speed()[0] * (deadline - now()), max(4 * nbytes(group), _SMALL_PACKET)
             )
@@ -229,7 +241,10 @@ class Engine:
         self._has_drift = False
 
     def _wait_for_slower_machines(self, data: DataPosition) -> Waiting:
-        """Wait after the step, so that the next gradient is taken at the latest model."""
+        """Wait while this machine is too far ahead in its data.
+
+        This comes after the step, so that the next gradient is computed at the latest model.
+        """
         started = self.node.network.now()
         while data.is_ahead(self.link_speed()[1]) and not self.member.must_rejoin():
             yield
@@ -263,7 +278,8 @@ class Engine:
     def _is_due(self) -> bool:
         if self._steps < self.schedule.interval or self._backlog() > _BUSY_SECONDS:
             return False
-        # Until it knows the size of the others' updates, it could not tell if its own are faulty.
+        # Hold back the first packet until the size of the peers' updates is known. Without it, the
+        # node could not tell whether its own are faulty.
         is_first = not self.exchanges and self._steps < self.rules.max_staleness
         return not is_first or self.watch.knows_level()
 
@@ -299,7 +315,10 @@ class Engine:
         self._taken, self.unsent, self._steps, self.exchanges = taken, 0.0, 0, self.exchanges + 1
 
     def _finish_taking(self) -> None:
-        """See that the last packet has left, and read its notes. A GPU is done with it by now."""
+        """Publish the last packet if it is still pending, and read its notes.
+
+        A GPU has normally finished the packet by now, so this rarely blocks.
+        """
         if self._taken is not None and (packet := self._taken(True)) is not None:
             with self.node.lock:
                 self.node.publish_outgoing()
@@ -320,13 +339,16 @@ class Engine:
                 self.schedule = pacing.choose(self.model.nbytes, *link, self.model.is_skewed)
 
     def _peers(self) -> dict[str, Status]:
-        """Those that train and take packets just now."""
+        """Return the responsive peers that are training and have room for packets."""
         with self.node.lock:
             peers = self.node.peers(responsive=True, training=True)
         return {token: each for token, each in peers.items() if not each.is_full}
 
     def _paces(self) -> Floats:
-        """This node's and each peer's, with 0 for one that has missed several of its steps."""
+        """Return the run's steps a second that this node and each peer contribute, in that order.
+
+        A peer that has been idle for many times its usual step gets 0.
+        """
         node, share = self.node, self._share()
         with node.lock:
             now, peers = node.network.now(), node.peers(responsive=True, training=True)
@@ -335,7 +357,7 @@ class Engine:
         return np.array([node.status.pace, *paces])
 
     def _backlog(self) -> float:
-        """For the middle peer, so that one which is slow or has just failed holds nothing up."""
+        """Return the peers' median backlog in seconds, which ignores one slow or failed peer."""
         with self.node.lock:
             delivery, now = self.node.delivery, self.node.network.now()
             assert delivery is not None
@@ -353,7 +375,11 @@ class Engine:
         return max(_CLOSING_SECONDS, _CLOSING_SHARE * (self.node.network.now() - self._met_at))
 
     def _is_expected(self, since: float, token: str) -> bool:
-        """A peer whose program stands still for the whole timeout is not waited for."""
+        """Return whether a meeting should wait for this peer.
+
+        It should not once the peer has made no progress for the whole timeout. In a process group,
+        that raises `PeerError`.
+        """
         peer, surroundings = self.node.roster.peers[token], self.member.surroundings
         idle = self.node.network.now() - max(since, peer.stepped_at)
         if peer.status.meeting == "waiting" or idle <= surroundings.timeout:
@@ -366,7 +392,12 @@ class Engine:
         return False
 
     def _make_copies_equal(self) -> Waiting:
-        """The order of the packets shows in the last bits. One bit an entry puts that right."""
+        """Make the members' shared models bitwise equal, and warn if they differ beyond rounding.
+
+        The nodes add packets in different orders, which changes the last bits. One node broadcasts
+        a parity bit for each entry, with which all round to the same values. A slow link skips
+        this.
+        """
         model, members, own = self.model, self.meetings.members, self.node.status.stream
         leader, state = min([own, *members]), (self.member.packets, sorted(members))
         is_quick = model.nbytes(8) <= self.link_speed()[0] * self._closing_seconds() / 2

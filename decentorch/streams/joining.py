@@ -1,7 +1,8 @@
-"""Fetching the run's model in chunks from one node, while all of them train on.
+"""Joining a run: fetching its model in chunks from one node, the donor, while training goes on.
 
 Each chunk of the shared model comes with the donor's position in every stream. The joiner first
-adds the packets up to there, and then writes the chunk, so all that it has is at one position.
+adds the packets up to that position and then writes the chunk, so all its chunks always include the
+same packets.
 """
 
 import json
@@ -53,7 +54,10 @@ def answer(node: Node, model: Model, request: Frame, facts: Callable[[], dict[st
 
 
 class Download:
-    """One attempt with one donor. Its coroutines raise `DonorLostError` if that fails."""
+    """One attempt to fetch the model from one donor.
+
+    Its coroutines raise `DonorLostError` if the attempt fails.
+    """
 
     def __init__(self, node: Node, donor: str, run: str, patience: float) -> None:
         self._node, self._donor, self._run, self._patience = node, donor, run, patience
@@ -69,7 +73,10 @@ class Download:
     def fetch(
         self, items: dict[int, Item], model: Model, add_packets: Callable[[Position | None], object]
     ) -> Waiting:
-        """`add_packets` adds all that has come to the model, or else that up to a position."""
+        """Download the items into the model.
+
+        `add_packets(position)` must add the received packets up to that position, or all with None.
+        """
         requests = self._requests
         for item, (entries, itemsize) in items.items():
             requests.want(item, entries, itemsize)
@@ -81,7 +88,7 @@ class Download:
             if position is not None:
                 with self._node.lock:
                     is_outdated = any(n > position.get(k, 0) for k, n in log.position().items())
-                if is_outdated:  # It was overtaken by a later one.
+                if is_outdated:  # A later chunk arrived first, so request this one again.
                     requests.wanted.appendleft(chunk)
                     continue
                 while not log.has(position):

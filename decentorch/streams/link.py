@@ -25,22 +25,24 @@ from decentorch.streams.node import KINDS, Node
 from decentorch.streams.watch import left_early
 
 _POLL_SECONDS = 0.02
-# After a restart of `serve`, the other nodes have dialled it again within this time.
+# After a restart of `serve`, the other nodes reconnect within this time.
 _RETURN_SECONDS = 1.0
-# An error that comes within this time and three steps of the last step has ended the training.
+# An error counts as interrupting the training if it comes within this time, plus the duration of
+# three steps, after the last step.
 _BETWEEN_STEPS_SECONDS = 2.0
 
 
 class Link:
-    """A `Network` and the `Surroundings` for one node. It passes on every error of its threads.
+    """Implements `Network` and `Surroundings` for one node, and re-raises its threads' errors.
 
     Args:
         channel: Tells apart the links of several wrappers that share the `rendezvous`.
 
     Attributes:
-        bytes_sent: Of packets and other records; `chunk_bytes`, of the model, to joiners.
-        serve_joiners: A weak reference to what answers their requests. A thread of its own calls
-            that, so that a joiner does not have to wait for this node's next step.
+        bytes_sent: The bytes sent as packets and other records.
+        chunk_bytes: The bytes of the model sent to joiners and pulls.
+        serve_joiners: A weak reference to `Member.serve_joiners`. A separate thread calls
+            it, so that a joiner does not have to wait for this node's next step.
     """
 
     def __init__(
@@ -60,9 +62,9 @@ class Link:
         self.serve_joiners: Callable[[], Callable[[], None] | None] = lambda: None
         self._donor: threading.Thread | None = None
         self._error: BaseException | None = None
-        # A sleeping machine's monotonic clock may stand still.
+        # Wall-clock time, because the monotonic clock may stop while the machine sleeps.
         self._awake_at = time.time()
-        # When the program last called `run`, and the last error that a prompt had shown by then.
+        # When `run` was last active, and the last error shown at an interactive prompt by then.
         self._ran_at, self._shown_error = time.monotonic(), _shown_error()
         self._endpoint.attach(self, *KINDS)
 
@@ -86,7 +88,10 @@ class Link:
             waited += time.perf_counter() - started
 
     def leave(self) -> None:
-        """The garbage collector may call it on any thread."""
+        """Deliver the rest of this node's stream, and tell the peers that it is leaving.
+
+        This does nothing on decentorch's own threads, where the garbage collector may call it.
+        """
         with self.node.lock:
             status, has_peers = self.node.status, bool(self.node.peers(training=True))
         if threading.current_thread().name.startswith("decentorch-"):
@@ -124,7 +129,11 @@ class Link:
     # The `Surroundings`.
 
     def may_start(self, ranks: set[int]) -> bool:
-        """To the server, the run has begun once this process's first wrapper trains."""
+        """Return whether these ranks may start a run.
+
+        A process's later wrappers only count the ranks, because the server regards the run as
+        started once the first wrapper trains.
+        """
         is_later = self._links()[0] is not self
         return (
             len(ranks) >= self._rendezvous.size if is_later else self._rendezvous.may_start(ranks)
@@ -169,7 +178,11 @@ class Link:
         return [each for each in self._endpoint.handlers if isinstance(each, Link)]
 
     def _notice_interruption(self) -> None:
-        """A notebook outlives the cell that trained. An error in a later cell is no reason."""
+        """Mark the node as interrupted if an error has ended the notebook cell that was training.
+
+        The process outlives the cell, so peers would keep waiting for it. An error in a later cell
+        does not count, unless it is a `KeyboardInterrupt`.
+        """
         if _shown_error() != self._shown_error:
             self._shown_error, idle = _shown_error(), time.monotonic() - self._ran_at
             was_training = idle < _BETWEEN_STEPS_SECONDS + 3 * self.node.pacing.step_seconds
@@ -193,7 +206,10 @@ class Link:
 
 
 class AmongRanks(Rendezvous):
-    """The ranks of a process group tell each other where they listen. Every rank constructs it."""
+    """The rendezvous of a process group, which all-gathers the ranks' listening addresses.
+
+    All ranks must construct it.
+    """
 
     def __init__(self, network: Communicator) -> None:
         self.rank, self.size, activity = network.rank, network.size, "opening the streams"
@@ -222,12 +238,15 @@ class AmongRanks(Rendezvous):
 
 
 def _shown_error() -> int:
-    """The identity of the last error that reached the prompt. Holding it would keep its frames."""
+    """Return the `id` of the last error that reached an interactive prompt.
+
+    Keeping the error itself would keep its stack frames alive.
+    """
     return id(getattr(sys, "last_value", None))
 
 
 def _host_of_this_machine() -> str:
-    """As gloo finds it."""
+    """Return this machine's IP address, resolved from its host name as gloo does."""
     with suppress(OSError):
         return socket.gethostbyname(socket.gethostname())
     return "127.0.0.1"

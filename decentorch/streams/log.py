@@ -1,4 +1,7 @@
-"""What a node has of every stream. A stream is one node's records, cut into numbered pieces."""
+"""A node's buffer of all streams. A stream is one node's records, cut into numbered pieces.
+
+A record is a packet, a message of a meeting, or a part of the model's buffers.
+"""
 
 import itertools
 from collections import deque
@@ -9,14 +12,14 @@ from typing import NamedTuple
 Position = Mapping[str, int]
 Accepts = Callable[[str, bytes], bool]
 PIECE_BYTES = 2**15
-# How far beyond a gap pieces are kept. A sender's window never holds more.
+# Out-of-order pieces are kept up to this many past a gap. A sender's window is never larger.
 MOST_PIECES_AHEAD = 256
 # The memory that a piece takes beside its data, roughly.
 _OVERHEAD = 200
 
 
 class Piece(NamedTuple):
-    """`is_last` says whether it ends a record. `age` orders the pieces of all streams."""
+    """A part of a record. `is_last` marks the record's end; `age` is its order of arrival."""
 
     data: bytes
     is_last: bool
@@ -24,7 +27,7 @@ class Piece(NamedTuple):
 
 
 class Stream:
-    """The pieces from number `first` up to `count`, of which those before `read` have been used."""
+    """One stream's stored pieces, from `first` up to `count`. Those before `read` are consumed."""
 
     def __init__(self, start: int = 0) -> None:
         self.first = self.count = self.read = start
@@ -39,12 +42,12 @@ class Stream:
 
 
 class Log:
-    """It hands out each record exactly once, and keeps recent ones for nodes that lack them.
+    """Returns each received record exactly once, and keeps recent ones for peers that lack them.
 
     Args:
-        start: The records that the node's model holds already.
-        room: The bytes of used pieces to keep, and of unread records to accept.
-        most_record_bytes: No honest node sends a longer record.
+        start: The position up to which the node's model already includes the streams.
+        room: The limit in bytes on consumed pieces to keep, and on unread records to accept.
+        most_record_bytes: The size limit of a record. A longer one is malformed.
     """
 
     def __init__(self, start: Position, room: int, most_record_bytes: int) -> None:
@@ -61,11 +64,11 @@ class Log:
         return self.streams[name].count if name in self.streams else 0
 
     def position(self) -> dict[str, int]:
-        """How far each stream has been read."""
+        """Return how many pieces of each stream have been read."""
         return {name: each.read for name, each in self.streams.items() if each.read}
 
     def extents(self) -> dict[str, tuple[int, int]]:
-        """For each stream, the first piece that it can pass on, and the first that it lacks."""
+        """Return, for each stream, the numbers of the first stored and the first missing piece."""
         return {name: (each.first, each.count) for name, each in self.streams.items() if each.count}
 
     def has(self, position: Position) -> bool:
@@ -83,7 +86,7 @@ class Log:
         stream.read = stream.ends.pop()
 
     def add(self, name: str, number: int, data: bytes, is_last: bool) -> None:
-        """Take a piece that has arrived, unless it is known, or there is no room for it."""
+        """Store a received piece, unless it is a duplicate or there is no room for it."""
         stream = self.streams.setdefault(name, Stream())
         if len(data) > PIECE_BYTES or stream.partial_bytes > self._most_record_bytes:
             raise ValueError("longer than any record")
@@ -95,7 +98,7 @@ class Log:
     def read(
         self, until: Position | None = None, accepts: Accepts | None = None
     ) -> Iterator[tuple[str, bytes]]:
-        """Each whole record that has not been read yet, with its stream's name.
+        """Yield each complete, unread record as (stream name, record).
 
         A stream stops at `until`, and before a record whose first piece `accepts` refuses.
         """
@@ -109,7 +112,10 @@ class Log:
                 yield name, record
 
     def trim(self, needed_from: Callable[[str], float]) -> None:
-        """Drop the oldest used pieces. Those that a peer lacks go last, and get twice the room."""
+        """Drop the oldest consumed pieces until the log fits into `room`.
+
+        Pieces that a peer still lacks are dropped last, and only beyond twice the room.
+        """
         if self.nbytes <= self.room:
             return
         needed = {name: needed_from(name) for name in self.streams}

@@ -1,7 +1,7 @@
-"""The one place where nodes wait for each other, so that all of them have the same packets.
+"""Meetings: barriers after which all nodes have added the same packets, and can all-gather.
 
-A node's messages for a meeting are records in its stream. So whoever has one also has all the
-packets that came before it, and any node can pass it on.
+A node's messages for a meeting are records in its stream. So a node that has received one also has
+all of the sender's earlier packets, and any node can relay it.
 """
 
 import hashlib
@@ -17,7 +17,8 @@ from decentorch.streams.model import MEETING
 from decentorch.streams.node import Node
 from decentorch.streams.status import Status
 
-# The meeting's number, the exchange's within it, and whether that compares digests.
+# The record's kind, the meeting's number, the all-gather's number within the meeting, and whether
+# the payload is a digest.
 _HEADER = struct.Struct("!cQQ?")
 _GAP = (
     "Rank {} has lost messages of a meeting, and the other machines no longer have them. Start it "
@@ -30,13 +31,13 @@ class LeftOutError(Exception):
 
 
 class Meetings:
-    """All of one node's meetings in one run.
+    """Runs one node's side of all meetings in one run.
 
     Args:
         keep_up: `Member.keep_up`.
 
     Attributes:
-        members: The other nodes of the present meeting, by their streams.
+        members: The stream names of the other nodes in the current meeting.
     """
 
     def __init__(self, node: Node, keep_up: Callable[..., object]) -> None:
@@ -52,9 +53,10 @@ class Meetings:
             self._heard[number, exchange][stream] = is_digest, record[_HEADER.size :]
 
     def meet(self, is_expected: Callable[[str], bool]) -> Waiting:
-        """Exchange digests of who is there and of the position, until all members' are equal.
+        """All-gather a digest of the member list and the log's position, until all digests match.
 
-        The model stands still during an exchange, so all that agree in one have the same model.
+        Each member's own packets precede its digest, and other streams' packets are not added
+        during an all-gather. So members with equal digests have added the same packets.
         """
         node = self._node
         with node.lock:
@@ -80,15 +82,17 @@ class Meetings:
             node.announce(meetings=self._number, meeting="inside")
 
     def gather(self, payload: bytes, is_expected: Callable[[str], bool] | None = None) -> Waiting:
-        """Returns each member's payload, in the order of their streams. One that has gone has none.
+        """All-gather `payload`, and return the payloads by stream name, in sorted order.
 
-        `is_expected` is given for the digests, before the meeting is complete.
+        All members must call it. One that has left is missing from the result. Only `meet` passes
+        `is_expected`, for its digests.
         """
         node, key, is_digest = self._node, (self._number, self._exchange), is_expected is not None
         with node.lock:
             node.publish(_HEADER.pack(MEETING, *key, is_digest) + payload)
         while True:
-            with node.lock:  # Before reading, so that a status never outruns its records.
+            # Read the statuses first, so that none is newer than the records read below.
+            with node.lock:
                 assert node.delivery is not None
                 log, listed = node.delivery.log, node.peers(training=True).items()
                 peers = {
@@ -125,7 +129,7 @@ class Meetings:
             del self._heard[key]
 
     def _latest_digests(self) -> int:
-        """The furthest exchange of this meeting in which a member has sent a digest."""
+        """Return the number of this meeting's latest all-gather in which a member sent a digest."""
         return max(
             exchange
             for (number, exchange), heard in self._heard.items()
@@ -134,7 +138,11 @@ class Meetings:
         )
 
     def _accepts(self, awaited: Container[str], stream: str, start: bytes) -> bool:
-        """Only the packets that a member has sent before it came may still change the model."""
+        """Return whether to read the record that begins with `start` now.
+
+        Meeting records are always read. Others change the model, so they are read only if an
+        awaited member sent them before it arrived at the meeting.
+        """
         if start[:1] != MEETING or len(start) < _HEADER.size:
             return stream in awaited and stream not in self._arrived
         if _HEADER.unpack_from(start)[1] >= self._number:
@@ -142,7 +150,7 @@ class Meetings:
         return True
 
     def _is_past(self, peer: Status, is_digest: bool) -> bool:
-        """Whether the peer will send no more records of this kind in this meeting."""
+        """Return whether the peer will send no more records of this kind in this meeting."""
         if peer.meetings != self._number:
             return peer.meetings > self._number
         return is_digest or peer.meeting != "inside"

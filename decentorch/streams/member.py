@@ -1,4 +1,4 @@
-"""A node's membership in a run: starting or joining it, staying in touch, and leaving."""
+"""A node's membership in a run: starting or joining it, tracking its peers, and rejoining."""
 
 import logging
 import secrets
@@ -19,24 +19,26 @@ from decentorch.streams.pulls import Pulls
 from decentorch.streams.status import Status
 
 _log = logging.getLogger("decentorch")
-# How long a refusal must stand before it is an error. A matching run may still be heard.
+# How long a refusal for different settings must persist before it is an error. Meanwhile, a
+# matching run may still turn up.
 _MISMATCH_GRACE_SECONDS = 1.5
 _MOST_DOWNLOADS = 8
-# Before it starts a run, a node listens this long for those that it reaches and has not heard.
+# Before it starts a run, a node waits this long for heartbeats from all nodes that it can reach.
 _LISTENING_SECONDS = 1.0
-# If two runs hear each other, the one that is this many steps further wins, or else the first name.
+# If two runs find each other, one that is over this many steps ahead wins, or else the one whose
+# name sorts first.
 _CLEAR_LEAD = 16
-# The recent records that a node keeps take as many bytes as the model has entries, or this many.
+# The log keeps one byte of recent records for each entry of the model, but at least this many.
 _LEAST_ROOM = 2**23
 
 
 class Surroundings(Protocol):
-    """What a node can find out about the others beyond their heartbeats.
+    """What a node learns about its peers from the rendezvous, beyond their heartbeats.
 
     Attributes:
         size: The number of nodes with which a run starts.
-        is_fixed: Whether the nodes are those of a process group, of which none may go.
-        timeout: The seconds for which it waits without any sign of progress.
+        is_fixed: Whether the nodes form a process group, so that none may leave.
+        timeout: The seconds that the node waits without any progress.
     """
 
     size: int
@@ -47,26 +49,33 @@ class Surroundings(Protocol):
     def may_start(self, ranks: set[int]) -> bool: ...
 
     def has_server(self) -> bool:
-        """Whether it hears `decentorch serve`, so that silent nodes are not training apart."""
+        """Return whether this node is connected to `decentorch serve`.
+
+        If so, silent peers cannot be training on in another partition of the network.
+        """
 
     def is_cut_off(self, silent: list[str]) -> bool:
-        """Whether the silence of these peers may be this node's own fault. It may take seconds."""
+        """Return whether these peers may be silent because this node has lost its connection.
+
+        The call may take seconds.
+        """
 
     def advice(self) -> str: ...
 
 
 class Member:
-    """Its coroutines yield whenever they have to wait for the network.
+    """One node's membership in a run. Its coroutines yield while they wait for the network.
 
     Attributes:
-        tensors: Held while the model changes or is read for a joiner. Take it before `node.lock`.
-        step: The run's step, by the packets that the shared model holds.
-        packets: How many those are.
-        joined_at: The step at which it has last taken a peer's model, or 0.
+        tensors: The lock for changing the model or reading it for a joiner. Acquire it before
+            `node.lock`.
+        step: The run's step: the total progress of the packets in the shared model.
+        packets: The number of those packets.
+        joined_at: The run's step when this node last fetched a peer's model, or 0.
         came_late: Whether the others had begun to train by then.
         serves_in_steps: Whether only the thread that trains may call `serve_joiners`.
         data_steps: For each stream, the `Packet.data_step` of its last packet.
-        on_record: Gets the records of meetings.
+        on_record: Called with the stream's name and the record, for each record of a meeting.
     """
 
     def __init__(self, node: Node, model: Model, surroundings: Surroundings) -> None:
@@ -84,9 +93,10 @@ class Member:
         return self.node.status.rank
 
     def enter(self, step: float, has_loaded: bool = False) -> Waiting:
-        """Start a run from this step with the others, or join theirs.
+        """Start a run from this step with the other waiting nodes, or join a run in progress.
 
-        If it `has_loaded` a state in mid-run, the others get some time to do the same.
+        `has_loaded` means that the node has loaded a state in mid-run. It then gives the others
+        `peer_timeout` seconds to do the same before it rejoins their run.
         """
         node, started, downloads = self.node, self.node.network.now(), 0
         patience, left = node.roster.peer_timeout * has_loaded, node.status.run
@@ -134,7 +144,10 @@ class Member:
                 self.node.announce(phase="training")
 
     def wait_for_the_first_nodes(self, count: int) -> Waiting:
-        """Until a packet has been sent, those that are about to take part are worth the wait."""
+        """Wait until at least `count` nodes are training, and all known peers are among them.
+
+        The wait ends early once any packet has been added.
+        """
         started = self.node.network.now()
         while not self.packets:
             self.keep_up()
@@ -149,7 +162,10 @@ class Member:
             yield
 
     def keep_up(self, until: Position | None = None, accepts: Accepts | None = None) -> float:
-        """Add the records that have come, and follow the peers. Returns the progress in them."""
+        """Apply the received records to the model, and update the membership.
+
+        Returns the added packets' progress in the run's steps. The arguments are as for `Log.read`.
+        """
         node, model, packets = self.node, self.model, []
         with self.tensors:
             with node.lock:
@@ -176,15 +192,17 @@ class Member:
         return progress
 
     def count(self, progress: float, packets: int) -> None:
+        """Add packets and their progress to this node's packet count and to the run's step."""
         self.step, self.packets = self.step + progress, self.packets + packets
         self.node.status.step = self.step
 
     def serve_joiners(self) -> None:
-        """Answer the requests that have come."""
+        """Answer the queued requests of joiners and of `decentorch pull`."""
         for _ in range(len(self.node.requests)):
             with self.tensors, suppress(*frames.MALFORMED):
                 with self.node.lock:
-                    if not self.node.publish_outgoing():  # The position would not fit the model.
+                    # The model includes a packet that the log's position does not yet.
+                    if not self.node.publish_outgoing():
                         return
                 if (request := self.node.requests.popleft()).kind == Kind.PULL_REQUEST:
                     self._pulls.answer(request, int(self.node.status.data_step or self.step))
@@ -192,7 +210,11 @@ class Member:
                     joining.answer(self.node, self.model, request, self._facts)
 
     def must_rejoin(self) -> bool:
-        """Whether it lacks packets that nobody keeps, or another run has the better claim."""
+        """Return whether this node must fetch the model again.
+
+        It must if it lacks packets that no peer keeps any more, or if a rival run wins over its
+        own.
+        """
         with self.node.lock:
             node, own = self.node, self.node.status
             assert node.delivery is not None
@@ -207,7 +229,10 @@ class Member:
         )
 
     def has_missed_a_meeting(self) -> bool:
-        """Whether the others have met without it, and may be about to end with that model."""
+        """Return whether the peers are in a meeting without this node, and may end with its model.
+
+        Raises `PeerError` if they have all left since.
+        """
         with self.node.lock:
             own, peers = self.node.status, self.node.peers(training=True).values()
             gone_on = (each.meetings for each in peers if each.meeting in ("", "waiting"))
@@ -218,7 +243,10 @@ class Member:
         return has_missed
 
     def is_in_touch(self) -> bool:
-        """Whether it hears all peers, or else the server, without which they do not train on."""
+        """Return whether this node hears all peers, or else the server.
+
+        The server is enough, because peers that cannot reach it stop training.
+        """
         with self.node.lock:
             roster = self.node.roster
             if roster.absent_since is not None:
@@ -227,7 +255,10 @@ class Member:
         return is_whole or self.surroundings.has_server()
 
     def _leads(self, peers: dict[str, Status], step: float, has_run: bool) -> bool:
-        """Whether it falls to this node to begin a run. That is the one that has loaded most."""
+        """Return whether this node should start the run.
+
+        That is the waiting node with the highest loaded step, and among those the lowest rank.
+        """
         if any(each.phase != "waiting" for each in peers.values()):
             return False
         own = step, -self.rank, self.node.network.token
@@ -241,7 +272,10 @@ class Member:
         node, model = self.node, self.model
 
         def suitability(token: str) -> tuple[object, ...]:
-            """A donor that lags would leave the joiner with many packets to hold back."""
+            """Return a donor's sort key.
+
+            A lagging one would make the joiner buffer many packets.
+            """
             each, recent = training[token], max(s.step for s in training.values()) - _CLEAR_LEAD
             is_best_run = each.run == min(s.run for s in training.values() if s.step >= recent)
             is_fit = not (each.is_sharded or each.is_faulty)
@@ -288,7 +322,7 @@ class Member:
         return {"step": self.step, "packets": self.packets, "meetings": self.node.status.meetings}
 
     def _follow_peers(self) -> None:
-        """Drop the silent peers unless the fault may be this node's, and log who comes and goes."""
+        """Drop the silent peers unless this node may be the one cut off, and log the changes."""
         node, roster, surroundings = self.node, self.node.roster, self.surroundings
         with node.lock:
             silent = roster.silent(node.network.now())
@@ -337,6 +371,7 @@ class Member:
         )
 
     def _check_admission(self, waited: float, peers: dict[str, Status], has_run: bool) -> None:
+        """Raise an error if this node has been refused, has timed out, or its run has ended."""
         node, surroundings = self.node, self.surroundings
         with node.lock:
             for token in node.roster.silent(node.network.now()):

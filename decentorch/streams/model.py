@@ -1,4 +1,4 @@
-"""What the streams need of a machine's model. It lies between the tensors and the bytes."""
+"""The interface between the streams, which handle bytes, and a machine's tensors."""
 
 import struct
 from collections.abc import Callable, Sequence
@@ -17,19 +17,20 @@ _HEADER = struct.Struct("<cBdfd")
 class Packet(NamedTuple):
     """A packet as a record of a stream.
 
-    A product does not commute with a sum. So with L the sum of all packets' logarithms of weight
-    decay, and Lp the sum that a packet's sender had applied, the shared model is
+    Weight decay multiplies the shared model z, so it does not commute with adding a packet p of
+    weight w. With L the sum of all packets' log decay factors, and Lp the part of L that p's sender
+    had applied, the shared model is
 
         z = exp(L) (z0 + Σ w p exp(-Lp)),
 
     in whichever order the packets come.
 
     Attributes:
-        progress: The run's steps that it stands for.
-        pace_share: Its sender's part in all nodes' examples just then.
+        progress: How far the packet advances the run's step.
+        pace_share: The sender's fraction of all examples that the nodes were processing then.
         decayed: Lp for each parameter.
         body: The packet's own bytes, and then its `Notes` in float32.
-        data_step: With own data, how far its sender has read them.
+        data_step: With own data, the sender's `DataPosition.step`.
     """
 
     group: int
@@ -45,7 +46,7 @@ class Packet(NamedTuple):
 
     @classmethod
     def parse(cls, record: bytes, parameters: int, nbytes: Callable[[int], int]) -> "Packet":
-        """Raises one of `MALFORMED` for what no honest node sends, alike on every node."""
+        """Parse a record. An invalid one raises one of `MALFORMED`, on every node alike."""
         _, group, progress, pace_share, data_step = _HEADER.unpack_from(record)
         decayed = np.frombuffer(record, "<f4", parameters, _HEADER.size).astype(np.float64)
         body = record[_HEADER.size + 4 * parameters :]
@@ -62,14 +63,18 @@ class Packet(NamedTuple):
 
 
 class Order(NamedTuple):
-    """For one packet of this `group`, at the end of an interval of the `Schedule` `usual`.
+    """The arguments of `Model.take`, for one packet.
 
     Attributes:
-        share: As for `Drift`; `emphasis`, a further factor on the node's updates.
-        level: The size of the other nodes' updates, or 0; `nodes`, how many train.
+        group: The packet holds one entry of each group of this many.
+        usual: The group and interval of the node's regular `Schedule`.
+        share: The fraction of one of the run's steps that a step of this node counts as.
+        emphasis: A further factor on the node's updates.
+        level: The typical size of the other nodes' updates, or 0 if it is unknown.
+        nodes: The number of nodes that are training.
         total_share: The sum of their shares, which exceeds 1 once further machines have joined.
         skew: `Notes.skew` of the last packet.
-        closing_after: If the packet sends the rest of the drift, the node's steps so far. Else 0.
+        closing_after: The node's step count if the packet sends the remaining drift, or else 0.
     """
 
     group: int
@@ -86,7 +91,7 @@ class Order(NamedTuple):
 
 
 class Item(NamedTuple):
-    """One tensor of what a joiner fetches. A part of it takes `itemsize` bytes for each entry."""
+    """The size of a tensor that a joiner fetches: its entries, and the bytes sent for each."""
 
     entries: int
     itemsize: int
@@ -112,26 +117,30 @@ class Model(Protocol):
 
     @property
     def parameters(self) -> int:
-        """How many there are in z."""
+        """The number of parameter tensors in z."""
 
     @property
     def is_skewed(self) -> bool:
         """Whether some node has found that its data differ from the others'."""
 
     def nbytes(self, group: int) -> int:
-        """The size of a packet without its notes."""
+        """Return the size in bytes of a packet with this `group`, without its notes."""
 
     def begin(self) -> None:
-        """Take the parameters as z."""
+        """Initialize z from the parameters."""
 
     def descend(self, schedule: Schedule, share: float, discount: float) -> bool:
         """Take a local step. Returns False if it was skipped."""
 
     def size(self) -> float:
-        """`Notes.size` so far. The host waits for it."""
+        """Return `Notes.size` for the steps since the last packet. This waits for the device."""
 
     def take(self, order: Order) -> Callable[[bool], Packet | None]:
-        """Take a packet and add it. The result gives it once it is in host memory, or waits."""
+        """Extract a packet from the drift, and add it to z.
+
+        Returns a function `get(wait)` for the packet. Until the packet is in host memory, that
+        blocks if `wait` is true, and otherwise returns None.
+        """
 
     def add(self, packets: Sequence[Packet]) -> None: ...
 
@@ -142,10 +151,10 @@ class Model(Protocol):
         """Apply the weight decay that is due."""
 
     def describe(self, with_digests: bool) -> dict[str, Any]:
-        """For a joiner, what the items are and all that is not a tensor, as JSON can hold it."""
+        """Return a JSON-serializable description for a joiner: the items and non-tensor state."""
 
     def prepare(self, description: dict[str, Any]) -> dict[int, Item]:
-        """Make room for what a peer has described. Returns the items that have to be fetched."""
+        """Allocate the state that a peer has described, and return the items to fetch."""
 
     def read(self, item: int, start: int, stop: int) -> bytes: ...
 
@@ -155,14 +164,15 @@ class Model(Protocol):
         """Copy z and the buffers to host memory, under their names in the model's state dict."""
 
     def adopt(self) -> None:
-        """All items have been written. Take z as the parameters."""
+        """Copy z into the parameters, once all items have been written."""
 
     def round_off(self, part: int, packets: int, parities: bytes | None) -> bytes:
         """Round a part of z so that copies which differ in their last bits become equal.
 
-        One node passes no `parities`, and gets those for the others, which are empty beyond the
-        last part. The more `packets` have been added, the further the copies may lie apart.
+        One node passes `parities=None`, and gets the parity bits that the others must pass. The
+        result is empty past the last part. The rounding gets coarser with the number of `packets`
+        added, because their rounding errors accumulate.
         """
 
     def fingerprint(self) -> list[float]:
-        """The sum and the norm of z."""
+        """Return the sum and the norm of z."""

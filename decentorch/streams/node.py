@@ -1,4 +1,4 @@
-"""A node's side of the network: heartbeats, pieces and requests, as bytes and without a clock."""
+"""A node's message handling: heartbeats, pieces and requests. `Network` does the I/O."""
 
 import itertools
 import math
@@ -23,14 +23,15 @@ KINDS = (
     *(Kind.STREAM_PIECE, Kind.STREAM_RECEIPT, Kind.CHUNK_REQUEST, Kind.CHUNK, Kind.PULL_REQUEST),
 )
 _MAINTENANCE_SECONDS = 0.05
-# More requests and chunks than all joiners' windows hold are dropped, and come again.
+# The queues hold what all joiners can have in flight. Any excess is dropped and requested again.
 _MOST_REQUESTS, _MOST_CHUNKS = 4096, 128
-# The heartbeats' numbers go on when a new wrapper takes an old one's place under the same token.
+# Heartbeat numbers are process-wide, so that they keep rising when a new wrapper replaces an old
+# one under the same token.
 _serials = itertools.count(1)
 
 
 class Network(Protocol):
-    """What a node needs of its surroundings. `Link` has the real ones."""
+    """The transport and the clock that a node uses. `Link` implements it on real sockets."""
 
     token: str
 
@@ -47,15 +48,17 @@ class Network(Protocol):
 
 
 class Node:
-    """`handle` and `send_due` run on the network's thread. All other use needs the `lock`.
+    """A node's protocol state: its status, its peers, and the messages in transit.
 
-    It hears only nodes with the same `setup`, and sends the others a refusal.
+    `handle` and `send_due` run on the network thread. All other use must hold `lock`. A heartbeat
+    from a node with a different `setup` is answered with a refusal.
 
     Attributes:
-        status: This node's own.
-        delivery: That of the run whose model it has or fetches.
-        outgoing: Gives this node's next record, once a GPU has finished it.
-        requests: Other nodes' wishes for a chunk of the model; `chunks`, the answers to its own.
+        status: What this node's heartbeats report.
+        delivery: The `Delivery` of the run that this node trains in or is joining.
+        outgoing: Returns this node's next record, or None while a GPU is still computing it.
+        requests: Other processes' requests for chunks of the model.
+        chunks: The answers to this node's own requests.
     """
 
     def __init__(
@@ -72,7 +75,7 @@ class Node:
         self._sent_at = self._maintained_at = -math.inf
 
     def peers(self, *, responsive: bool = False, training: bool = False) -> dict[str, Status]:
-        """The other nodes of this node's run."""
+        """Return the statuses of the other nodes in this node's run, by token."""
         listed = self.roster.responsive(self.network.now()) if responsive else self.roster.present()
         return {
             token: each
@@ -83,13 +86,13 @@ class Node:
         }
 
     def follow(self, run: str, stream: str, log: Log) -> None:
-        """Take part in this run's streams, with a new one of its own."""
+        """Start receiving this run's streams, and open a new stream for this node."""
         self.delivery = Delivery(run, stream, log, self.network.send, self.pacing.note_delivery)
         self.outgoing = None
         self.announce(run=run, stream=stream)
 
     def announce(self, **fields: object) -> None:
-        """Change the status, and tell the others at once."""
+        """Update these fields of the status, and send a heartbeat at once."""
         vars(self.status).update(fields)
         self._sent_at = -math.inf
         self.network.wake()
@@ -100,7 +103,7 @@ class Node:
         self.network.wake()
 
     def publish_outgoing(self) -> bool:
-        """Returns whether no record is left waiting."""
+        """Publish the pending record if it is ready. Returns whether none is left pending."""
         if self.outgoing is not None and (record := self.outgoing()) is not None:
             self.outgoing = None
             self.publish(record)
@@ -111,7 +114,10 @@ class Node:
         self.network.wake()
 
     def leave(self) -> Generator[None, None, None]:
-        """Stay until the responsive peers have all of this node's stream, and say goodbye."""
+        """Wait until the responsive peers have this node's whole stream, then announce "left".
+
+        The wait ends early after `peer_timeout` without progress.
+        """
         moved_at, lacking = self.network.now(), -1
         while (delivery := self.delivery) is not None:
             with self.lock:

@@ -1,11 +1,11 @@
 """Keeping machines that hold different data at the same point of the epoch.
 
 All take equally many steps in an epoch: as many as the one with the most batches needs for one
-pass. The others repeat their data, and their steps count for that much less. So a machine's weight
+pass. The others repeat their data, with updates scaled by 1 / passes. So a machine's weight
 is its share of the pooled data, whatever its speed, and a machine that is ahead waits.
 
-Rare steps of full weight would need no repeats, but the offsets for skewed data then swing: on the
-three sites of recipes/own_data.py, that cost five points of accuracy.
+Taking fewer steps at full weight would avoid the repeats, but makes the gradient offsets for skewed
+data oscillate. On the three sites of recipes/own_data.py, that cost five points of accuracy.
 """
 
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from typing import NamedTuple
 from decentorch.streams.member import Member
 from decentorch.streams.status import Status
 
-# A machine may be this many of the run's steps ahead, plus those of a round trip, up to the second
-# number. A larger lead means less waiting, and longer stretches in which one site's data dominate.
+# A machine may lead by _LEAD of the run's steps plus those of a round trip, up to _MOST_LEAD. A
+# larger lead means less waiting, but longer stretches in which one site's data dominate.
 _LEAD, _MOST_LEAD = 4, 64
 
 
@@ -45,13 +45,13 @@ class DataPosition:
         return self._node.status.data_step
 
     def begin(self) -> None:
-        """Start where the others are, or else at the step from which the run begins."""
+        """Start at the slowest peer's position, or in a new run at the run's first step."""
         member, positions = self._member, (each.data_step for each in self._peers().values())
         is_new = member.surroundings.is_fixed or not member.packets
         self._node.status.data_step = member.step if is_new else min(positions, default=member.step)
 
     def advance(self) -> None:
-        """Count one step. After a sleep, skip what the others have passed without this machine."""
+        """Advance by one step. If far behind all peers, as after a sleep, jump to the slowest."""
         own, reading = self._node.status, self._reading_peers().values()
         own.data_step += self.stride
         margins = (each.data_step - each.stride - own.stride - 2 * _MOST_LEAD for each in reading)
@@ -59,6 +59,7 @@ class DataPosition:
             own.data_step = min(each.data_step for each in reading)
 
     def is_ahead(self, round_trip: float) -> bool:
+        """Return whether this machine leads some peer by so much that it must wait."""
         for peer in self._reading_peers().values():
             position = max(peer.data_step, self._member.data_steps.get(peer.stream, 0.0))
             speed = peer.stride * peer.pace / peer.share if peer.share else 0.0
@@ -67,18 +68,18 @@ class DataPosition:
         return False
 
     def share(self) -> float:
-        """Return this machine's share of the data of all that are present."""
+        """Return this machine's fraction of the data of all machines that are present."""
         own = self._node.status.data_size
         return own / (own + sum(each.data_size for each in self._peers().values()))
 
     def _peers(self) -> dict[str, Status]:
-        """A fixed set of machines also waits for one that is silent."""
+        """Return the training peers. Silent ones are included only in a process group."""
         with self._node.lock:
             is_fixed = self._member.surroundings.is_fixed
             return self._node.peers(responsive=not is_fixed, training=True)
 
     def _reading_peers(self) -> dict[str, Status]:
-        """Those that are worth waiting for: they have not ended their loop, and do not hang."""
+        """Return the peers to wait for: those that are not at a meeting, blocked or hung."""
         node = self._node
         with node.lock:
             since = node.network.now() - self._member.surroundings.timeout

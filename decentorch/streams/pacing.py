@@ -1,4 +1,4 @@
-"""How large a node's packets are, and how often it takes one. Each node decides for itself."""
+"""Choosing a node's packet size and sending interval. Each node decides for itself."""
 
 import math
 import statistics
@@ -7,27 +7,31 @@ from collections.abc import Callable
 
 from decentorch.algorithms.sparse_relay.drift import Schedule
 
-# Few sizes, so that several nodes' packets can be added in one pass. Each fills its codes well.
+# A packet holds one entry of each group of this many. There are few sizes, so that several nodes'
+# packets can be added in one pass, and each uses most of the one-byte codes.
 GROUPS = 1, 2, 4, 8, 15, 21, 31, 42, 63, 90, 127
-# Bytes a second, until a packet has been timed. It is a home's uplink of 8 Mbit/s.
+# The assumed bytes a second until a packet has been timed: a home uplink of 8 Mbit/s.
 _FIRST_RATE = 1e6
-# The share of the link that packets take. The rest keeps queues short, and lets a node join.
+# The fraction of the bandwidth that packets use. The rest keeps queues short, and serves joiners.
 _LINK_SHARE = 0.7
-# A shorter delay may come from a busy processor, and says nothing about the link.
+# A shorter delay may come from a busy CPU, so it does not lower the estimated bandwidth.
 _NOISE_SECONDS = 0.15
-# The share of the time that work on packets may take, unless they would then be too rare.
+# The fraction of the time that encoding and adding packets may take, unless that would exceed
+# _LONGEST_INTERVAL. More gives fresher packets, but slower steps.
 _WORK_SHARE = 0.04
-# The most of the run's steps between two packets, and the most steps that an entry waits.
+# The upper limits on the run's steps between two packets, and on `Schedule.wait`, the steps between
+# two chances for an entry to be sent.
 _LONGEST_INTERVAL, _LONGEST_WAIT = 8, 254
-# Denser packets train worse, because many nodes then send the same entries before they hear of
-# each other's. The least wait is this many steps for each node and each step of lag.
+# Denser packets train worse, because many nodes then send the same entries before they receive each
+# other's. So the least `Schedule.wait` is _WAIT_PER_NODE × nodes × √lag, with lag in steps. It is
+# capped at _LONGEST_WAIT, and shortened for slow nodes.
 _WAIT_PER_NODE = 16
-# On skewed data, lag costs more than that, so packets are as dense as the link allows.
+# On skewed data, delay hurts more than duplicate entries do, so packets may be far denser.
 _SKEWED_WAIT_PER_NODE = 1
 
 
 class Pacing:
-    """It times the node's steps, its work on packets, and the way of its packets to each peer."""
+    """Chooses a `Schedule` from the measured step time, packet overhead and bandwidths."""
 
     def __init__(self) -> None:
         self._rates: dict[str, float] = {}
@@ -37,22 +41,29 @@ class Pacing:
 
     @property
     def step_seconds(self) -> float:
-        """The median ignores pauses, such as for an evaluation. It is 0 until a step is timed."""
+        """The median duration of recent steps, or 0 before the first.
+
+        A median ignores pauses, such as for an evaluation.
+        """
         return statistics.median_low(self._steps or [0.0])
 
     def rate(self, peers: list[str]) -> float:
-        """The bytes of records a second that the slowest of these peers gets from this node."""
+        """Return the estimated bandwidth to the slowest of these peers, in bytes a second."""
         return min((self._rates.get(peer, _FIRST_RATE) for peer in peers), default=math.inf)
 
     def note_step(self, seconds: float) -> None:
         self._steps.append(seconds)
 
     def note_work(self, seconds: float) -> None:
-        """For taking one packet, and adding those that have come since the last."""
+        """Record the time spent on taking one packet and adding those received since the last."""
         self._work.append(seconds)
 
     def note_delivery(self, peer: str, nbytes: int, seconds: float) -> None:
-        """A rate rises if a record was quicker, and falls if one took longer than it had."""
+        """Update the peer's estimated bandwidth from one delivered record, by at most a factor 2.
+
+        It rises if the record was faster than estimated. It falls only if the record took longer
+        than the link's share of a sending interval.
+        """
         rate, shown = self._rates.pop(peer, _FIRST_RATE), nbytes / max(seconds, 0.005)
         allowed = max(_NOISE_SECONDS, _LINK_SHARE * self._interval * self.step_seconds)
         if shown > rate:
@@ -71,9 +82,12 @@ class Pacing:
         round_trip: float,
         is_skewed: bool = False,
     ) -> Schedule:
-        """`nbytes` gives a packet's size, and `run_pace` is the run's steps in a second."""
+        """Return the most frequent, then densest, schedule within the limits, or else the sparsest.
+
+        `nbytes(group)` is a packet's size, and `run_pace` is the run's steps in a second.
+        """
         step = self.step_seconds or 1.0
-        run_steps = max(run_pace * step, 1.0)  # During one of this node's.
+        run_steps = max(run_pace * step, 1.0)  # The run's steps per local step.
         work = statistics.median_low(self._work or [0.0])
         interval = min(math.ceil(work / (_WORK_SHARE * step)), int(_LONGEST_INTERVAL / run_steps))
         interval = max(interval, 1)

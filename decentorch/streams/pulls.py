@@ -12,13 +12,13 @@ _IDLE_SECONDS = 120.0
 
 
 class Pulls:
-    """All pulls that overlap in time read one copy, which is freed after the last of them."""
+    """Serves pulls. Concurrent ones share a copy of the model, which is freed after the last."""
 
     def __init__(self, node: Node, model: Model) -> None:
         self._node, self._model = node, model
         self._export: Export | None = None
         self._description = b""
-        # When each visitor has last asked.
+        # The time of each pulling process's last request, by token.
         self._readers: dict[str, float] = {}
 
     def answer(self, request: Frame, step: int) -> None:

@@ -1,4 +1,4 @@
-"""The other nodes, as their heartbeats show them."""
+"""The list of the other nodes, kept up to date from their heartbeats."""
 
 from collections import deque
 from collections.abc import Callable
@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from decentorch.sockets.frames import MAX_NODES
 from decentorch.streams.status import Status
 
-# Clocks drift, so the least delay of a peer's heartbeats is measured afresh this often.
+# Clocks drift, so the offset to a peer's clock is estimated afresh this often.
 _CLOCK_SECONDS = 20.0
-# After this node was suspended, what comes within this time may have waited in a buffer.
+# For this long after this node was suspended, heartbeats may be old ones from a buffer.
 _STALE_SECONDS = 1.0
 # The interval between heartbeats grows by this much with each peer.
 _SECONDS_PER_PEER = 0.03
@@ -17,29 +17,34 @@ _SECONDS_PER_PEER = 0.03
 
 @dataclass
 class Peer:
-    """`stepped_at` is when its program was last seen to move."""
+    """One peer's latest heartbeat. `stepped_at` is when its step count or phase last changed."""
 
     status: Status
     serial: int
     heard_at: float
     stepped_at: float
-    # The least of this node's clock minus the peer's, in the last period and in the present one.
+    # The minimum of a heartbeat's local arrival time minus the peer's send time, over the previous
+    # period and over the current one.
     offsets: tuple[float, float]
     offset_since: float
 
     def delay_of(self, sent_at: float, now: float) -> float:
-        """How much longer than a heartbeat something took that it sent at this time of its own."""
+        """Return a message's delay beyond that of the fastest heartbeat.
+
+        `sent_at` is by the peer's clock, and `now` by this node's.
+        """
         return max(now - sent_at - min(self.offsets), 0.0)
 
 
 class Roster:
-    """A peer is listed from its first heartbeat until it has ended or has been dropped.
+    """The known peers. Each is listed from its first heartbeat until it ends or is dropped.
 
     Attributes:
         interval: The seconds between two heartbeats, which grow with the number of nodes.
         absent_since: When this node was suspended or cut off, if it has heard nobody since.
-        lost: The peers that have ended without a goodbye.
-        left_early: Those that have taken a model outside a meeting and gone, until they are named.
+        lost: The peers that have ended or been dropped without announcing that they leave.
+        left_early: The peers that read the model outside a meeting and then left, until a warning
+            has named them.
         meetings: For each run, the most meetings that any peer has completed.
     """
 
@@ -52,7 +57,7 @@ class Roster:
         self.meetings: dict[str, int] = {}
 
     def hear(self, token: str, status: Status, serial: int, now: float) -> bool:
-        """Returns whether the peer is new."""
+        """Record a heartbeat, and return whether the peer is new."""
         offset, peer = now - status.clock, self.peers.get(token)
         if peer is None:
             if status.phase != "left" and len(self.peers) < 4 * MAX_NODES:
@@ -78,7 +83,7 @@ class Roster:
         return peer is None
 
     def note_absence(self, now: float) -> None:
-        """The silence was this node's own, so every peer gets its full time again."""
+        """Record that this node was suspended, and restart the peers' timeouts."""
         if self.present():
             self.absent_since = now
         for peer in self.peers.values():
@@ -92,7 +97,7 @@ class Roster:
             self.drop(token)
 
     def drop(self, token: str) -> None:
-        """If it is heard again, it simply goes on."""
+        """Remove a peer. Its next heartbeat, if any, lists it again."""
         if (status := self.peers.pop(token).status).phase != "left":
             self.lost[token] = status
             if len(self.lost) > MAX_NODES:
@@ -102,12 +107,12 @@ class Roster:
         return {t: each.status for t, each in self.peers.items() if each.status.phase != "left"}
 
     def responsive(self, now: float) -> dict[str, Status]:
-        """Those whose last few heartbeats have come."""
+        """Return the peers that have been heard within the last few heartbeat intervals."""
         since = now - self._quiet_seconds
         return {t: each for t, each in self.present().items() if self.peers[t].heard_at > since}
 
     def silent(self, now: float) -> list[str]:
-        """Those that have not been heard for `peer_timeout`."""
+        """Return the tokens of the peers that have not been heard for `peer_timeout`."""
         return [t for t in self.present() if now - self.peers[t].heard_at > self.peer_timeout]
 
     @property

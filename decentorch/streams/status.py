@@ -1,4 +1,4 @@
-"""What a node tells all others about itself, several times a second."""
+"""The status that a node broadcasts in its heartbeats."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
@@ -6,7 +6,8 @@ from typing import Any, Literal, get_args
 from decentorch.sockets.frames import as_count, as_number, as_token
 
 Phase = Literal["waiting", "joining", "training", "left"]
-# A node is "inside" a meeting once all have come, and afterwards "done" until its next step.
+# A node is "waiting" until all members have arrived at a meeting, then "inside" it, and afterwards
+# "done" until its next step.
 MeetingState = Literal["", "waiting", "inside", "done"]
 
 
@@ -15,24 +16,31 @@ class Status:
     """The content of a heartbeat.
 
     Attributes:
-        run: A random name for the run whose model it has or fetches; `stream`, for its stream.
-        step: The run's step, by the packets that it has added. While it waits, the loaded step.
-        own_steps: Its calls of `step`, which show that its program is running.
-        share: The run's steps that it contributes in a step of its own; `pace`, in a second.
+        run: The random name of the run that the node trains in or is joining.
+        stream: The random name of the node's stream.
+        step: The run's step, from the packets added so far. In the phase "waiting", the loaded
+            step.
+        own_steps: The node's number of `step` calls, which shows that its script is making
+            progress.
+        share: The run's steps that the node contributes with each local step.
+        pace: The run's steps that it contributes in a second.
         size: `Notes.size` of its last packet.
         extents: `Log.extents`.
-        meetings: How many the run has completed.
-        excess: How many times too large its updates keep being, or 0.
+        meetings: The number of meetings that the run has completed.
+        excess: Its update size over the peers' typical one if that stays over the limit, or else 0.
         skipped: How many of its steps in a row were not finite, if that is unusually many.
-        is_full: Whether it accepts no pieces until its next step.
-        is_sharded: Whether it can give out its model only during a step, and no optimizer state.
+        is_full: Whether its log is full, so that it accepts no pieces until its next step.
+        is_sharded: Whether its model is sharded. It can then serve joiners only during a step, and
+            without optimizer state.
         is_interrupted: Whether its training has ended with an error, in a process that lives on.
         is_blocked: Under `decentorch run`, whether it waits in one of the script's collectives.
         loaded_in: Under `decentorch run`, the last step before which the script loaded new weights.
-        has_taken_model: Whether it has looked at the model outside a meeting, since its last step.
+        has_taken_model: Whether it has entered `averaged` outside a meeting since its last step.
         batches: `FirstBatches.digests`.
-        data_size: With its own data, their size; `stride` and `data_step`, as in `DataPosition`.
-        clock: Its time, by which others measure how long its packets take.
+        data_size: With own data, its number of examples.
+        stride: `OwnData.stride`.
+        data_step: `DataPosition.step`.
+        clock: The send time by its own clock, which peers need to measure its packets' delay.
     """
 
     rank: int
@@ -66,11 +74,12 @@ class Status:
         return bool(self.excess or self.skipped)
 
     def count(self, stream: str) -> int:
+        """Return how many pieces of this stream the node has received without a gap."""
         return self.extents[stream][1] if stream in self.extents else 0
 
     @classmethod
     def parse(cls, fields: Any) -> "Status":
-        """From a JSON list of the fields. Whatever does not fit raises one of `MALFORMED`."""
+        """Parse a JSON list of the fields. Invalid input raises one of `MALFORMED`."""
         status = cls(*(parse(each) for parse, each in zip(_PARSERS, fields, strict=True)))
         if status.phase not in get_args(Phase) or status.meeting not in get_args(MeetingState):
             raise ValueError("an unknown state")

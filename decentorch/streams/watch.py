@@ -1,7 +1,7 @@
-"""Containing a faulty node, and naming it on all others. Faults of the script are named too.
+"""Limiting a faulty node's updates, and warning about faulty nodes and mistakes in the script.
 
-A node limits its own packets, by the size of the other nodes' updates. If its receivers did that,
-each by what it has heard, their copies of the shared model would part.
+Each node clips its own packets, relative to the size of the other nodes' updates. If receivers
+clipped them instead, each would use another limit, and their shared models would diverge.
 """
 
 import statistics
@@ -12,15 +12,16 @@ from decentorch.mixing.sparse.bound import ratio_for, too_large
 from decentorch.streams.member import Member
 from decentorch.streams.status import Status
 
-# So many packets over the limit in a row, or steps that are not finite, make a node faulty. A
-# GradScaler may skip a dozen steps to find its scale.
+# A node is faulty after _FAULTY_PACKETS oversized packets or _FAULTY_STEPS non-finite steps in a
+# row; a GradScaler may skip a dozen steps to find its scale. After _HOPELESS_STEPS, the run fails
+# if no peer has finite steps either.
 _FAULTY_PACKETS, _FAULTY_STEPS, _HOPELESS_STEPS = 2, 24, 256
-# The share of the level that is left after one packet for which all sizes were smaller.
+# The level, the peers' typical update size, falls by at most this factor with each packet.
 _MEMORY = 0.99
 
 
 class Watch:
-    """It keeps `Status.size`, `excess` and `skipped` up to date."""
+    """Detects faulty nodes, and keeps `Status.size`, `excess` and `skipped` up to date."""
 
     def __init__(self, member: Member) -> None:
         self._member, self._node = member, member.node
@@ -29,7 +30,10 @@ class Watch:
         self._has_named_twin = False
 
     def knows_level(self) -> bool:
-        """Tell the others this node's size before its first packet, and look for theirs."""
+        """Return whether the peers' update size is known, or no peer can report one.
+
+        This also announces this node's own size, which peers need before their first packets.
+        """
         if not self._node.status.size and self._peers():
             size = min(self._member.model.size(), 1e30)
             with self._node.lock:
@@ -37,9 +41,9 @@ class Watch:
         return bool(self.renew_level()) or not any(not s.skipped for s in self._peers())
 
     def renew_level(self) -> float:
-        """The size of the middle peer's updates lately, or 0 if there is none to go by."""
+        """Update and return the level: the peers' recent median update size, or 0 if unknown."""
         step, peers = self._member.step, self._peers()
-        # A slow peer's last update may be from earlier in a warm-up.
+        # Scale up a lagging peer's size, which may date from earlier in a learning-rate warm-up.
         sizes = [s.size * max((step + 1) / (s.step + 1), 1) for s in peers if s.size > 0]
         self._level = max(self._level * _MEMORY, statistics.median_low(sizes)) if sizes else 0.0
         self._limit = self._level * ratio_for(len(peers) + 1)
@@ -74,6 +78,7 @@ class Watch:
             warnings.warn(left_early(self._node.roster.left_early.popleft()), stacklevel=2)
 
     def _name_twin(self) -> None:
+        """Warn once if a peer trains on the same batches as this node."""
         own = self._node.status
         for peer in self._peers() if any(own.batches) and not self._has_named_twin else []:
             if any(0 != a == b for a, b in zip(own.batches, peer.batches, strict=False)):
@@ -94,9 +99,10 @@ class Watch:
 
 
 def left_early(node: Status) -> str:
+    """Return the warning for a node that read the model outside a meeting and then left."""
     return (
         f"Rank {node.rank} has taken the model at step {node.step:.0f} and left without waiting "
-        "for the other machines, so theirs will be another. For one model on all, end the script "
+        "for the other machines, so their model will differ. For one model on all, end the script "
         "with `with opt.synchronized(), opt.averaged(model):`."
     )
 
