@@ -1,1 +1,1 @@
-"""The tensors' side of the streams: a wrapper's runtime, and the model that it gives them."""
+"""The PyTorch side of `decentorch.streams`: the wrapper's runtime, and its `Model`."""

@@ -1,4 +1,4 @@
-"""Digests of a machine's first batches, by which others notice that they draw the same ones."""
+"""Digests of a machine's first batches, to detect machines that train on the same ones."""
 
 import zlib
 from contextlib import suppress
@@ -11,15 +11,18 @@ from torch.utils.hooks import RemovableHandle
 from decentorch.optim.model.entries import to_bytes
 from decentorch.optim.step.replica import TorchReplica
 
-# The calls of the model that go into the digest, and the entries that it takes of each input.
+# How many forward calls go into the digest, and about how many entries it samples of each input.
 _CALLS, _ENTRIES = 3, 4096
 
 
 class FirstBatches:
-    """Machines with one seed have the same first gradient. With two, only their inputs tell.
+    """Hashes the first gradient and the model's next few inputs.
+
+    Equal batches give equal first gradients only if the machines also initialized the model alike.
+    Otherwise only the inputs reveal them.
 
     Attributes:
-        digests: Of the first gradient, and of the model's next inputs. Each is 0 while unknown.
+        digests: The gradient's digest and the inputs' digest. Each is 0 while unknown.
     """
 
     def __init__(self) -> None:
@@ -27,18 +30,21 @@ class FirstBatches:
         self._hook: RemovableHandle | None = None
 
     def note_step(self, replica: TorchReplica) -> None:
-        """Call it before the step. Nothing is derived from a private optimizer's data."""
+        """Update the digests. Call it before each step.
+
+        Nothing is hashed under a differentially private optimizer, whose data must not leak.
+        """
         self._steps += 1
         if self._steps == 1 and not replica.sets_own_gradients:
             if (sample := replica.sample_gradient()).any():
                 self.digests[0] = zlib.crc32(to_bytes(sample.bfloat16()))
-            # Only now, or a copy that the script makes for its EMA would keep the hook.
+            # Register the hook this late, or an EMA copy of the model would inherit it.
             if (model := replica.untrained.model) is not None:
                 with suppress(RuntimeError):  # TorchScript takes no hooks.
                     self._hook = model.register_forward_pre_hook(self._note_call, with_kwargs=True)
         if self._steps == 1 + _CALLS:
             self.close()
-            if len(set(self._inputs)) > 1:  # An input that never changes says nothing.
+            if len(set(self._inputs)) > 1:  # Constant inputs do not identify the batches.
                 self.digests[1] = zlib.crc32(repr(self._inputs).encode())
 
     def close(self) -> None:

@@ -6,14 +6,14 @@ from decentorch.streams.engine import Engine
 
 
 class BufferSender:
-    """As under DDP, one machine's values replace those of the others."""
+    """Broadcasts the leading machine's learned buffers, which replace the others' as under DDP."""
 
     def __init__(self, model: MachineModel, engine: Engine, has_several_ranks: bool) -> None:
         self._model, self._engine, self._has_several_ranks = model, engine, has_several_ranks
         self._schedule = BufferSchedule()
 
     def send_if_due(self) -> None:
-        """Call it after each step, on the machine's first rank."""
+        """Send the changed buffers if due. Call it after each step, on the machine's first rank."""
         if not self._schedule.is_due():
             return
         engine, model = self._engine, self._model

@@ -25,7 +25,7 @@ def named_tensors(replica: TorchReplica) -> dict[str, Any]:
         parameters = [each for group in groups for each in group["params"]]
         names = [each for group in groups for each in group.get("param_names", [])]
         return dict(zip(names or map(str, range(len(parameters))), parameters, strict=False))
-    if type(model) is nn.ModuleList and len(model) == 1:  # As an integration offers it.
+    if type(model) is nn.ModuleList and len(model) == 1:  # Integrations wrap the model in a list.
         model = model[0]
     model = getattr(model, "_orig_mod", model)
     if isinstance(model, DistributedDataParallel):
@@ -79,7 +79,10 @@ def _is_plain(value: Any) -> bool:
 
 
 def _strides(tensor: Tensor, is_trained: bool) -> tuple[int, ...]:
-    """The shared model keeps a parameter's order in memory, such as channels-last."""
+    """Return the strides of the exported entries.
+
+    The shared model keeps a parameter's memory format, such as channels-last.
+    """
     if is_trained and not is_sharded(tensor):
         return torch.empty_like(tensor, device="meta").stride()
     return torch.empty(tensor.shape, device="meta").stride()

@@ -34,26 +34,28 @@ from decentorch.optim.streaming.settings import LearningRates
 from decentorch.sockets.frames import MALFORMED, as_count, as_number
 from decentorch.streams.model import Export, Item, Order, Packet
 
-# The optimizer's state travels in bfloat16 from this many entries on.
+# A float32 optimizer state tensor with at least this many entries is sent in bfloat16, which halves
+# its bytes at the cost of precision.
 _LARGE_STATE = 2**15
-# The item numbers of one description's state, and how many such lists a donor keeps.
+# Each list of optimizer state tensors gets its own range of _STATE_ITEMS item numbers. A donor
+# keeps the last _KEPT_DESCRIPTIONS lists, for joiners that are still fetching them.
 _STATE_ITEMS, _KEPT_DESCRIPTIONS = 2**24, 8
-# A chunk of z begins with the logarithm of the decay that it has had.
+# A chunk of z begins with the logarithm of the weight decay factor applied to it so far.
 _DECAYED = struct.Struct("<d")
-# About this many entries are rounded off in one exchange of a meeting.
+# About this many entries are rounded in one all-gather of a meeting.
 _ROUNDED_AT_ONCE = 2**23
 
 
 class MachineModel:
-    """The first rank calls the methods of `Model`, and has the others do the same to their tensors.
+    """Implements `Model`. The first rank calls it, and broadcasts each call to the other ranks.
 
     Args:
         takes_schedules: Whether a joiner takes the donor's lr and schedulers too.
 
     Attributes:
         packets: This rank's shared model, once there is one.
-        others: Its tensors that no packet changes.
-        has_changed: Whether the last join has brought other parameters.
+        others: This rank's frozen parameters and buffers, which no packet changes.
+        has_changed: Whether the last join changed the parameters.
         most_momentum: The cap on the inner optimizer's momentum.
     """
 
@@ -74,7 +76,8 @@ class MachineModel:
         self.is_sharded, self.has_changed = shards is not None, False
         self._rates, self.others = LearningRates(inner), Others(replica, shards)
         self._stream: torch.cuda.Stream | None = None
-        # The optimizer's state as the latest descriptions list it, and as this rank is fetching it.
+        # The optimizer state offered to joiners, by each list's first item number, and the items
+        # that this rank is fetching.
         self._offered: dict[int, list[Entries]] = {}
         self._offered_tensors: list[Tensor] = []
         self._fetched: dict[int, Entries] = {}
@@ -153,18 +156,20 @@ class MachineModel:
         return self._on_all_shards(self._sums)
 
     def _everywhere(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        """Run the task on all ranks of the machine, and return this rank's result."""
         if self._machine is None:
             return task(*arguments)
         return self._machine.order(task.__name__, *arguments)
 
     def _on_all_shards(self, task: Callable[..., Any], *arguments: Any) -> Any:
+        """Run the task on all ranks if the model is sharded, and otherwise on this rank only."""
         return self._everywhere(task, *arguments) if self.is_sharded else task(*arguments)
 
     # The tasks, on every rank.
 
     def _begin(self) -> None:
         self._replica.begin_exchange(self._replica.read())
-        vars(self).pop("packets", None)  # The old z's memory is not needed beside the new one's.
+        vars(self).pop("packets", None)  # Free the old z before allocating the new one.
         self.packets, self._digests = Packets(self._replica, self._machine, self._offload), {}
         self.packets.drift.most_momentum = self.most_momentum
 
@@ -183,7 +188,7 @@ class MachineModel:
         self.packets.add([Packet.parse(each, self.parameters, self.nbytes) for each in records])
 
     def _take_buffers(self, record: bytes) -> None:
-        with suppress(*MALFORMED):  # On all ranks alike.
+        with suppress(*MALFORMED):  # A malformed record fails on all ranks alike.
             self.others.take_buffers(record)
 
     def _settle(self) -> None:
@@ -191,7 +196,7 @@ class MachineModel:
 
     def _describe(self, with_digests: bool) -> dict[str, Any]:
         inner = self._inner
-        if self.is_sharded:  # Its state stays in its shards.
+        if self.is_sharded:  # Sharded optimizer state is not sent.
             inner = copy.copy(inner)
             inner.state = defaultdict(dict)
         state, tensors = inner_state.describe(inner)
@@ -255,7 +260,8 @@ class MachineModel:
         return {item: Item(each.count, each.wire.itemsize) for item, each in self._fetched.items()}
 
     def _read(self, item: int, start: int, stop: int) -> bytes:
-        if self._stream is not None:  # Another thread's copy would not wait for it.
+        # A copy on the donor thread would not wait for the training's CUDA stream.
+        if self._stream is not None:
             self._stream.synchronize()
         prefix = _DECAYED.pack(self.packets.decayed[item]) if item < self.parameters else b""
         return prefix + self._item(item).read_bytes(start, stop)
@@ -284,7 +290,7 @@ class MachineModel:
         self._fetched = {}
 
     def _round_off(self, part: int, packets: int, parities: bytes | None) -> bytes:
-        # Rounding errors add up as the root of their number. Two more bits are the margin.
+        # Rounding errors grow as √packets. Two more bits are the margin.
         precision, results, used = 1 + math.ceil(math.log2(packets + 1) / 2), [], 0
         for item, start, stop in self._parts_to_round().get(part, []):
             length = rounded_bytes(stop - start)

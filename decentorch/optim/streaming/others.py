@@ -1,4 +1,4 @@
-"""The tensors that no packet changes: what a joiner fetches of them, and records of buffers."""
+"""Sending frozen parameters and buffers, which no packet changes, to joiners and peers."""
 
 import json
 import struct
@@ -20,7 +20,8 @@ from decentorch.streams.model import BUFFERS
 
 # A record of buffers is its kind, the length of its list of pieces, that list, and their bytes.
 _HEADER, _RECORD_BYTES = struct.Struct("!cI"), 2**20
-# A parameter is taken to be unchanged while this many entries at its start, middle and end are.
+# To save hashing it again, a frozen parameter counts as unchanged while this many entries at its
+# start, middle and end are.
 _WATCHED = 32
 
 
@@ -29,16 +30,19 @@ class Others:
 
     def __init__(self, replica: TorchReplica, shards: Communicator | None) -> None:
         self._replica, self._shards = replica, shards
-        # As the latest description lists them. A tensor's number stays the same in later ones.
+        # The tensors offered to joiners, by key. A tensor's number is its index, and never changes.
         self._offered: dict[str, Tensor] = {}
-        # For each parameter: what shows whether it has changed, and its digest before that.
+        # For each frozen parameter: a cheap signature that reveals changes, and its cached digest.
         self._digests: dict[str, tuple[object, int]] = {}
         # Each buffer's checksum when it was last sent, and the pieces that are still to be sent.
         self._sent: dict[str, int] = {}
         self._unsent: list[tuple[str, int, int]] = []
 
     def describe(self) -> list[list[Any]]:
-        """For each one: its key, number, type, size and digest. A changed parameter has none."""
+        """Return [key, number, dtype, numel, digest] for each tensor.
+
+        The digest is None for a parameter that has changed since it was hashed.
+        """
         self._offered.update(present := self._present())
         return [
             [key, number, str(each.dtype), each.numel(), self._digest(key, each, afresh=False)]
@@ -50,7 +54,7 @@ class Others:
         return Entries.of([*self._offered.values()][number], self._shards)
 
     def wanted(self, description: Iterable[list[Any]]) -> dict[int, tuple[str, Entries]]:
-        """By a peer's numbers, the keys and entries of those that differ from its."""
+        """Return the key and entries of each tensor that differs from a peer's, by its number."""
         own, wanted = self._present(), {}
         for key, number, dtype, count, digest in description:
             if (tensor := own.get(key)) is None or tensor.numel() != count:
@@ -61,7 +65,7 @@ class Others:
         return wanted
 
     def buffers_record(self) -> bytes:
-        """The next part of the learned buffers that have changed, or nothing if none has."""
+        """Return the next record of the learned buffers that have changed, or b"" if none has."""
         buffers = self._replica.untrained.buffers(only_learned=True)
         if buffers and not self._unsent:
             sums = dict(zip(buffers, checksums([*buffers.values()])[0].tolist(), strict=True))
@@ -79,7 +83,7 @@ class Others:
         return data and _HEADER.pack(BUFFERS, len(listed)) + listed + data
 
     def take_buffers(self, record: bytes) -> None:
-        """It leaves out what does not fit, and what a faulty machine has turned into NaN."""
+        """Write a peer's record into the buffers, skipping mismatched parts and those with NaN."""
         buffers = self._replica.untrained.buffers(only_learned=True)
         end = _HEADER.size + _HEADER.unpack_from(record)[1]
         for key, name, count, start, stop in json.loads(record[_HEADER.size : end]):
@@ -97,7 +101,10 @@ class Others:
         return frozen | replica.untrained.for_joiners()
 
     def _digest(self, key: str, tensor: Tensor, afresh: bool) -> int | None:
-        """A donor reads a large frozen parameter only once, since its training waits meanwhile."""
+        """Return a tensor's digest, or None for a parameter that has changed, unless `afresh`.
+
+        A frozen parameter's digest is cached, because hashing it stalls the donor's training.
+        """
         entries = Entries.of(tensor, self._shards)
         if "/" in key or not entries.count:  # A buffer.
             return entries.digest()

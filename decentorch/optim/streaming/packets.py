@@ -1,4 +1,4 @@
-"""One rank's shared model as the streams change it: by local steps, and by packets in any order."""
+"""Applying local steps, and packets in any order, to one rank's parameters and shared model."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -18,21 +18,25 @@ from decentorch.optim.step.replica import TorchReplica
 from decentorch.streams.model import Order, Packet
 from decentorch.topology.links import Floats
 
-# The share of the offsets that is lost in each step, and while the data do not look skewed. Their
-# sum over the nodes leaves 0 whenever one comes, goes or changes its pace.
+# The gradient offsets decay by _LEAK in each step, plus up to _LEAK_WITHOUT_SKEW while the data do
+# not look skewed. Their sum over the nodes should be 0, and the decay removes the error that arises
+# whenever a node joins, leaves or changes speed.
 _LEAK, _LEAK_WITHOUT_SKEW = 0.001, 0.01
-# For about this many steps from its start, a node's drift grows as freely as its updates add up.
+# For about this many steps from a node's start, its drift is just the sum of its unsent updates.
 _FRESH_STEPS = 20
-# The packets of one call lie together in memory once more.
+# Packets are stacked, and so copied, in batches of up to this size. Larger batches need fewer
+# passes over the model, but more memory.
 _BATCH_BYTES = 2**23
 
 
 class Packets:
-    """All ranks of a `machine` make the same calls, each on its own copy or shard.
+    """Takes packets from one rank's drift, and adds packets to its shared model z.
+
+    All ranks of a `machine` must make the same calls, each on its own copy or shard.
 
     Attributes:
-        x: The parameters that it changes along with z.
-        decayed: For each parameter, the logarithm of the weight decay that z has had.
+        x: The parameters, which every packet changes along with z.
+        decayed: For each parameter, the logarithm of the weight decay factor applied to z so far.
     """
 
     def __init__(self, replica: TorchReplica, machine: Communicator | None, on_host: bool) -> None:
@@ -54,7 +58,7 @@ class Packets:
 
     @property
     def due(self) -> Floats:
-        """As `decayed`, with the decay of all packets that have been added. z gets that next."""
+        """The log decay factors of all packets so far. z has yet to get `due - decayed`."""
         if self._last_taken is not None and (body := self._last_taken(True)):
             length = Notes.length(len(self._due))
             self._count_decay(
@@ -104,12 +108,12 @@ class Packets:
                 self._add_alike(group, listed[start : start + count])
 
     def settle(self) -> None:
-        """Apply the decay that is due, by taking a packet that stays where it is."""
+        """Apply the pending weight decay to z, by taking a packet that is then discarded."""
         if np.abs(self.due - self.decayed).max() > 2**-24:
             self.shared.take(self.x, 127, torch.ones(1, 1, device="cpu"), self._pay_decay())
 
     def _closing_factor(self, order: Order, usual: Schedule) -> float:
-        """The factor on the weight of the packets that send the rest of the drift.
+        """Return the factor on the weight of the packets that send the remaining drift.
 
         Early in a run, the drift is work that has not been sent. Later it is mostly a correction
         that all nodes make, and which should count once, as in the mean of their models.
@@ -134,7 +138,7 @@ class Packets:
     def _weights(
         self, numbers: Tensor, decayed: np.ndarray, is_own: float, pace_share: Tensor | float
     ) -> Tensor:
-        """A packet shrinks by the decay that z has had since its sender took it."""
+        """Return the packets' weights, scaled by the decay that z has had since each was taken."""
         shrinking = np.exp((self.decayed - decayed).clip(max=30)).astype(np.float32)
         notes = Notes.split(numbers)
         notes = notes._replace(weight=notes.weight * beside(numbers, torch.from_numpy(shrinking)))
@@ -144,7 +148,10 @@ class Packets:
         self._due += Notes.split(numbers).decay.numpy().astype(np.float64).clip(-1, 0).sum(0)
 
     def _pay_decay(self) -> Tensor:
-        """The factors for z. What their rounding leaves out stays due."""
+        """Return the pending decay factors for z, and count them as applied.
+
+        Their float32 rounding error stays pending.
+        """
         factors = np.exp(self.due - self.decayed).astype(np.float32).clip(min=1e-30)
         self.decayed += np.log(factors.astype(np.float64))
         return torch.from_numpy(factors)[None]
@@ -155,7 +162,10 @@ class Packets:
 
 
 def _to_host(values: Tensor) -> Callable[[bool], bytes | None]:
-    """Start a copy that the host does not wait for. The result gives its bytes, or else waits."""
+    """Start a non-blocking copy to the host, and return a function `get(wait)` for its bytes.
+
+    Until the copy is done, `get` blocks if `wait` is true, and otherwise returns None.
+    """
     if not values.is_cuda:
         data = to_bytes(values)
         return lambda _: data

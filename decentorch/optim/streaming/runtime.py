@@ -41,9 +41,10 @@ from decentorch.streams.own_data import OwnData
 from decentorch.topology import Topology
 
 _Result = TypeVar("_Result")
-# `max_staleness` for dt.auto. Nodes that cannot hear each other would all learn the same thing.
+# `max_staleness` for dt.auto. More would ride out longer outages, but disconnected nodes all learn
+# the same thing, which is then added several times.
 MOST_STEPS_ALONE = 16
-# A write that moves the parameters this many times as far as they have drifted is a load.
+# A write counts as loading new weights if it moves the parameters this many times their drift.
 _LOAD_RATIO = 8
 
 
@@ -53,17 +54,21 @@ def runs_as_streams(algorithm: Algorithm, options: Options, network: Communicato
 
 
 def is_load(replica: TorchReplica, model: MachineModel, engine: Engine) -> bool:
-    """Return whether the user's write to the parameters is new weights, and not just clipping."""
+    """Return whether the user's write to the parameters loaded new weights, unlike clipping."""
     written, drift = replica.layout.flat.distances_from_noted(model.packets.shared.values)
     return written > _LOAD_RATIO * max(drift, engine.node.status.size)
 
 
 class StreamRuntime(Runtime):
-    """All ranks of a machine make each call. The first runs the `Engine`, and tells the others.
+    """The runtime of a wrapper that runs as streams.
+
+    All ranks of a machine must make each call. The first rank runs the `Engine`, and broadcasts its
+    decisions to the others.
 
     Attributes:
-        on_step: Gets the engine after each step, on the first rank.
-        is_in_own_loop: Whether the user's script, and no framework, divides the data and ends.
+        on_step: Called with the engine after each step, on the first rank.
+        is_in_own_loop: Whether the user's own loop, not a framework, splits the data and ends the
+            training.
     """
 
     is_in_own_loop = False
@@ -82,7 +87,7 @@ class StreamRuntime(Runtime):
         name: str,
     ) -> None:
         super().__init__(algorithm, options, network, topology, name)
-        network.in_background()  # It refuses ranks that must step together.
+        network.in_background()  # Raises an error if the ranks must step together.
         self._inner, self._open = inner, network if isinstance(network, OpenNetwork) else None
         self._machine = self._open.machine if self._open else None
         self.on_step: Callable[[Engine], None] = lambda _: None
@@ -90,7 +95,7 @@ class StreamRuntime(Runtime):
         self._is_synchronized = self._is_gradient_stale = self._is_closed = False
         # Whether the parameters have missed packets, because the user had replaced them.
         self._is_behind = False
-        # The step from which the parameters have been loaded, until the others have heard that.
+        # The step of a state that has been loaded in mid-run, until the peers have been told.
         self._loaded: int | None = None
         self._was_written: bool | None = None
         self._at_exit: Finalize | None = None
@@ -112,7 +117,7 @@ class StreamRuntime(Runtime):
 
     @property
     def came_late(self) -> bool:
-        """Whether it has joined a run in which others were training already."""
+        """Whether this machine joined a run that was already training. All its ranks must ask."""
         assert self._open is not None
         engine = self._engine
         return self._open.on_first_rank("joining", lambda: bool(engine and engine.member.came_late))
@@ -123,7 +128,8 @@ class StreamRuntime(Runtime):
             self.first_batches.close()
         if self._engine is not None and self.is_on_its_own():
             status = self._engine.node.status
-            status.has_taken_model = status.meeting != "done"  # Right after one, all have the same.
+            # Right after a meeting, all nodes have the same model.
+            status.has_taken_model = status.meeting != "done"
             self._engine.watch.name_early_leavers()
 
     def start(self, replica: Replica) -> None:
@@ -194,7 +200,10 @@ class StreamRuntime(Runtime):
         self._loaded = self._mean_round if self.has_entered else None
 
     def restarting(self) -> AbstractContextManager[None]:
-        """On an open network, the nodes find each other again at their next steps."""
+        """Return the context for a restart: a meeting in a process group, and otherwise none.
+
+        On an open network, the nodes find each other again at their next steps.
+        """
         return nullcontext() if self._open else self.synchronized()
 
     def lay_out_again(self) -> None:
@@ -234,10 +243,13 @@ class StreamRuntime(Runtime):
         self._is_behind = False
 
     def close(self) -> None:
-        """It sends what is left of its drift. A process group's ranks also wait for each other."""
+        """Send the remaining drift, and leave the run.
+
+        In a process group, all ranks must call it.
+        """
         if self._at_exit is not None:
             self._at_exit.cancel()
-        error = sys.exception()  # As in a `finally`.
+        error = sys.exception()  # Set if `close` is called in a `finally` after an error.
         has_failed = _exits.is_failure(error) and not isinstance(error, StopIteration)
         can_meet = self._machine is None or self._machine.can_meet
         try:
@@ -255,7 +267,10 @@ class StreamRuntime(Runtime):
             self.leave()
 
     def leave(self) -> None:
-        """The end of `close`. It is no collective, so it also serves a wrapper that is dropped."""
+        """Release the connections, as the last part of `close`.
+
+        This is not a collective, so it can also run when a wrapper is garbage-collected.
+        """
         if self.first_batches is not None:
             self.first_batches.close()
         if self.communicator.is_first_in_node:
@@ -276,7 +291,7 @@ class StreamRuntime(Runtime):
     # On the first rank.
 
     def _join(self, share: float | None) -> bool:
-        """Returns whether the parameters have changed."""
+        """Start or join a run on the open network, and return whether the parameters changed."""
         assert self._open is not None
         self._link = self._open.open_link(Link)
         engine = self._make_engine(share)
@@ -352,7 +367,10 @@ class StreamRuntime(Runtime):
     # On every rank.
 
     def _decide(self, activity: str, work: Callable[[], _Result], reads: bool = True) -> _Result:
-        """Run the engine on the parameters, and give all ranks its counts."""
+        """Run `work` on the first rank, and broadcast its result, step counts and statistics.
+
+        All ranks of the machine must call it.
+        """
 
         def work_and_report() -> tuple[_Result, float, float, bool, dict[str, Any]]:
             result, engine, link = work(), self._engine, self._link
@@ -373,7 +391,7 @@ class StreamRuntime(Runtime):
             report = (
                 network.on_first_rank(activity, work_and_report) if network else work_and_report()
             )
-        except KeyboardInterrupt:  # A packet may be half added, so it fetches the model afresh.
+        except KeyboardInterrupt:  # A packet may be half added, so rejoin at the next step.
             self._loaded = self._mean_round if network and self.has_entered else self._loaded
             raise
         result, step, own_step, self._is_awaited, stats = report
@@ -387,7 +405,10 @@ class StreamRuntime(Runtime):
         return result
 
     def _between_steps(self, activity: str, work: Callable[[bool], None]) -> None:
-        """Parameters that the user has replaced stay as they are, and their drift unsent."""
+        """Run `work(sends_drift)` outside a step.
+
+        If the user has replaced the parameters, they are left untouched and no drift is sent.
+        """
         flat, packets = self._replica.layout.flat, self._model.packets
         is_replaced = (
             any(self.communicator.on_any_shard(flat.have_changed())) and self._loaded is None
@@ -401,7 +422,10 @@ class StreamRuntime(Runtime):
             packets.x = flat.values
 
     def _notice_load(self) -> None:
-        """Small writes, such as clipping, are drift. New weights make the run start again."""
+        """Schedule a restart of the run if the user has loaded new weights.
+
+        Small writes, such as clipping, just become part of the drift.
+        """
         is_known, self._was_written = self._was_written, None
         if is_known is None or self._engine is None:
             return
@@ -409,7 +433,10 @@ class StreamRuntime(Runtime):
             self._loaded = self._mean_round
 
     def _copy_from_the_first_rank(self) -> None:
-        """Each rank steps its own copy as under DDP, so all need the first one's state."""
+        """Broadcast the first rank's parameters and optimizer state within the machine.
+
+        As under DDP, each rank steps its own copy, so all must start equal.
+        """
         machine = self._machine
         if machine is None or self.communicator.shards is not None:
             return

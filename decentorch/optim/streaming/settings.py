@@ -1,4 +1,4 @@
-"""Giving a machine that joins the learning rate of the run, in place of one that it mistyped."""
+"""Making a joining machine use the run's learning rate, even if it was given another one."""
 
 import math
 from typing import Any
@@ -8,9 +8,10 @@ from torch.optim import Optimizer
 
 
 class LearningRates:
-    """A schedule may set lr from this machine's own first value again and again.
+    """Rescales this machine's learning rates to match the run's.
 
-    So it remembers each group's factor from that value to the run's, and corrects new rates by it.
+    A scheduler may recompute lr from this machine's own initial value in every step. So each group
+    keeps the factor (the run's initial lr) / (its own initial lr), and applies it to new rates.
     """
 
     def __init__(self, inner: Optimizer) -> None:
@@ -23,7 +24,7 @@ class LearningRates:
         return {"first": first, "now": [_rate(group) for group in self._inner.param_groups]}
 
     def adopt(self, theirs: dict[str, list[float]], always: bool) -> None:
-        """Take the peer's present rates, if its first ones were others, or `always`."""
+        """Adopt a peer's current rates where its initial lr differs, or everywhere if `always`."""
         pairs = zip(theirs["first"], self._first, strict=True)
         self._factors = [a / b if a and b and not math.isclose(a, b) else 1.0 for a, b in pairs]
         self._last = list(map(float, theirs["now"]))
@@ -34,7 +35,11 @@ class LearningRates:
                 _set_rate(group, rate)
 
     def correct(self) -> None:
-        """A schedule that multiplies the last rate needs no correction, and stays nearer to it."""
+        """Apply the factor to each rate that a scheduler has changed since the last call.
+
+        A scheduler that multiplies the previous rate needs no correction. To tell the two kinds
+        apart, the factor is applied only if it brings the rate closer to the previous one.
+        """
         # A group that has been added since has no factor.
         for index, factor in enumerate(self._factors):
             group = self._inner.param_groups[index]
