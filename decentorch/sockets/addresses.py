@@ -30,13 +30,16 @@ class Address(NamedTuple):
 
     @classmethod
     def numeric(cls, text: str) -> "Address":
-        """From another process, which must not make this one look up a name. Raises ValueError."""
+        """Parse IP:PORT, and raise ValueError for a host name.
+
+        Use it for text from another process, which must not be able to trigger a DNS lookup.
+        """
         host, port = cls.parse(text)
         address = ipaddress.ip_address(host)
         return cls(str(getattr(address, "ipv4_mapped", None) or address), port)
 
     def resolved(self) -> list["Address"]:
-        """Its numeric addresses, IPv4 first. Raises OSError if the name is unknown."""
+        """Return the host's numeric addresses, IPv4 first. Raises OSError for an unknown name."""
         try:
             found = socket.getaddrinfo(*self, type=socket.SOCK_STREAM)
         except UnicodeError as error:
@@ -45,7 +48,7 @@ class Address(NamedTuple):
         return [Address(host, self.port) for host in sorted(hosts, key=lambda host: ":" in host)]
 
     def source_host(self) -> str:
-        """This machine's address on the way to this one. Nothing is sent. Raises OSError."""
+        """Return the local IP address that routes to this one, or raise OSError. Sends nothing."""
         family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
         with socket.socket(family, socket.SOCK_DGRAM) as probe:
             probe.connect(self)
@@ -53,14 +56,14 @@ class Address(NamedTuple):
 
 
 def is_loopback(host: str) -> bool:
-    """Whether the user has asked for this machine alone."""
+    """Return whether `host` is "localhost" or a loopback IP address, without a DNS lookup."""
     with suppress(ValueError):
         return ipaddress.ip_address(host).is_loopback
     return host == "localhost"
 
 
 def resolves_to_loopback(host: str) -> bool:
-    """Also true of a machine's own name, on Debian and Ubuntu."""
+    """Return whether `host` resolves to loopback, as a machine's name does on Debian and Ubuntu."""
     with suppress(OSError):
         return is_loopback(Address(host, 1).resolved()[0].host)
     return False

@@ -1,4 +1,4 @@
-"""The client of `decentorch serve`: it gets a node's rank, and sends its reports and curves."""
+"""The client of `decentorch serve`: it gets a node's rank, and sends its reports and metrics."""
 
 import logging
 import socket
@@ -31,14 +31,14 @@ NOT_ACCEPTED = (
 
 
 class Client:
-    """A connection to `serve`, which reopens by itself, also after a restart or a move.
+    """A connection to `serve`. It reconnects by itself, also if `serve` restarts or changes IP.
 
     Args:
         patience: The seconds of silence for which the server should keep this node's rank.
         activity: "visiting" or "assisting" for a process that takes no rank.
 
     Attributes:
-        run: The name that the server has given the run in which this node trains, once it does.
+        run: The server's name for the run in which this node trains, or "" before it trains.
         has_failed: Set this if an error has ended the training, and has been caught.
     """
 
@@ -100,7 +100,10 @@ class Client:
     def total(
         self, topic: str, numbers: Sequence[float], timeout: float, layout: str = ""
     ) -> Total:
-        """Wait for the first nodes, and return the sums and maxima of their `numbers`."""
+        """Return the elementwise sums and maxima of `numbers` over the nodes that start the run.
+
+        It blocks until that many nodes have called it with this `topic`.
+        """
         self._parts, self._asked_at = self._parts | {topic: (layout, list(numbers))}, 0
         self.endpoint.wake()
         size = self.endpoint.directory.size
@@ -137,7 +140,7 @@ class Client:
         self._scalars.append(scalar)
 
     def close(self) -> None:
-        """Send the last curves, tell the server how this node has ended, and hang up."""
+        """Send the remaining metrics, tell the server how this node has ended, and disconnect."""
         if not self._is_visitor:
             has_failed = self.has_failed or _exits.is_failure(_exits.error_at_exit())
             self.report(activity="failed" if has_failed else "finished")
@@ -184,7 +187,10 @@ class Client:
         self._tell_of_an_ended_run()
 
     def _has_news(self) -> bool:
-        """A newcomer must learn at once that a run has begun, or it would begin another."""
+        """Return whether the activity or the run has changed since the last report.
+
+        That is reported at once, or a newcomer might miss that a run has begun, and start another.
+        """
         return self._reported != (self._fields["activity"], self._fields["run"])
 
     def _register(self, now: float) -> None:
@@ -218,7 +224,7 @@ class Client:
     def _wait_until(
         self, is_done: Callable[[], bool], timeout: float, explain: Callable[[], None]
     ) -> bool:
-        """Return False after the timeout. `explain` is called once if the wait is long."""
+        """Wait for `is_done`, or return False on timeout. A long wait calls `explain` once."""
         started, has_explained = time.monotonic(), False
         while not is_done():
             self.endpoint.raise_any_error()
@@ -231,7 +237,7 @@ class Client:
         return True
 
     def _look_up(self) -> None:
-        """On a thread of its own, because a name server may take long to answer."""
+        """Resolve the server's name while disconnected. DNS may be slow, so this has a thread."""
         known: list[Address] = []
         while not self._closed.wait(1 if known else 0):
             with suppress(OSError):
@@ -245,7 +251,7 @@ class Client:
 
 
 def tcp_obstacle_at(address: Address) -> tuple[Address | None, str]:
-    """The numeric address at which a TCP connection opens, or else what to change."""
+    """Try a TCP connection. Returns (numeric address, "") on success, or else (None, advice)."""
     try:
         candidates = address.resolved()
     except OSError as error:

@@ -15,11 +15,14 @@ from decentorch.sockets.memory import UnreadBytes
 
 # A connection that has been silent for this long is dialled again, as after a change of address.
 _SILENCE = {CONTROL: 3.0, DATA: 10.0}
-# So one that closes after a shorter silence was closed by the end of its process.
+# A connection that closes after a shorter silence was not closed by that timeout, so its process
+# has ended.
 SILENCE_BEFORE_AN_END = 2.5
-# Unless it opens again within this time. After a reset, that takes 0.1 s and some five round trips.
+# The process counts as ended only if it does not reconnect within this time. After a reset,
+# reconnecting takes 0.1 s and some five round trips.
 GRACE_SECONDS = 0.8
-# The number of a last ping. No grace follows it, so that nobody waits for a process that leaves.
+# The frame number of a process's last ping. It cancels the grace period, so that nobody waits for a
+# process that is leaving.
 GOODBYE = 1
 _DIALLING_SECONDS, _MOST_ATTEMPTS = 3.0, 4
 _MAX_CONTACTS = 4 * MAX_NODES
@@ -36,7 +39,7 @@ class _Connection:
 
 @dataclass
 class _Contact:
-    """`until` is when the present attempt ends, or else when the next one begins."""
+    """A process to dial. `until` is when the current attempt ends, or else the next one begins."""
 
     addresses: list[Address]
     until: float
@@ -47,15 +50,17 @@ class _Contact:
 
 
 class Connections:
-    """Whichever of two processes can reach the other dials it, and both then use that connection.
+    """One process's connections to all others.
+
+    Whichever of two processes can reach the other dials it, and both then use that connection.
 
     Only the endpoint's thread calls the methods.
 
     Attributes:
         token: This process's name.
-        direct: The processes to which both connections are open.
-        closed: Those whose connection has closed as it does when a process ends, and stayed so.
-        other_release: What to tell the user, once the server has sent another protocol.
+        direct: The processes to which both lanes, control and data, are open.
+        closed: The processes that seem to have ended: their connection closed and did not reopen.
+        other_release: The error text if the server uses another protocol version, or else "".
     """
 
     def __init__(self, secure: context.SecureContext, host: str) -> None:
@@ -89,7 +94,7 @@ class Connections:
                 context.allow_many_connections()
 
     def close(self) -> None:
-        """Call it before the sockets are closed."""
+        """Send a goodbye on every connection. Call it before the sockets are closed."""
         forks.endpoints.pop(self._address, None)
         goodbye = frames.pack(Kind.PING, self.token, GOODBYE)
         for both in self._open.values():
@@ -97,7 +102,7 @@ class Connections:
                 context.send(connection.socket, connection.name, goodbye)
 
     def silence_of(self, token: str) -> float:
-        """The seconds since its last frame. Any thread may call this."""
+        """Return the seconds since that process's last frame. Any thread may call this."""
         heard = (each.heard_at for each in list(self._open.get(token, {}).values()))
         return time.monotonic() - max(heard, default=-1e9)
 
@@ -120,7 +125,8 @@ class Connections:
                 if known is None or known.socket is not socket or known.name != name:
                     key = self._diallers[socket][1] if is_dialled else context.key_of_sender(data)
                     known = self._accept(sender, key, lane, _Connection(socket, name, now))
-                elif not (is_dialled or data.buffer):  # It has dialled again, and awaits an answer.
+                # The peer has reconnected, and awaits an answer.
+                elif not (is_dialled or data.buffer):
                     self._send_on(known, sender, self._ping)
                 frame = frames.unpack(data.buffer)
             except frames.MALFORMED as error:
@@ -134,7 +140,7 @@ class Connections:
                 known.grace = 0
 
     def cut(self, token: str) -> None:
-        """Stop talking to a process whose invitation has ended."""
+        """Disconnect from a process whose invitation has been revoked."""
         if contact := self._contacts.pop(token, None):
             self._hang_up(contact)
         self._open.pop(token, None)
@@ -144,7 +150,7 @@ class Connections:
     def maintain(self) -> None:
         now = self._notice_suspension()
         self._unread.enforce_bound()
-        # Sending is what tells that a connection has closed.
+        # Ping regularly, because only a failed send reveals a closed connection.
         usual = min(max(0.1, 0.02 * len(self._open)), 1)
         intervals = {CONTROL: usual, DATA: max(2 * usual, 1)}
         for token, both in list(self._open.items()):
@@ -164,7 +170,10 @@ class Connections:
             self._keep_dialling(token, contact, now)
 
     def _notice_suspension(self) -> float:
-        """If this process was stopped, the silence was its own, and others have hung up on it."""
+        """Return the time, and restart all silence timers if this process was suspended.
+
+        Peers will have disconnected from it meanwhile, which does not mean that they have ended.
+        """
         now = time.monotonic()
         if now - self._maintained_at > SILENCE_BEFORE_AN_END:
             self._resumed_at = now
@@ -193,7 +202,10 @@ class Connections:
                 self._dial(token, contact, address)
 
     def _dial(self, token: str, contact: _Contact, address: Address) -> None:
-        """A connection's name has a part that only its two ends know, so no third can take it."""
+        """Open both lanes to a process.
+
+        The routing id has a part that only the two ends know, so no third process can take it over.
+        """
         key = found[1] if (found := self._secure.keys.to_dial(token)) else ""
         private_part = hashlib.sha256(self._ticket + key.encode()).digest()[:16]
         name = self._ticket if token == SERVER else self.token.encode() + private_part
@@ -213,7 +225,7 @@ class Connections:
         contact.dialled, contact.sockets, contact.failures = None, {}, contact.failures + 1
 
     def _accept(self, token: str, key: str, lane: bytes, new: _Connection) -> _Connection:
-        """Use a new connection. Raises a ValueError if it poses as another process."""
+        """Register a new connection. Raises ValueError if it impersonates another process."""
         is_full = token not in self._open and len(self._open) >= _MAX_CONTACTS
         if is_full or lane not in _SILENCE or not self._secure.keys.is_key_of(token, key):
             raise ValueError("not a connection of that process")

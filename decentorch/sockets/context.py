@@ -12,7 +12,8 @@ from decentorch.sockets.addresses import Address
 from decentorch.sockets.frames import MAX_FRAME_BYTES, SERVER
 from decentorch.sockets.keys import Keys
 
-# The messages that may wait for one connection. Further ones are dropped, and sent again.
+# The queue limits of one connection, in messages. Beyond the send limit, messages are dropped, and
+# the layers above resend them.
 SEND_QUEUE, _RECEIVE_QUEUE = 256, 32
 _BATCH = 64
 _MOST_FILES = 8192
@@ -31,7 +32,7 @@ class SecureContext:
         self._sockets: set[zmq.Socket] = set()
         self._authenticator = self._socket()
         self._authenticator.bind("inproc://zeromq.zap.01")
-        # Each request that has no verdict yet, with its deadline.
+        # The authentication requests that are still unanswered, each with its deadline.
         self._undecided: deque[tuple[list[bytes], float]] = deque(maxlen=1024)
 
     def listen(self, address: Address, name: bytes) -> tuple[zmq.Socket, int]:
@@ -92,7 +93,10 @@ class SecureContext:
         self._context.term()
 
     def _authenticate(self) -> None:
-        """By itself, CURVE would admit any client that knows the listener's public key."""
+        """Answer the pending authentication (ZAP) requests, admitting only known keys.
+
+        By itself, CURVE would admit any client that knows the listener's public key.
+        """
         for _ in range(len(self._undecided)):
             request, deadline = self._undecided.popleft()
             key = z85.encode(request[-1])

@@ -7,9 +7,10 @@ from zmq.utils import z85
 from decentorch.sockets.addresses import Address
 from decentorch.sockets.frames import MAX_NODES, as_count, as_number, as_token
 
-Scalar = tuple[bool, str, int, float]  # Whether it is the mean model's; its tag, step and value.
-# A process that is "visiting" only looks at the run. One that is "assisting" is a machine's further
-# rank under `decentorch run`. Both are visitors, which are no nodes and get no rank.
+# A logged metric: whether it is of the mean model, and its tag, step and value.
+Scalar = tuple[bool, str, int, float]
+# A "visiting" process only inspects the run. An "assisting" one is a rank other than a machine's
+# first under `decentorch run`. Both are visitors, which are not nodes and get no rank.
 Activity = Literal[
     "visiting",
     "assisting",
@@ -26,20 +27,23 @@ LONGEST_NAME, _LONGEST_TAG = 64, 200
 
 
 class Registration(NamedTuple):
-    """A node's report to `serve`. It is sent twice a second, so a restarted server soon knows all.
+    """A node's heartbeat to `serve`. It is sent twice a second, so a new server soon catches up.
 
     Attributes:
         key: The public key for direct links to it.
         patience: The seconds for which it keeps its rank after falling silent.
-        address: Where it listens, as it sees that itself.
+        address: Its listening address as seen locally, before any NAT.
         host: Its machine's name.
         rank: None until the server has given it one.
         run: The name of the run in which it trains, or from whose checkpoint it will.
         directory: The `version` of the last `Directory` that it has.
-        step: The run's step; `last_step`, that at which the run ends, or 0 if it is unknown.
-        own_steps: Its calls of `step`; `busy_ms`, the time that they took without any waiting.
+        step: The run's step.
+        last_step: The step at which the run ends, or 0 if it is unknown.
+        own_steps: Its number of `step` calls.
+        busy_ms: The time that those steps took, without waiting for peers.
         direct: How many nodes it talks to without the server.
-        batch_size: The examples in one of its steps; `data_size`, in its data. 0 is unknown.
+        batch_size: The examples in one of its steps, or 0 if unknown.
+        data_size: The examples in its data, or 0 if unknown.
         has_shared_model: Whether `decentorch pull` can fetch the model from it.
     """
 
@@ -97,15 +101,18 @@ class Entry(NamedTuple):
 
 
 class Directory(NamedTuple):
-    """What `serve` tells all nodes whenever it changes.
+    """The membership and the run's state, which `serve` broadcasts whenever they change.
 
     Attributes:
         size: The number of nodes with which a run starts.
-        nodes: By token; `visitors`, the same for processes that do not train.
-        left: The tokens of those that have ended.
-        members: The invitations that are valid.
+        nodes: The nodes' entries, by token.
+        visitors: The entries of the processes without a rank, by token.
+        left: The tokens of the processes that have ended.
+        members: The `member_id` of each valid invitation.
         is_running: Whether some node that the server hears is training.
-        run: The latest run's name; `state`, its state; `final_step`, its step if it has ended.
+        run: The latest run's name.
+        state: That run's state.
+        final_step: Its last step, if it has ended.
         own_data: Whether `serve` was started with --own-data.
     """
 

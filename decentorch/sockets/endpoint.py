@@ -20,31 +20,34 @@ from decentorch.sockets.keys import Keys, MemberKeys
 
 _TICK_SECONDS = 0.05
 _FEW_CONTACTS, _PAUSE_PER_CONTACT = 16, 0.0004
-# Of two nodes that learn of each other together, one waits, so that only one dials if it can.
+# When two nodes discover each other, the one with the larger token waits this long before it dials,
+# so that one connection is usually enough.
 _SECONDS_BEFORE_DIALLING_BACK = 0.3
 
 
 class Handler(Protocol):
-    """Both methods run on the endpoint's thread, and only they may call `Endpoint.send`."""
+    """A receiver of frames. Both methods run on the endpoint's thread; only they may send."""
 
     def handle(self, frame: Frame) -> None:
-        """May raise one of `frames.MALFORMED`, which drops the frame."""
+        """Process a frame. Raising one of `frames.MALFORMED` drops it."""
 
     def send_due(self) -> None:
-        """Called after each batch of frames, after `wake`, and twenty times a second."""
+        """Send what is due. Called after each batch of frames, after `wake`, and every 50 ms."""
 
 
 class Endpoint:
-    """Frames may be lost or reordered when a connection breaks or a route changes.
+    """Sends and receives a process's frames, directly or through the server.
+
+    Frames may be lost or reordered when a connection breaks or a route changes.
 
     Attributes:
         token: This process's name.
         port: Where it listens.
-        directory: The server's latest, if there is a server.
+        directory: The server's latest `Directory`, which is empty without a server.
         server_since: When the present connection to the server opened, or None.
-        bytes_sent: All that it has handed to ZeroMQ.
-        handlers: Each one with the kinds of frames that it gets, in the order of their coming.
-        error: Why it cannot go on: it has been removed from the run, or its thread has failed.
+        bytes_sent: The total size of the frames handed to ZeroMQ.
+        handlers: The kinds of frames that each handler gets, in the order of attachment.
+        error: Why the endpoint has stopped (removal from the run, or a failed thread), or "".
     """
 
     def __init__(self, keys: Keys, host: str) -> None:
@@ -117,7 +120,7 @@ class Endpoint:
         return self._connections.other_release
 
     def has_had_server_for(self, seconds: float) -> bool:
-        """Whether it has been connected so long, and has heard the server in the latter half."""
+        """Return whether the server has been connected this long, and heard in the latter half."""
         since, silence = self.server_since, self._connections.silence_of(SERVER)
         return since is not None and time.monotonic() - since >= seconds > 2 * silence
 
@@ -129,14 +132,15 @@ class Endpoint:
         return self.is_direct(token) or (has_server and token in self.directory)
 
     def has_ended(self, token: str) -> bool:
-        """Whether that process is known to be gone, which a silent one is not."""
+        """Return whether that process is known to have ended. Silence alone is not enough."""
         has_closed = token in self._connections.closed or token in self.directory.left
         return has_closed and not self.has_route(token)
 
     def send(self, kind: Kind, targets: dict[str, int], body: bytes) -> None:
-        """`targets` has the frame's number for each receiver.
+        """Send a frame to each token in `targets`, with the frame number given there.
 
-        A piece that has to go to the server for one of them goes only there, for all of them.
+        If a data frame must go through the server for one target, the server forwards it to all
+        that it lists, so that it is uploaded only once.
         """
         lane = DATA if kind in (Kind.PIECE, Kind.STREAM_PIECE, Kind.CHUNK) else CONTROL
         listed = self.directory if self.server_since is not None else ()

@@ -1,7 +1,7 @@
-"""A forked child, such as a data loader's worker, lets go of the sockets that it has inherited.
+"""Closing the inherited sockets in a forked child, such as a data loader's worker.
 
-Otherwise they would stay open after the parent's end, and its peers would have to wait for silence.
-ZeroMQ does not tell their descriptors, so the child knows them by their addresses.
+Otherwise they would stay open after the parent exits, and peers would notice that only by a
+timeout. ZeroMQ does not expose the descriptors, so the child finds them by their addresses.
 """
 
 import ipaddress
@@ -16,7 +16,7 @@ from decentorch.sockets.addresses import Address
 # Unlike getpeername, this option of Linux also answers while a connection is still opening.
 _SO_PEERNAME = 28
 _TCP = (socket.AF_INET, socket.SOCK_STREAM), (socket.AF_INET6, socket.SOCK_STREAM)
-# By where each of this process's endpoints listens: a function that lists what it has dialled.
+# For each endpoint's listening address: a function that lists the addresses that it has dialled.
 endpoints: dict[Address, Callable[[], Iterable[Address]]] = {}
 
 
@@ -25,7 +25,7 @@ def own_sockets(
 ) -> Iterator[socket.socket]:
     """Yield this process's TCP sockets that listen at, have accepted at, or dial these addresses.
 
-    Each is only borrowed, until the next one is asked for.
+    Each socket object is valid only until the next one is yielded.
     """
     own, theirs = ({_plain(*each) for each in listed} for listed in (listening, dialled))
     for number in map(int, os.listdir("/proc/self/fd" if sys.platform == "linux" else "/dev/fd")):
@@ -33,7 +33,7 @@ def own_sockets(
             # With this flag, wrapping a descriptor never changes whether it blocks.
             kind = socket.SOCK_STREAM | getattr(socket, "SOCK_NONBLOCK", 0)
             found = socket.socket(type=kind, fileno=number)
-        except OSError:  # It is no socket.
+        except OSError:  # Not a socket.
             continue
         try:
             if _is_among(found, own, theirs):
@@ -52,7 +52,8 @@ def _drop_inherited_sockets() -> None:
     socket.setdefaulttimeout(None)
     with suppress(OSError), open(os.devnull, "rb") as nothing:
         for each in own_sockets(listening, dialled):
-            # The number stays taken, so that ZeroMQ can never touch another file by it.
+            # Keep the descriptor's number in use, so that ZeroMQ cannot reach an unrelated file
+            # through it.
             os.dup2(nothing.fileno(), each.fileno(), inheritable=False)
     socket.setdefaulttimeout(timeout)
 
@@ -78,7 +79,7 @@ def _peer_of(found: socket.socket) -> Address:
 
 
 def _plain(host: str, port: int) -> Address:
-    """One spelling for each address, with the host * for all of this machine's."""
+    """Return an address in canonical form, with the host * for 0.0.0.0 and ::."""
     address = ipaddress.ip_address(host.partition("%")[0])
     address = getattr(address, "ipv4_mapped", None) or address
     return Address("*" if address.is_unspecified else str(address), port)

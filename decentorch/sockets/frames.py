@@ -1,4 +1,4 @@
-"""The bytes of a message. Each is one ZeroMQ frame, and none is ever unpickled."""
+"""The wire format. Each message is one ZeroMQ frame, and none is ever unpickled."""
 
 import hashlib
 import json
@@ -17,7 +17,8 @@ MAX_PIECE_BYTES = 2**18
 MAX_FRAME_BYTES = MAX_PIECE_BYTES + 2**13
 # A process is named by a token of 16 characters, whatever its address is.
 SERVER = "decentorch-serve"
-# Two processes have two connections, so that heartbeats never queue behind tensors.
+# Each pair of processes has two connections, or lanes, so that heartbeats never queue behind
+# tensors.
 CONTROL, DATA = b"c", b"d"
 # What reading a malformed message may raise. It is then dropped.
 MALFORMED = ValueError, TypeError, LookupError, OverflowError, RecursionError, struct.error
@@ -53,7 +54,7 @@ class Kind(IntEnum):
 
 
 class Frame(NamedTuple):
-    """`number` is the one part that may differ between the receivers of a forwarded frame."""
+    """A parsed message. Only `number` may differ between the receivers of a forwarded frame."""
 
     kind: Kind
     source: str
@@ -74,7 +75,7 @@ def pack(kind: Kind, source: str, number: int = 0, body: bytes | memoryview = b"
 
 
 def unpack(data: memoryview) -> Frame:
-    """An empty frame is ZeroMQ's own word that a connection has opened."""
+    """Parse a frame. An empty one, which ZeroMQ sends when a connection opens, becomes a ping."""
     if not data:
         return Frame(Kind.PING, "", 0, data)
     if data[0] != PROTOCOL:
@@ -84,7 +85,7 @@ def unpack(data: memoryview) -> Frame:
 
 
 def pack_forward(kind: Kind, source: str, targets: dict[str, int], body: bytes) -> bytes:
-    """Asks the server to give each target the body, with the target's own number."""
+    """Return a frame that asks the server to send `body` to each target, under its own number."""
     listed = [_TARGET.pack(token.encode(), number) for token, number in targets.items()]
     return b"".join([pack(Kind.FORWARD, source, len(targets)), bytes([kind]), *listed, body])
 
@@ -106,7 +107,10 @@ def from_json(body: memoryview) -> Any:
 
 
 def token_for(ticket: bytes) -> str:
-    """Return a process's token. Only `serve` sees its ticket, so no other can claim the token."""
+    """Return a process's token, the hash of its secret ticket.
+
+    Only `serve` sees the ticket, so no other process can claim the token.
+    """
     return hashlib.sha256(ticket).hexdigest()[:16]
 
 

@@ -1,4 +1,4 @@
-"""What admits a process to a run: an invitation from `serve`, or a secret of the user's."""
+"""The credentials for joining a run: an invitation from `serve`, or the user's shared secret."""
 
 import base64
 import hmac
@@ -42,7 +42,7 @@ class Invitation:
 
     @classmethod
     def shared(cls, address: Address, server_secret: bytes) -> "Invitation":
-        """Return the invitation that `serve` prints. A secret of format 1 keeps its old one."""
+        """Return the invitation that `serve` prints. A format 1 secret gives one in format 1."""
         if len(server_secret) == SECRET_BYTES:
             return cls(address, server_secret)
         secret = hmac.digest(server_secret, b"shared", "sha256")[:SECRET_BYTES]
@@ -98,7 +98,7 @@ def invitation_from_environment() -> Invitation | None:
 
 
 def secret_from_environment() -> bytes:
-    """Empty if there is none."""
+    """Return the secret that the environment gives directly or as a file, or b"" without one."""
     text, path = os.environ.get(SECRET_VARIABLE), os.environ.get(SECRET_FILE_VARIABLE)
     if text is None and path is None:
         return b""

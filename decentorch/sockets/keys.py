@@ -13,7 +13,7 @@ _MOST_KNOWN = 8 * MAX_NODES
 
 
 class KeyPair(NamedTuple):
-    """Both keys are in ZeroMQ's text form, Z85."""
+    """A public and a private CURVE key, both in ZeroMQ's text form, Z85."""
 
     public: str
     private: str
@@ -55,7 +55,7 @@ class Keys(ABC):
         """Return whether a connection with this key may open."""
 
     def to_dial(self, token: str) -> tuple[KeyPair, str] | None:
-        """Return this process's pair for dialling `token` and that one's public key, if known."""
+        """Return our key pair for dialling `token` and that process's public key, if known."""
         return None
 
     def is_key_of(self, token: str, public_key: str) -> bool:
@@ -64,7 +64,7 @@ class Keys(ABC):
 
 
 class SharedKeys(Keys):
-    """All processes derive the same keys from one secret. An empty secret admits everyone."""
+    """Keys that all processes derive from one secret. An empty secret admits everyone."""
 
     def __init__(self, secret: bytes) -> None:
         self.listening = KeyPair.for_listening(secret) if secret else None

@@ -1,6 +1,6 @@
 """Bounding the memory that ZeroMQ holds for messages that have not been read.
 
-ZeroMQ limits each frame and each queue, but not the frames of one message, which may never end.
+ZeroMQ limits frame sizes and queue lengths, but a multipart message may have endless frames.
 """
 
 import mmap
@@ -19,7 +19,7 @@ _BYTES_RECEIVED = struct.Struct("=128xQ")
 
 
 def resident_bytes() -> int:
-    """Return this process's memory, or 0 if the system does not tell."""
+    """Return this process's resident memory in bytes, or 0 if the system does not report it."""
     with suppress(OSError):
         return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
     with suppress(ImportError):
@@ -30,10 +30,10 @@ def resident_bytes() -> int:
 
 
 class UnreadBytes:
-    """The bound for a process that trains, whose own memory changes too much to go by.
+    """Bounds the bytes buffered in ZeroMQ, for a process that trains.
 
-    It compares the bytes that the TCP connections have received with those that ZeroMQ has handed
-    out. Only Linux tells the former.
+    Such a process's resident memory varies too much to serve as the measure. So this compares the
+    bytes received over TCP with those read from ZeroMQ. Only Linux reports the former.
 
     Args:
         own_sockets: Lists the TCP sockets that ZeroMQ has open.
@@ -47,7 +47,7 @@ class UnreadBytes:
         self._unread -= nbytes + _FRAMING_BYTES
 
     def enforce_bound(self) -> None:
-        """Reset all connections if too much waits. ZeroMQ then frees it, and dials again."""
+        """Reset all connections if too much is unread. ZeroMQ then frees it, and reconnects."""
         if sys.platform != "linux":
             return
         memory = resident_bytes()

@@ -14,19 +14,21 @@ from decentorch.sockets.frames import MAX_NODES
 LOSS_TAGS = "train/loss", "train/batch_loss"
 _LINK_TAGS = {"auto/link_mbit_per_s": "link_mbit_per_s", "auto/latency_ms": "latency_ms"}
 _SILENT_SECONDS = 3.0
-# A machine's loss is the median of this many reports. It stands out if each of the last few is
-# over twice the middle machine's, or under a tenth. Sites with other data often differ by less.
+# A machine's loss is the median of its last _LOSSES reports. It stands out if the last _FAR_LOSSES
+# are all above _HIGH, or all below _LOW, times the median over the machines. Sites with different
+# data often differ by less. Differences below _NEGLIGIBLE_LOSS are ignored.
 _LOSSES, _FAR_LOSSES, _HIGH, _LOW, _NEGLIGIBLE_LOSS = 5, 3, 2.0, 0.1, 0.05
-# A run has finished if a machine has ended without an error this near to the furthest step.
+# A run counts as finished if a machine ended without an error within this many steps, or this
+# fraction, of the run's highest step.
 _NEAR_STEPS, _NEAR_SHARE = 16, 0.02
 
 
 @dataclass
 class Machine:
-    """One machine's row.
+    """One machine's row in the status table.
 
     Attributes:
-        name: That of its personal invitation, or else the host name that it has stated.
+        name: The name of its personal invitation, or else the host name that it reports.
         seen_from: Its address, as the server sees it.
         reports: Its registrations while it trains, about one a second, with their times.
         end: How it has ended: "finished", "failed", "lost" or "removed".
@@ -54,7 +56,7 @@ class Machine:
         return statistics.median_low(self.losses) if self.losses else None
 
     def rate(self, counter: str) -> float | None:
-        """Return how much this field of its registration has lately grown in a second."""
+        """Return the recent increase per second of this `Registration` field, if known."""
         if len(self.reports) < 2 or self.state not in ("training", "faulty"):
             return None
         (start, first), (end, last) = self.reports[0], self.reports[-1]
@@ -62,11 +64,11 @@ class Machine:
 
     @property
     def own_pace(self) -> float | None:
-        """Its steps in a second, without the time in which it waits for others."""
+        """The machine's steps per second, not counting the time that it waits for others."""
         steps, busy = self.rate("own_steps"), self.rate("busy_ms")
         if steps and busy:
             return 1000 * steps / busy
-        report = self.registration  # A step may take longer than the reports reach back.
+        report = self.registration  # Use the totals, since a step may outlast all the kept reports.
         return 1000 * report.own_steps / report.busy_ms if report.busy_ms else None
 
 
@@ -152,7 +154,10 @@ class Overview:
         }
 
     def _begin_run(self) -> None:
-        """A run that is resumed, or that was under way before a restart, keeps its name."""
+        """Start tracking a run.
+
+        One that is resumed, or predates a server restart, keeps its name.
+        """
         self.machines = {token: each for token, each in self.machines.items() if not each.end}
         names = [each.registration.run for each in self.machines.values() if each.registration.run]
         self.run = statistics.mode(names) if names else secrets.token_hex(4)

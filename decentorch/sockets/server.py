@@ -1,4 +1,4 @@
-"""The server behind `decentorch serve`. It numbers the nodes, and forwards their frames."""
+"""The server behind `decentorch serve`. It assigns the nodes' ranks, and forwards their frames."""
 
 import itertools
 import secrets
@@ -39,18 +39,20 @@ class _Record:
 
 
 class Server:
-    """The server holds no model and decides nothing about the training, so it can restart.
+    """The rendezvous and relay server.
+
+    It holds no model and decides nothing about the training, so it can be restarted in mid-run.
 
     Args:
         size: The number of nodes with which a run starts.
         returning_seconds: How long new nodes wait for a rank, so that those of a run that is
             under way can claim theirs first.
-        on_scalars: Gets the overview, a machine, and the points that it has logged.
+        on_scalars: Called with the overview, a machine, and the metrics that it has logged.
         own_data: Whether each machine holds different data.
 
     Attributes:
         nodes: The registered nodes and visitors, by token.
-        bytes_forwarded: What it has sent on for the nodes.
+        bytes_forwarded: The bytes relayed between nodes.
         overflows: How often it has dropped all connections to bound its memory.
     """
 
@@ -68,7 +70,8 @@ class Server:
         self.overview, self._totals = Overview(size, own_data), Totals(size)
         self.nodes: dict[str, _Record] = {}
         self._left: deque[str] = deque(maxlen=MAX_NODES)
-        # Random, so that no node takes its last directory for that of a restarted server.
+        # Start at a random version, so that no node mistakes its old directory for a restarted
+        # server's.
         self._version, self._has_changed = secrets.randbits(60), False
         self._returning_seconds, self.bytes_forwarded, self.overflows = returning_seconds, 0, 0
         self._is_running, self._state = False, self.overview.state
@@ -118,7 +121,7 @@ class Server:
         self._started_at = self._maintained_at = self._pinged_at = time.monotonic()
 
     def _take(self, name: bytes, data: zmq.Frame) -> None:
-        if not self._keys.admits(key := context.key_of_sender(data)):  # It has been removed.
+        if not self._keys.admits(key := context.key_of_sender(data)):  # Its invitation was revoked.
             return
         try:
             token = frames.token_for(name[1:])
@@ -135,7 +138,7 @@ class Server:
             else:
                 self._answer(name, frame)
         except frames.OtherProtocolError:
-            context.send(self._socket, name, _PING)  # Its first byte tells the sender why.
+            context.send(self._socket, name, _PING)  # The reply shows our protocol version.
         except (*frames.MALFORMED, zmq.ZMQError):
             pass
 
@@ -190,7 +193,10 @@ class Server:
         context.send(self._socket, CONTROL + ticket, _PING)
 
     def _name_of(self, report: Registration, key: str) -> str:
-        """A holder of the shared invitation must not appear under a personal invitation's name."""
+        """Return a machine's display name: its personal invitation's, or else its host name.
+
+        A host name that equals a personal invitation's name is marked, to prevent impersonation.
+        """
         is_taken = report.host in self._keys.members.values()
         return self._keys.members[key] or report.host + " (host)" * is_taken
 
@@ -227,16 +233,17 @@ class Server:
 
     def _maintain(self) -> None:
         now = time.monotonic()
-        if now - self._maintained_at > SILENCE_BEFORE_AN_END:  # The nodes have hung up meanwhile.
+        # The server was suspended, and the nodes have disconnected meanwhile.
+        if now - self._maintained_at > SILENCE_BEFORE_AN_END:
             self._resumed_at = now
         self._maintained_at, pings_data = now, now - self._pinged_at > 1
         self._pinged_at = now if pings_data else self._pinged_at
         for token, node in list(self.nodes.items()):
             silence = now - node.heard_at
-            # Sending is what tells that a connection has closed.
+            # Only a failed send reveals a closed connection.
             if context.send(self._socket, CONTROL + node.ticket, b""):
                 node.connected_at = now
-            # After a silence, it may only have hung up to dial again.
+            # After a silence, the node may have disconnected only to dial again.
             was_in_touch = silence - node.grace < SILENCE_BEFORE_AN_END < now - self._resumed_at
             if now - node.connected_at > (node.grace if was_in_touch else _REDIALLING_SECONDS):
                 self._left.append(token)
@@ -271,7 +278,7 @@ class Server:
 
 
 def _addresses_of(report: Registration, seen_from: str) -> list[Address]:
-    """Return a node's public address, and its own for the nodes behind the same router."""
+    """Return a node's public address, and its local one for peers behind the same router."""
     own = Address.numeric(report.address)
     public = Address.numeric(str(Address(seen_from, own.port)))
     is_tunnelled = is_loopback(public.host) and not is_loopback(own.host)

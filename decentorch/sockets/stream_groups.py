@@ -1,4 +1,4 @@
-"""Streams that begin and end together, and the handler that moves their pieces."""
+"""Groups of reliable streams that open and close together, and the handler that runs them."""
 
 import threading
 import time
@@ -19,7 +19,7 @@ from decentorch.sockets.streams import (
     group_id,
 )
 
-# An acknowledgement may be lost too.
+# Acknowledgements may be lost too, so they are repeated this often.
 _SECONDS_BETWEEN_REPEATS = 1.0
 
 
@@ -27,7 +27,7 @@ class StreamGroup:
     """A stream to and from each of some nodes, for each purpose. Only `Streams` changes it.
 
     Attributes:
-        misfit: Says so if a message came whose length was not the one asked for.
+        misfit: The error text if a message arrived with an unexpected length, or else "".
     """
 
     def __init__(self, name: str, tokens: Collection[str]) -> None:
@@ -42,10 +42,10 @@ class StreamGroup:
 
 
 class Streams:
-    """All of a process's groups. Any thread may call it, and only `wait` blocks.
+    """Manages all stream groups of a process. It is thread-safe, and only `wait` blocks.
 
     Attributes:
-        moved: How many pieces have arrived, here or at the other end.
+        moved: A progress counter, which rises whenever pieces are received or acknowledged.
     """
 
     def __init__(self, endpoint: Endpoint) -> None:
@@ -61,7 +61,7 @@ class Streams:
         endpoint.attach(self, Kind.PIECE, Kind.ACKNOWLEDGEMENT)
 
     def open(self, name: str, tokens: Collection[str]) -> StreamGroup:
-        """No two groups may have the same name."""
+        """Open a group with these nodes. No two groups may have the same name."""
         group = StreamGroup(name, tokens)
         with self._changed:
             self._groups[group.id] = group
@@ -75,7 +75,7 @@ class Streams:
         return group
 
     def close(self, group: StreamGroup) -> None:
-        """End now, even in the middle of a message. No caller's memory is touched afterwards."""
+        """Close a group at once, even in mid-message. No caller's buffer is touched afterwards."""
         with self._changed:
             if self._groups.pop(group.id, None):
                 self._closed.append(group.id)
@@ -114,7 +114,7 @@ class Streams:
         return message
 
     def wait(self, group: StreamGroup, message: Message, seconds: float) -> bool:
-        """Returns whether the message is done."""
+        """Wait up to `seconds`, and return whether the message has been sent or received."""
         with self._changed:
             self._changed.wait_for(lambda: group.is_closed or message.data is None, seconds)
         return message.data is None
@@ -135,7 +135,7 @@ class Streams:
         return misfit
 
     def is_forwarded(self, tokens: Sequence[str]) -> bool:
-        """Whether one copy of a message would serve all of these nodes."""
+        """Return whether sending to these nodes goes through the server, so one copy serves all."""
         return not all(map(self._endpoint.is_direct, tokens))
 
     # On the endpoint's thread.
@@ -171,7 +171,8 @@ class Streams:
                 elif self._endpoint.has_route(stream.token):
                     for number, piece in stream.to_resend():
                         self._endpoint.send(Kind.PIECE, {stream.token: number}, piece)
-            # A piece for each stream in turn. One that is sent may also free another's turn.
+            # Send round-robin, one piece per stream, until none can send. A piece may unblock
+            # another stream.
             while [stream for stream in self._sending if self._send_piece(stream)]:
                 pass
 

@@ -1,6 +1,6 @@
 """Messages of any size, in order and without loss, on top of frames that may be lost.
 
-A message travels in numbered pieces under a window of acknowledgements. That bounds what waits
+A message travels in numbered pieces under a sliding window. That bounds what is buffered
 in the server and in the receiver, and it shows progress, which is what a timeout should watch.
 """
 
@@ -15,10 +15,11 @@ from decentorch.sockets.frames import MAX_PIECE_BYTES
 # The group, the purpose, and then the message's length or the count of pieces that were read.
 HEADER = struct.Struct("!8sBQ")
 PURPOSES = 4
-# The pieces that may wait for the receiver to ask for them.
+# The most pieces that a receiver buffers before `receive` is called for them.
 _UNREAD_PIECES = 32
 _LEAST_PIECE, _MOST_WINDOW = 2**14, 16 * MAX_PIECE_BYTES
-# A longer queue would not add speed, and what an ended group leaves in it delays the next.
+# The window shrinks once pieces queue for longer than this. A longer queue would not add speed, and
+# the pieces that a closed group leaves in it would delay the next group.
 _QUEUE_SECONDS = 0.3
 
 
@@ -28,7 +29,7 @@ def group_id(name: str) -> bytes:
 
 @dataclass(eq=False)
 class Message:
-    """`data` is the caller's memory until the message has been sent or received, and then None."""
+    """A message to send or receive. `data` is the caller's buffer, and None once it is done."""
 
     data: memoryview | None
     offset: int = 0
@@ -38,7 +39,10 @@ class Message:
 
 @dataclass
 class Window:
-    """The bytes that may be on their way to one node. It grows until they begin to queue."""
+    """The congestion window: the bytes that may be in flight to one node.
+
+    It grows until the delay shows that they are queueing.
+    """
 
     size: float = 8 * _LEAST_PIECE
     delay: float = 0.0
@@ -56,7 +60,7 @@ class Window:
             self.size = min(self.size + acknowledged, _MOST_WINDOW)
 
     def restart(self) -> None:
-        """After a loss, which may mean another route."""
+        """Reset the window and the minimum delay after a loss, since the route may have changed."""
         self.size, self.least_delay = 2 * _LEAST_PIECE, float("inf")
 
 
@@ -66,7 +70,7 @@ class Outgoing:
     def __init__(self, token: str, prefix: tuple[bytes, int], window: Window) -> None:
         self.token, self.prefix, self.window = token, prefix, window
         self.queue: deque[Message] = deque()
-        # Each piece with the time at which it left, or None if it has left more than once.
+        # Each unacknowledged piece with its send time, or None if it has been resent.
         self._kept: deque[tuple[bytes, float | None]] = deque()
         self._acknowledged = self._sent = self._read = self._in_flight = self._retries = 0
         self._heard_at = 0.0
@@ -82,12 +86,12 @@ class Outgoing:
         return is_read and not is_resending and self._in_flight < self.window.size
 
     def add(self, piece: bytes) -> int:
-        """Returns the piece's number."""
+        """Record a piece as sent, and return its number."""
         self._kept.append((piece, time.monotonic()))
         return self._count(piece)
 
     def to_resend(self) -> list[tuple[int, bytes]]:
-        """After a silence, all that is unacknowledged leaves again, as the window allows."""
+        """Return the unacknowledged pieces to resend after a timeout, as the window allows."""
         patience = min(2**self._retries, 4) + 3 * self.window.delay
         if self._kept and time.monotonic() - self._heard_at > patience:
             self._sent, self._in_flight = self._acknowledged, 0
@@ -102,7 +106,7 @@ class Outgoing:
         return pieces
 
     def acknowledge(self, received: int, read: int) -> bool:
-        """Returns whether that is news."""
+        """Process an acknowledgement, and return whether it covers any new piece."""
         if not read <= received <= self._acknowledged + len(self._kept):
             raise ValueError("acknowledges what was never sent")
         self._read, now = max(self._read, read), time.monotonic()
@@ -127,7 +131,10 @@ class Outgoing:
 
 
 class Incoming:
-    """The receiving end. `received` counts the pieces without a gap, and `read` those taken out."""
+    """The receiving end of a stream.
+
+    `received` counts the pieces that have arrived without a gap, and `read` those delivered.
+    """
 
     def __init__(self, token: str, prefix: tuple[bytes, int]) -> None:
         self.token, self.prefix = token, prefix
@@ -136,7 +143,7 @@ class Incoming:
         self._unread: dict[int, tuple[int, memoryview]] = {}
 
     def add(self, number: int, length: int, piece: memoryview) -> bool:
-        """Returns whether the piece is new."""
+        """Store a piece, and return whether it is new and within the window."""
         if not self.received <= number < self.read + _UNREAD_PIECES or number in self._unread:
             return False
         self._unread[number] = length, piece
@@ -145,7 +152,10 @@ class Incoming:
         return True
 
     def deliver(self) -> str:
-        """Copy what has come into the messages that wait. Returns what does not fit, if any."""
+        """Copy received pieces into the waiting messages.
+
+        Returns an error text if a length does not match, or else "".
+        """
         while self.queue and self.read in self._unread:
             message, (length, piece) = self.queue[0], self._unread.pop(self.read)
             assert message.data is not None

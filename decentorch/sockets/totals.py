@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from decentorch.sockets.frames import as_number
 
-# The numbers of one request, so that the answer fits into a frame.
+# The most numbers in one request, so that the answer fits into a frame.
 MOST_NUMBERS = 2**12
 _MOST_TOPICS = 64
 
@@ -27,7 +27,7 @@ class Total(NamedTuple):
 
 
 class Totals:
-    """The server's side. A topic is forgotten once all nodes that have asked for it are gone."""
+    """Computes the totals on the server. A topic is dropped once all nodes that asked are gone."""
 
     def __init__(self, size: int) -> None:
         self._size = size
