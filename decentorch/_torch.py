@@ -240,6 +240,11 @@ def redirect_groups(
     vars(c10d).update(_new_process_group_helper=build_redirected, rendezvous=rendezvous)
 
 
+def set_default_group_of_ddp(group: Callable[[], dist.ProcessGroup]) -> None:
+    """Make DDP take this group for the default one, the only one with which it can be copied."""
+    vars(torch.nn.parallel.distributed)["_get_default_group"] = group
+
+
 def wrap_optimizer_steps(wrap: Callable[[Any], Any]) -> None:
     """Apply `wrap` to the `step` of every optimizer class that is first used after this call."""
     add_hooks = Optimizer.profile_hook_step

@@ -22,7 +22,8 @@ def commands():
     for page in PAGES:
         for block in blocks(page, "sh"):
             yield from re.findall(
-                r"\bdecentorch ((?:train|topology|serve|check|run|invite|remove|status|pull)\b.*)", block.replace("\\\n", "")
+                r"\bdecentorch ((?:train|topology|serve|check|run|invite|remove|status|pull)\b.*)",
+                block.replace("\\\n", ""),
             )
 
 

@@ -104,8 +104,15 @@ def _started(launch: Launch, variables: dict[str, str]) -> Iterator[list[subproc
             own = launch._replace(local_rank=local_rank, parent=os.getpid()).variables()
             if launch.machines is not None and local_rank:  # Only the very first hosts the store.
                 own["RANK"] = str(launch.machines)
-            ranks.append(subprocess.Popen(_WORKER, env=os.environ | variables | own))
+            # In a session of its own, a rank gets Ctrl-C only once, from this process.
+            environment = os.environ | variables | own
+            ranks.append(subprocess.Popen(_WORKER, env=environment, start_new_session=True))
         yield ranks
+    except KeyboardInterrupt:  # The script may catch it, and save.
+        for each in ranks if os.name == "posix" else []:
+            each.send_signal(signal.SIGINT)
+        _wait_for(ranks, _STOPPING_SECONDS)
+        raise
     finally:
         try:
             for each in ranks:

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 from decentorch import _torch
 from decentorch.comm import ProcessGroup, Stats
 from decentorch.comm.open.machine import Machine
-from decentorch.comm.open.reports import Reports
+from decentorch.errors import MismatchError
 from decentorch.launcher.world import World
 from decentorch.optim.model.inner import check_inner, parameters_of
 from decentorch.optim.model.parameters import trained
@@ -66,15 +66,22 @@ class Exchange:
 
     Args:
         model: For its buffers, and for the names that `decentorch pull` gives the parameters.
-        channel: The optimizer's number, in the order of the first steps.
+        channel: Tells its frames from those of the other exchanges that are open.
+        number: Differs between all exchanges of the job.
         sends_buffers: DDP's `broadcast_buffers`.
     """
 
     def __init__(
-        self, world: World, inner: Optimizer, model: nn.Module, channel: int, sends_buffers: bool
+        self,
+        world: World,
+        inner: Optimizer,
+        model: nn.Module,
+        channel: int,
+        number: int,
+        sends_buffers: bool,
     ) -> None:
         job, group, device = world.job, world.local_group(), parameters_of(inner)[0].device
-        self._world, self._inner, self._channel, self._restarts = world, inner, channel, 0
+        self._world, self._inner, self.channel, self._restarts = world, inner, channel, 0
         self._ranks = _ThisMachine(group, timeout=world.timeout, device=device)
         check_inner(inner, self._ranks, tracks_gradient=False)
         self._machine = Machine(world.timeout, group) if len(job.local_ranks) > 1 else None
@@ -83,7 +90,8 @@ class Exchange:
         self._untrained, self._stats = Untrained(model, inner, self._ranks), Stats()
         self._link: _JobLink | None = None
         self._module, self._sends_buffers = model, sends_buffers
-        self.reports = Reports(world.rendezvous.client if channel == 0 else None)
+        self._number = number
+        _check_same_state(world, inner)
         self._replica = TorchReplica(
             inner, self._ranks, self._stats, None, None, False, self._untrained
         )
@@ -93,6 +101,10 @@ class Exchange:
             self._model.most_momentum = max(most, self._model.most_momentum)
         self.steps = 0
         self._begin(self._replica.layout.flat.parameters)
+
+    @property
+    def wait_seconds(self) -> float:
+        return self._stats.wait_seconds
 
     def step(self, closure: Callable[[], Any] | None, found_inf: Tensor | None) -> Any:
         """Take the optimizer's step. With `found_inf` set, it is skipped but still counts."""
@@ -114,12 +126,13 @@ class Exchange:
             replica.write_back()
             _torch.mark_stepped(self._inner)
             self.steps += 1
-            self.reports.note_step(self.steps, self._stats.wait_seconds)
             return replica.end_step()
 
     def close(self) -> None:
         """Stop exchanging. The parameters stay as they are, as the script may have loaded them."""
-        self._on_first_rank("closing", self._close_link)
+        if self._link is not None:
+            self._link.leave()
+            self._link.close()
 
     def _take_shared_model(self) -> None:
         """Let the machines send what is left of their updates, and all take the same parameters."""
@@ -151,7 +164,7 @@ class Exchange:
     def _start(self) -> None:
         world, job = self._world, self._world.job
         if self._link is None:
-            self._link = _JobLink(world.rendezvous, {}, world.timeout, world.timeout, self._channel)
+            self._link = _JobLink(world.rendezvous, {}, world.timeout, world.timeout, self.channel)
             self._link.world, self._link.is_fixed, self._link.node.status.rank = (
                 world,
                 True,
@@ -164,7 +177,9 @@ class Exchange:
             rules = Rules(ranks / len(job.tokens), None, MOST_STEPS_ALONE, OwnData(ranks, 1, 1))
             self._engine = Engine(member, rules)
             self._buffers = BufferSender(self._model, self._engine, self._machine is not None)
-        run = hashlib.sha256(f"{job.name} {self._restarts}".encode()).hexdigest()[:16]
+        run = hashlib.sha256(f"{job.name} {self._number} {self._restarts}".encode()).hexdigest()[
+            :16
+        ]
         self._run(self._engine.start_together(run, self.steps, len(job.machines)))
 
     def _step(self) -> None:
@@ -176,11 +191,6 @@ class Exchange:
         self._run(self._engine.meet())
         self._engine.leave_meeting()
         self._model.adopt()
-
-    def _close_link(self) -> None:
-        assert self._link is not None
-        self._link.leave()
-        self._link.close()
 
     def _have_all_loaded(self) -> bool:
         """Return whether the script has given all machines new weights since their last step.
@@ -219,3 +229,18 @@ class Exchange:
         result, waited = self._link.run(work)
         self._stats.wait_seconds += waited
         return result
+
+
+def _check_same_state(world: World, optimizer: Optimizer) -> None:
+    """Raise if only some machines have resumed from a checkpoint. Every rank calls it."""
+    first = next(iter(optimizer.state.values()), None)
+    steps = float(first.get("step", 1)) if isinstance(first, dict) and first else 0.0
+    own = [steps, float(optimizer.param_groups[0].get("lr") or 0)]
+    rows = world.gather(torch.tensor(own, dtype=torch.float64, device="cpu"))
+    for rank, (other_steps, other_lr) in enumerate(rows.tolist()):
+        if not torch.allclose(rows[rank], rows[0], rtol=1e-4, atol=0):
+            raise MismatchError(
+                f"The optimizer of rank 0 starts at step {rows[0, 0]:.0f} with lr {rows[0, 1]:g}, "
+                f"but that of {world.job.describe(rank)} at step {other_steps:.0f} with lr "
+                f"{other_lr:g}. The machines share no disk, so each needs the checkpoint."
+            )

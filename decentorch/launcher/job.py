@@ -36,6 +36,7 @@ class Heartbeat(NamedTuple):
         order: The machines' ranks follow it, so that they stay the same when the job restarts.
         members: The digest of the tokens of the job's ranks, as far as it knows them.
         error: Why the job has failed.
+        steps: Once it is done, the optimizer steps that it has taken.
     """
 
     machine: str
@@ -47,15 +48,17 @@ class Heartbeat(NamedTuple):
     state: int = MEETING
     members: str = ""
     error: str = ""
+    steps: int = 0
 
     @classmethod
     def parse(cls, fields: Any) -> "Heartbeat":
-        machine, host, order, node_rank, local_rank, local_ranks, state, members, error = fields
+        *rest, steps = fields
+        machine, host, order, node_rank, local_rank, local_ranks, state, members, error = rest
         texts = (printable(str(each)[:2000]) for each in (machine, host, order, members, error))
         machine, host, order, members, error = texts
         numbers = (as_count(each, 2**16) for each in (local_rank, local_ranks, state))
         wish = None if node_rank is None else as_count(node_rank)
-        return cls(machine, host, order, wish, *numbers, members, error)  # type: ignore[call-arg]
+        return cls(machine, host, order, wish, *numbers, members, error, as_count(steps))  # type: ignore[call-arg]
 
 
 class Job:
@@ -65,6 +68,7 @@ class Job:
         tokens: Each rank's name on the network.
         machines: The ranks of each machine.
         name: The same on all ranks, and different in each attempt.
+        steps: The optimizer steps that this rank has taken.
     """
 
     def __init__(self, endpoint: Endpoint, launch: Launch, order: str) -> None:
@@ -78,7 +82,7 @@ class Job:
         self._serials: dict[str, int] = {}
         self.tokens: list[str] = []
         self.machines: list[range] = []
-        self.rank, self.name = 0, ""
+        self.rank, self.name, self.steps = 0, "", 0
         self._ending = threading.Lock()
         self.before_exit = lambda: None
         endpoint.attach(self, Kind.JOB)
@@ -127,10 +131,12 @@ class Job:
 
     def finish(self) -> None:
         """Wait until every rank's script has ended, so that all machines end with one verdict."""
-        self._announce(state=DONE)
+        self._announce(state=DONE, steps=self.steps)
         while (states := self._states()) and LEAVING not in states and set(states) != {DONE}:
             time.sleep(0.01)
-        self._announce(state=LEAVING)
+        self._check_steps()
+        with self._ending:  # If the job has failed, this waits for the end of the process.
+            self._announce(state=LEAVING)
         deadline = time.monotonic() + 2
         while self._sent_at == 0 or not set(self._states()) <= {LEAVING}:
             if time.monotonic() > deadline:
@@ -167,6 +173,7 @@ class Job:
         if now - self._checked_at > _STALE_SECONDS:  # This machine has slept.
             self._heard = {token: (each, now) for token, (each, _) in self._heard.items()}
         self._checked_at = now
+        self._check_steps()
         closed = (t for t in self.tokens if t != self.endpoint.token and self.endpoint.has_ended(t))
         self._closed_since = {token: self._closed_since.get(token, now) for token in closed}
         silences = {t: now - self._heard[t][1] for t in self.tokens if t in self._heard}
@@ -183,6 +190,19 @@ class Job:
         if quiet and now - self._named_at > _SILENT_SECONDS and not self._own.local_rank:
             self._named_at = now
             _log.warning("decentorch run: waiting to hear %s again.", self._list(quiet))
+
+    def _check_steps(self) -> None:
+        """End the job if a rank has stopped sooner than another, whose steps it then lacks."""
+        heard = {token: each for token, (each, _) in self._heard.items() if token in self.tokens}
+        done = {t: each.steps for t, each in heard.items() if each.state in (DONE, LEAVING)}
+        most = max([self.steps, *done.values()])
+        if self._own.state == DONE:
+            done[self.endpoint.token] = self.steps
+        if short := [token for token, steps in done.items() if steps < most]:
+            self._end_process(
+                f"{self._list(short)} ended after {done[short[0]]} optimizer steps, and another "
+                "rank has taken more. Give all ranks equally many batches and the same checkpoint."
+            )
 
     def _end_process(self, error: str) -> None:
         """The script may be computing or waiting in a call that no exception would interrupt."""

@@ -8,6 +8,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from decentorch.errors import UsageError
@@ -27,6 +28,8 @@ def install(world: World) -> None:
     patches = {name: functools.partial(_refuse_sharding, world) for name in _SHARDING}
     for name in "lightning.pytorch", "pytorch_lightning":
         patches[name] = functools.partial(_fit_lightning, world)
+    for name in "lightning.fabric", "lightning_fabric":
+        patches[name] = functools.partial(_fit_strategy, world)
     for name in patches.keys() & sys.modules.keys():
         patches.pop(name)(sys.modules[name])
     sys.meta_path.insert(0, _AfterImport(patches))
@@ -63,12 +66,23 @@ def _fit_lightning(world: World, lightning: Any) -> None:
 
     @functools.wraps(construct)
     def on_all_machines(self: object, *args: Any, **kwargs: Any) -> None:
-        construct(self, *args, **kwargs | {"num_nodes": len(job.machines)})
+        # After a fit, scripts test on one rank with a Trainer for one device.
+        is_plain = kwargs.get("strategy", "auto") == "auto" and kwargs.get("num_nodes", 1) == 1
+        if not (is_plain and kwargs.get("devices") == 1 and dist.is_initialized()):
+            kwargs["num_nodes"] = len(job.machines)
+        construct(self, *args, **kwargs)
 
     lightning.Trainer.__init__ = on_all_machines
-    lightning.plugins.environments.TorchElasticEnvironment.validate_settings = lambda *_, **__: None
-    sampling = {"num_replicas": len(job.tokens), "rank": job.rank}
-    lightning.strategies.DDPStrategy.distributed_sampler_kwargs = property(lambda _: dict(sampling))
+    _fit_strategy(world, lightning)
+
+
+def _fit_strategy(world: World, package: Any) -> None:
+    """Let the DDP strategy of Lightning or of Fabric divide the data over the job's ranks."""
+    sampling = {"num_replicas": len(world.job.tokens), "rank": world.job.rank}
+    strategy = importlib.import_module(f"{package.__name__}.strategies").DDPStrategy
+    strategy.distributed_sampler_kwargs = property(lambda _: dict(sampling))
+    plugins = importlib.import_module(f"{package.__name__}.plugins.environments")
+    plugins.TorchElasticEnvironment.validate_settings = lambda *_, **__: None
 
 
 def _refuse_sharding(world: World, module: ModuleType) -> None:

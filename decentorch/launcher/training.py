@@ -1,6 +1,7 @@
 """Patches for DDP and the optimizers: gradients stay inside a machine, and steps are exchanged."""
 
 import functools
+import gc
 import inspect
 import itertools
 import threading
@@ -12,10 +13,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.amp import GradScaler
+from torch.distributed.algorithms.join import Join
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from decentorch import _torch
+from decentorch.comm.open.reports import Reports
 from decentorch.errors import UsageError
 from decentorch.launcher.exchange import Exchange
 from decentorch.launcher.group import Group
@@ -38,9 +41,10 @@ class Training:
     """The script's DDP models and their optimizers' exchanges."""
 
     def __init__(self, world: World) -> None:
-        self._world, self._channels, self.has_model = world, itertools.count(), False
-        # For each model in DDP, whether DDP keeps its buffers equal.
-        self._models: WeakKeyDictionary[nn.Module, bool] = WeakKeyDictionary()
+        self._world, self.has_model, self._made = world, False, itertools.count()
+        # In the order of their making, which a set would not keep.
+        self._models: WeakKeyDictionary[DistributedDataParallel, None] = WeakKeyDictionary()
+        self._reports, self._channels_in_use = Reports(world.rendezvous.client), set[int]()
         self._exchanges: dict[Optimizer, Exchange] = {}
         self._without_ddp: WeakSet[Optimizer] = WeakSet()
         self._retired: WeakSet[Optimizer] = WeakSet()
@@ -49,9 +53,13 @@ class Training:
     def install(self) -> None:
         for owner, name, replacement in (
             (DistributedDataParallel, "__init__", self._wrap_model),
+            (DistributedDataParallel, "__getstate__", _state_without_watch),
+            (DistributedDataParallel, "__setstate__", self._copy_model),
+            (Join, "__init__", _refuse_join),
             (GradScaler, "step", self._scaler_step),
         ):
             setattr(owner, name, _around(getattr(owner, name), replacement))
+        _torch.set_default_group_of_ddp(self._world.local_group)
         _torch.wrap_optimizer_steps(lambda step: _torch.never_compiled(_around(step, self._step)))
 
     def _wrap_model(self, construct: Callable[..., None], *args: Any, **kwargs: Any) -> None:
@@ -74,8 +82,19 @@ class Training:
             self._world.copy_from_rank_0(tensors, "a model")
         call.arguments["process_group"] = self._world.local_group()
         construct(*call.args, **call.kwargs)
-        self._models[module], self.has_model = ddp.broadcast_buffers, True
-        ddp.register_forward_hook(_torch.never_compiled(_ForwardWatch(module, self._exchanges)))
+        self._watch(ddp)
+
+    def _copy_model(self, restore: Callable[..., None], ddp: Any, state: object) -> None:
+        restore(ddp, state)
+        self._watch(ddp)
+
+    def _watch(self, ddp: DistributedDataParallel) -> None:
+        self._models[ddp] = None
+        self.has_model = True
+        watch = _ForwardWatch(self._exchanges, self._reports)
+        hook = _torch.never_compiled(watch.after_forward)
+        vars(hook)["is_watch"] = True
+        ddp.register_forward_hook(hook)
 
     def _step(
         self, step: Callable[..., Any], optimizer: Optimizer, *args: Any, **kwargs: Any
@@ -120,7 +139,10 @@ class Training:
             return exchange.step(closure, found_inf)
         finally:
             self._inside.is_stepping = False
+            self._world.job.steps += 1
             self._world.waits.note_step()
+            if exchange is next(iter(self._exchanges.values())):
+                self._reports.note_step(exchange.steps, exchange.wait_seconds)
 
     def _exchange_of(self, optimizer: Optimizer) -> Exchange | None:
         """Return None for an optimizer of no DDP model, such as that of a probe on rank 0."""
@@ -140,21 +162,37 @@ class Training:
         if not models:
             self._without_ddp.add(optimizer)
             return None
-        if (channel := next(self._channels)) >= MAX_CHANNELS:
-            raise UsageError(f"At most {MAX_CHANNELS} optimizers can train the DDP models.")
         self._retire_optimizers_of(own)
-        model = models[0] if len(models) == 1 else nn.ModuleList(models)
-        sends_buffers = all(self._models[each] for each in models)
+        self._free_finished_exchanges()
+        channel = next(n for n in itertools.count() if n not in self._channels_in_use)
+        if channel >= MAX_CHANNELS:
+            raise UsageError(f"At most {MAX_CHANNELS} optimizers can train the DDP models.")
+        self._channels_in_use.add(channel)
+        modules = [each.module for each in models]
+        model = modules[0] if len(modules) == 1 else nn.ModuleList(modules)
+        sends_buffers, number = all(each.broadcast_buffers for each in models), next(self._made)
         with torch.no_grad():
-            exchange = Exchange(self._world, optimizer, model, channel, sends_buffers)
+            exchange = Exchange(self._world, optimizer, model, channel, number, sends_buffers)
         self._exchanges[optimizer] = exchange
         return exchange
+
+    def _free_finished_exchanges(self) -> None:
+        """Free the memory of those whose DDP model is gone, as after one fold of several.
+
+        Their channels stay taken, because the machines may notice this at different times.
+        """
+        if self._exchanges:
+            gc.collect()
+        in_ddp = {each for model in self._models for each in model.parameters()}
+        for old in [old for old in self._exchanges if in_ddp.isdisjoint(parameters_of(old))]:
+            self._exchanges.pop(old).close()
 
     def _retire_optimizers_of(self, parameters: set[Tensor]) -> None:
         """A new optimizer takes over these parameters, as in a second phase of training."""
         for old in [
             old for old in self._exchanges if not parameters.isdisjoint(parameters_of(old))
         ]:
+            self._channels_in_use.remove(self._exchanges[old].channel)
             self._exchanges.pop(old).close()
             self._retired.add(old)
 
@@ -162,24 +200,23 @@ class Training:
 class _ForwardWatch:
     """A DDP model's forward hook. It reports the loss, and notices updates without an exchange."""
 
-    def __init__(self, module: nn.Module, exchanges: dict[Optimizer, Exchange]) -> None:
-        self._module, self._exchanges = module, exchanges
+    def __init__(self, exchanges: dict[Optimizer, Exchange], reports: Reports) -> None:
+        self._exchanges, self._reports = exchanges, reports
         self._passes = self._changes = 0
         self._sample: dict[Tensor, list[float]] = {}
 
-    def __call__(self, _: nn.Module, inputs: object, output: object) -> None:
+    def after_forward(self, model: nn.Module, _: object, output: object) -> None:
         if not torch.is_grad_enabled():
             return
-        for exchange in itertools.islice(self._exchanges.values(), 1):
-            loss = output.get("loss") if isinstance(output, Mapping) else output
-            exchange.reports.note_loss(loss if getattr(loss, "ndim", 1) == 0 else None)
+        loss = output.get("loss") if isinstance(output, Mapping) else output
+        self._reports.note_loss(loss if getattr(loss, "ndim", 1) == 0 else None)
         self._passes += 1
         if self._passes <= _WATCHED_PASSES:
-            self._check_for_unseen_updates()
+            self._check_for_unseen_updates(model)
 
-    def _check_for_unseen_updates(self) -> None:
+    def _check_for_unseen_updates(self, model: nn.Module) -> None:
         seen = {each for optimizer in self._exchanges for each in parameters_of(optimizer)}
-        unseen = [p for p in self._module.parameters() if p.requires_grad and p not in seen]
+        unseen = [p for p in model.parameters() if p.requires_grad and p not in seen]
         before = self._sample
         self._sample = {each: each.detach().flatten()[:16].tolist() for each in unseen[-4:]}
         self._changes += any(before.get(each, now) != now for each, now in self._sample.items())
@@ -189,6 +226,22 @@ class _ForwardWatch:
                 "each machine would train alone. Give the model's own parameters to a "
                 "torch.optim.Optimizer, and call its step()."
             )
+
+
+def _state_without_watch(get_state: Callable[..., dict[str, Any]], ddp: nn.Module) -> object:
+    """Return a DDP model's state for a copy or a pickle, without the hook of `_ForwardWatch`."""
+    hooks = (state := get_state(ddp))["_forward_hooks"]
+    kept = ((key, hook) for key, hook in hooks.items() if not hasattr(hook, "is_watch"))
+    return state | {"_forward_hooks": type(hooks)(kept)}
+
+
+def _refuse_join(construct: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+    if inspect.signature(construct).bind(*args, **kwargs).arguments.get("enable", True):
+        raise UsageError(
+            "DDP's join() is not supported between machines. Give all ranks the same number of "
+            "steps, or wrap the optimizer with dt.auto, under which the loops may differ in length."
+        )
+    construct(*args, **kwargs)
 
 
 def _around(original: Callable[..., Any], replacement: Callable[..., Any]) -> Callable[..., Any]:

@@ -67,7 +67,7 @@ class World:
         """Give all ranks rank 0's values, sending only tensors that differ. Every rank calls it."""
         with self.waits.own_calls():
             layout = describe_layout(tensors)
-            digests = self._gather(torch.tensor([zlib.crc32(layout.encode())], device="cpu"))
+            digests = self.gather(torch.tensor([zlib.crc32(layout.encode())], device="cpu"))
             if (digests != digests[0]).any():
                 other = int((digests != digests[self.job.rank]).nonzero()[0, 0])
                 raise MismatchError(
@@ -76,7 +76,7 @@ class World:
                 )
             if not tensors:
                 return
-            sums = self._gather(checksums(tensors)[0])
+            sums = self.gather(checksums(tensors)[0])
             firsts = [ranks[0] for ranks in self.job.machines]
             for index, tensor in enumerate(tensors):
                 if self._firsts and (sums[firsts, index] != sums[0, index]).any():
@@ -94,12 +94,14 @@ class World:
         with self.waits.own_calls():
             self._everyone.barrier().wait()
             started = time.monotonic()
-            self._gather(torch.zeros(_PROBE_BYTES, dtype=torch.uint8, device="cpu"))
+            self.gather(torch.zeros(_PROBE_BYTES, dtype=torch.uint8, device="cpu"))
         return _PROBE_BYTES / (time.monotonic() - started)
 
-    def _gather(self, own: Tensor) -> Tensor:
+    def gather(self, own: Tensor) -> Tensor:
+        """Return all ranks' vectors as rows. Every rank calls it."""
         rows = own.new_empty(len(self.job.tokens), len(own))
-        self._everyone.all_gather_single(rows, own).wait()
+        with self.waits.own_calls():
+            self._everyone.all_gather_single(rows, own).wait()
         return rows
 
     def _rendezvous(self, *_: object, **__: object) -> Any:

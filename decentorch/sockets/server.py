@@ -263,7 +263,7 @@ class Server:
     def _forget(self, token: str, how: str) -> None:
         del self.nodes[token]
         self.overview.note_end(token, how)
-        self._totals.keep_only(self.nodes)
+        self._totals.keep_only(self.nodes, has_begun=self.overview.state == "training")
         self._has_changed = True
 
     def _bound_memory(self) -> None:

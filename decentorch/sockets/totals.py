@@ -13,6 +13,7 @@ from decentorch.sockets.frames import as_number
 # The most numbers in one request, so that the answer fits into a frame.
 MOST_NUMBERS = 2**12
 _MOST_TOPICS = 64
+CHECKPOINTS = "checkpoints"
 
 
 class Total(NamedTuple):
@@ -58,8 +59,15 @@ class Totals:
             self._results[key] = Total([*map(math.fsum, columns)], [*map(max, columns)])
         return (topic, self._results[key]) if key in self._results else None
 
-    def keep_only(self, tokens: Collection[str]) -> None:
+    def keep_only(self, tokens: Collection[str], has_begun: bool = True) -> None:
+        """Forget the numbers of all other nodes.
+
+        Until the run has begun, the checkpoints are counted again, since a machine that has been
+        refused may come back with another.
+        """
         for topic, parts in list(self._parts.items()):
+            if topic.startswith(CHECKPOINTS) and not (has_begun or parts.keys() <= set(tokens)):
+                self._results = {k: each for k, each in self._results.items() if k[0] != topic}
             self._parts[topic] = {token: each for token, each in parts.items() if token in tokens}
             if not self._parts[topic]:
                 del self._parts[topic]

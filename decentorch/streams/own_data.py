@@ -8,8 +8,10 @@ Taking fewer steps at full weight would avoid the repeats, but makes the gradien
 data oscillate. On the three sites of recipes/own_data.py, that cost five points of accuracy.
 """
 
+import math
 from typing import NamedTuple
 
+from decentorch.errors import PeerError
 from decentorch.streams.member import Member
 from decentorch.streams.status import Status
 
@@ -38,7 +40,7 @@ class DataPosition:
     def __init__(self, member: Member, data: OwnData) -> None:
         self._member, self._node = member, member.node
         self._node.status.data_size, self.stride, self.emphasis = data
-        self._node.status.stride = self.stride
+        self._node.status.stride, self._stepped_at = self.stride, -math.inf
 
     @property
     def step(self) -> float:
@@ -52,6 +54,8 @@ class DataPosition:
 
     def advance(self) -> None:
         """Advance by one step. If far behind all peers, as after a sleep, jump to the slowest."""
+        if self._member.surroundings.is_fixed:  # All may have paused together, as to evaluate.
+            self._stepped_at = self._node.network.now()
         own, reading = self._node.status, self._reading_peers().values()
         own.data_step += self.stride
         margins = (each.data_step - each.stride - own.stride - 2 * _MOST_LEAD for each in reading)
@@ -79,14 +83,20 @@ class DataPosition:
             return self._node.peers(responsive=not is_fixed, training=True)
 
     def _reading_peers(self) -> dict[str, Status]:
-        """Return the peers to wait for: those that are not at a meeting, blocked or hung."""
-        node = self._node
+        """Return the peers to wait for: those that are not at a meeting, blocked or hung.
+
+        A fixed set of machines cannot go on without one that hangs, so that raises a `PeerError`.
+        """
+        node, surroundings = self._node, self._member.surroundings
         with node.lock:
-            since = node.network.now() - self._member.surroundings.timeout
-            return {
-                token: each
-                for token, each in self._peers().items()
-                if each.meeting != "waiting"
-                and not each.is_blocked
-                and node.roster.peers[token].stepped_at > since
-            }
+            peers, since = self._peers().items(), node.network.now() - surroundings.timeout
+            reading = {t: s for t, s in peers if s.meeting != "waiting" and not s.is_blocked}
+            hung = [
+                t for t in reading if max(node.roster.peers[t].stepped_at, self._stepped_at) < since
+            ]
+        if hung and surroundings.is_fixed:
+            raise PeerError(
+                f"Rank {self._member.rank} has waited for rank {reading[hung[0]].rank}, which has "
+                f"taken no step within the timeout of {surroundings.timeout:g} s."
+            )
+        return {token: each for token, each in reading.items() if token not in hung}

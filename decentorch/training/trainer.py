@@ -4,7 +4,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from importlib import import_module
@@ -20,6 +20,7 @@ from decentorch.comm.open import OpenNetwork
 from decentorch.errors import DivergenceError, PeerError, UsageError
 from decentorch.optim import DecentralizedOptimizer
 from decentorch.optim.model.untrained import offered_model
+from decentorch.optim.streaming.runtime import StreamRuntime
 from decentorch.training.examples import pooling
 from decentorch.training.loop.milestones import Milestones, StoppedError, StopRequests
 from decentorch.training.loop.optimization import build_optimizer, build_schedule, gradient_code
@@ -259,13 +260,14 @@ class TrainingLoop:
         local, stats = len(network.nodes), optimizer.stats
         costs = torch.tensor([[stats.bytes_sent / local, stats.wait_seconds]], dtype=torch.float64)
         bytes_sent, waiting = network.mean(costs.repeat(local, 1)).tolist()
+        is_streams = isinstance(optimizer._runtime, StreamRuntime)  # noqa: SLF001
         result = Result(
             folder=self._folder,
             dataset=work.data.name,
             classes=work.data.classes,
             train_examples=len(work.data.train),
             test_examples=len(work.data.test),
-            topology=optimizer.topology.name,
+            topology="streams" if is_streams else optimizer.topology.name,
             nodes=len(optimizer.communicator.live),
             steps=self._steps,
             lr=optimizer.defaults["lr"],
@@ -306,7 +308,10 @@ def _at_own_pace(
     """The optimizer, and the batches in one of the run's steps."""
     if isinstance(network, OpenNetwork) and network.is_invited and not config.asynchronous:
         network.follows_examples = True
-        with suppress(UsageError):  # Methods that need every node in each round stay in step.
-            return build(), network.count_examples(size=size).run_batch
-        network.follows_examples = False
+        try:
+            optimizer = build()
+        except UsageError:  # Methods that need every node in each round stay in step.
+            network.follows_examples = False
+        else:
+            return optimizer, network.count_examples(size=size).run_batch
     return build(), network.size

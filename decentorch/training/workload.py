@@ -21,7 +21,7 @@ from decentorch.training.examples import pooling, sources
 from decentorch.training.loop.local_models import LocalModels
 from decentorch.training.models import own_model
 from decentorch.training.models.built_in import DENSE_MODELS, build_model, model_input
-from decentorch.training.models.objectives import Regression, objective_for
+from decentorch.training.models.objectives import objective_for
 from decentorch.training.options.config import TrainConfig
 from decentorch.training.options.data import names_function
 from decentorch.training.transformer import SAMPLE_BYTES, continuation
@@ -95,9 +95,11 @@ class Workload:
         # Import the user's model first, so that a mistake shows before the slow data loading.
         self.own = UserFunction("--model", config.model) if names_function(config.model) else None
         self.data = sources.load(config, edition)
-        self.objective = objective_for(config.model, self.data)
+        moments = None
         if isinstance(network, OpenNetwork) and network.has_own_data:
-            self._scale_as_pooled(network)
+            self.data = pooling.with_pooled_inputs(self.data, network)
+            moments = pooling.moments_of_targets(self.data, network)
+        self.objective = objective_for(config.model, self.data, moments)
         groups = splits.groups(self.data.train.labels.numpy(), flags.split)
         shards = splits.split(
             groups,
@@ -117,13 +119,6 @@ class Workload:
         machine = network.machine if isinstance(network, OpenNetwork) else None
         self._offset = 2**16 * machine.rank if machine else 0
         sources.seed_everything(seed + 1 + network.rank + self._offset)
-
-    def _scale_as_pooled(self, network: OpenNetwork) -> None:
-        self.data = pooling.with_pooled_inputs(self.data, network)
-        if isinstance(self.objective, Regression):
-            own = self.objective.mean, self.objective.std, len(self.data.train)
-            mean, std = map(float, pooling.pooled_moments("targets", *own, network))
-            self.objective = Regression(self.data, (mean, std))
 
     def _built_in_model(self) -> nn.Module:
         model, inputs = build_model(

@@ -17,7 +17,7 @@ import transformers
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler
 
-BATCH, CONTEXT, LR, WEIGHT_DECAY = 16, 64, 3e-3, 0.1
+BATCH, CONTEXT, LR, WEIGHT_DECAY = 16, 64, 2e-3, 0.1
 Examples = list[dict[str, Tensor]]
 
 

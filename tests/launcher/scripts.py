@@ -106,7 +106,7 @@ def everything(steps=300):
     plain, other = Network(), nn.Linear(8, 4)
     plain.base.requires_grad_(False)
     model, second = DDP(plain, find_unused_parameters=True), DDP(other)
-    first_base, average = plain.base.weight.clone(), copy.deepcopy(plain)
+    first_base, average = plain.base.weight.clone(), copy.deepcopy(model).module
     trained = [p for name, p in plain.named_parameters() if p.requires_grad and "late" not in name]
     optimizer = torch.optim.AdamW(trained, 0.01, fused=True)
     sgd = torch.optim.SGD(other.parameters(), 0.03, momentum=0.9)
@@ -169,6 +169,8 @@ def regression(steps=60, fault="", pause=0.01):
         if step == 10 and is_last and os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") == "0":
             if fault == "error":
                 raise KeyError("no such column")
+            if fault == "fewer steps":
+                break
             if fault == "kill":
                 os.kill(os.getpid(), signal.SIGKILL)
         if fault == "slow collective":
@@ -197,12 +199,18 @@ def mistakes():
             model(torch.ones(1)).backward()
             model.module.bias.data -= model.module.bias.grad
 
+    def resumed_alone():
+        model = DDP(nn.Linear(1, 1))
+        torch.optim.SGD(model.parameters(), 0.1 / (1 + dist.get_rank())).step()
+
     attempts = {
         "without DDP": without_ddp,
         "FSDP": lambda: fully_shard(nn.Linear(1000, 1000)),
         "ZeRO": lambda: ZeroRedundancyOptimizer(nn.Linear(9, 9).parameters(), torch.optim.Adam),
         "other models": lambda: DDP(nn.Linear(1, 1 + dist.get_rank())),
         "by hand": by_hand,
+        "join": lambda: DDP(nn.Linear(1, 1)).join(),
+        "resumed alone": resumed_alone,
         "other sizes": lambda: dist.all_reduce(torch.ones(1 + dist.get_rank())),
     }
     dist.broadcast(torch.zeros(3_000_000), 0)  # The large line.

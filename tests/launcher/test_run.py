@@ -143,6 +143,8 @@ def test_what_cannot_work_is_refused_with_its_cause(tmp_path):
         assert "ZeroRedundancyOptimizer would move the model" in errors["ZeRO"]
         assert "other shapes or types" in errors["other models"]
         assert "no torch optimizer has stepped them" in errors["by hand"]
+        assert "join() is not supported" in errors["join"]
+        assert "each needs the checkpoint" in errors["resumed alone"]
         assert "bytes where" in errors["other sizes"]
 
 
@@ -179,6 +181,13 @@ def test_a_script_without_ddp_fails_and_its_children_are_not_patched(tmp_path):
         for output in ended(job, 1):
             assert "['-m', '--help']\nchild []" in output
             assert "has wrapped no model in DistributedDataParallel" in output
+
+
+@pytest.mark.slow
+def test_a_machine_that_takes_fewer_steps_ends_the_job_with_an_error(tmp_path):
+    with machines(tmp_path, *[[*SCRIPT, "regression", "12", "fewer steps"]] * 2) as job:
+        for output in ended(job, 1):
+            assert re.search(r"rank 1 on \S+ ended after 10 optimizer steps", output)
 
 
 def test_the_scripts_own_flags_are_passed_on():

@@ -103,6 +103,10 @@ def test_a_total_is_kept_for_late_machines_and_survives_a_restart():
     assert answer == ("size", ([3, 8], [2, 5])) == totals.answer("c", ["size", "", [9, 9], None])
     (restarted := Totals(2)).answer("a", ["size", "", [1, 5], answer[1]])
     assert restarted.answer("d", ["size", "", [9, 9], None]) == answer
+    for token in "ab":
+        totals.answer(token, ["checkpoints", "", [1], None])
+    totals.keep_only("ac", has_begun=False)  # b was refused, and comes back without a checkpoint.
+    assert totals.answer("c", ["checkpoints", "", [0], None])[1].sums == [1]
     totals.keep_only([])
     assert totals.answer("e", ["size", "", [1, 1], None]) is None
 

@@ -17,9 +17,13 @@ if __name__ == "__main__":
     ddp_scripts.BATCH, ddp_scripts.CONTEXT, ddp_scripts.LR = 8, 16, 1e-3
     for name in names:
         reset_accelerate()
-        with contextlib.redirect_stdout(io.StringIO()) as output, contextlib.chdir(folder):
-            with mock.patch.dict(os.environ):
-                ddp_scripts.main(name, Path(text), 80)
+        output = io.StringIO()
+        with (
+            contextlib.redirect_stdout(output),
+            contextlib.chdir(folder),
+            mock.patch.dict(os.environ),
+        ):
+            ddp_scripts.main(name, Path(text), 80)
         if os.environ["RANK"] == "0":
             Path(folder, name).write_text(output.getvalue().split()[-1])
             print(output.getvalue().split("\n")[-2])

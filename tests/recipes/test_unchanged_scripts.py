@@ -16,7 +16,7 @@ NAMES = ["plain", "trainer", "lightning", "accelerate"]
 
 
 def test_each_script_ends_near_its_loss_under_torchrun(tmp_path, monkeypatch):
-    """One launch runs all scripts in turn, since importing the frameworks takes most of the time."""
+    """One launch runs all scripts in turn, since the imports take most of the time."""
     names = NAMES + ["sft"] * bool(importlib.util.find_spec("trl"))
     monkeypatch.setenv("PYTHONPATH", commands.environment()["PYTHONPATH"])
     text = commands.ROOT / "decentorch/optim/base.py"

@@ -121,7 +121,7 @@ def first_choice(settings: Sequence[Setting], measured: Measurements, nodes: int
     return choose(settings, measured._replace(step=guessed_step(measured)), nodes)
 
 
-def describe(setting: Setting, measured: Measurements) -> str:
+def describe(setting: Setting, measured: Measurements, topology: str = "complete") -> str:
     """Return a message with the measurements, the choice, and the equivalent fixed wrapper."""
     cause = (
         f"A step takes {1000 * (measured.step + measured.update):.0f} ms, and the link carries "
@@ -136,7 +136,7 @@ def describe(setting: Setting, measured: Measurements) -> str:
     arguments += ["overlap=True"] * setting.overlap
     return (
         f"{cause}, so packets of {significant(setting.nbytes / 1000)} kB are sent, as by "
-        f'dt.SparseRelay(opt, "complete", {", ".join(arguments)}).'
+        f'dt.SparseRelay(opt, "{topology}", {", ".join(arguments)}).'
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from decentorch.errors import MismatchError
 from decentorch.sockets.client import Client
+from decentorch.sockets.totals import CHECKPOINTS
 
 _WAY_OUT = (
     "It would replace the other machines' model. Move the checkpoint away, or start from a new "
@@ -43,8 +44,8 @@ class Experiment:
         """
         assert self._client is not None
         client, run, difference = self._client, self._saved_run, self._difference()
-        alike = client.total("checkpoints of one run", [1], timeout, layout=run).sums[0]
-        fitting = client.total("checkpoints", [bool(run) and not difference], timeout).sums[0]
+        alike = client.total(f"{CHECKPOINTS} of one run", [1], timeout, layout=run).sums[0]
+        fitting = client.total(CHECKPOINTS, [bool(run) and not difference], timeout).sums[0]
         if not run or client.endpoint.directory.is_running:  # It will take the live run's model.
             return
         if difference and alike < client.endpoint.directory.size:

@@ -39,7 +39,7 @@ class Reporter:
             return
         self._log(wrapper, setting, measured, waiting)
         if setting != self._said and (wrapper.communicator.leads or wrapper.communicator.is_open):
-            _say(wrapper, describe(setting, measured))
+            _say(wrapper, describe(setting, measured, wrapper.topology.name))
         self._said = setting
 
     def on_stream_step(self, engine: Engine) -> None:

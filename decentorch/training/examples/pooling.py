@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from decentorch.comm.open import OpenNetwork
 from decentorch.data.examples import Data
@@ -14,12 +15,24 @@ from decentorch.topology.links import Floats
 def with_pooled_inputs(data: Data, network: OpenNetwork) -> Data:
     """Return the data with the mean and the standard deviation of all machines' inputs."""
     own = data.preprocessing.inputs
-    mean, std = pooled_moments("inputs", own.mean, own.std, len(data.train), network)
+    own_std = own.std
+    if isinstance(own_std, list):  # It has a 1 for each column that is constant on this machine.
+        own_std = data.train.images(torch.arange(len(data.train))).std(0, correction=0).tolist()
+    mean, std = _pooled_moments("inputs", own.mean, own_std, len(data.train), network)
     inputs = InputFormat(own.shape, mean.tolist(), std.tolist())
     return replace(data, preprocessing=replace(data.preprocessing, inputs=inputs))
 
 
-def pooled_moments(
+def moments_of_targets(data: Data, network: OpenNetwork) -> tuple[float, float] | None:
+    """Return the mean and the standard deviation of all machines' targets, in a regression."""
+    if not (labels := data.train.labels).is_floating_point():
+        return None
+    own = labels.mean().item(), labels.std(correction=0).item()
+    mean, std = _pooled_moments("targets", *own, len(labels), network)
+    return float(mean), float(std)
+
+
+def _pooled_moments(
     topic: str,
     mean: float | list[float],
     std: float | list[float],
@@ -47,7 +60,7 @@ def pooled_moments(
     count_of_all, *sums = network.on_first_rank("scaling the data", add_up)
     first, second = np.reshape(sums, (2, *means.shape)) / count_of_all
     variance = second - first**2
-    return first, np.sqrt(np.where(variance > 0, variance, 1.0))
+    return first, np.sqrt(np.where(variance > 1e-14 * second, variance, 1.0))
 
 
 def description(data: Data) -> dict[str, str]:

@@ -66,11 +66,12 @@ class NextByte:
 Objective = Classification | Regression | NextByte
 
 
-def objective_for(model: str, data: Data) -> Objective:
+def objective_for(model: str, data: Data, moments: tuple[float, float] | None = None) -> Objective:
+    """Return the loss. `moments` replaces the mean and the deviation of a regression's targets."""
     if data.preprocessing.kind == "text":
         return NextByte()
     if data.classes:
         return Classification(len(data.classes), squared=model == "linear")
     if model == "logistic":
         raise UsageError("The logistic model is a classifier. For regression, use linear or mlp.")
-    return Regression(data)
+    return Regression(data, moments)
