@@ -91,10 +91,7 @@ class Training:
     def _watch(self, ddp: DistributedDataParallel) -> None:
         self._models[ddp] = None
         self.has_model = True
-        watch = _ForwardWatch(self._exchanges, self._reports)
-        hook = _torch.never_compiled(watch.after_forward)
-        vars(hook)["is_watch"] = True
-        ddp.register_forward_hook(hook)
+        ddp.register_forward_hook(_ForwardWatch(self._exchanges, self._reports))
 
     def _step(
         self, step: Callable[..., Any], optimizer: Optimizer, *args: Any, **kwargs: Any
@@ -205,7 +202,8 @@ class _ForwardWatch:
         self._passes = self._changes = 0
         self._sample: dict[Tensor, list[float]] = {}
 
-    def after_forward(self, model: nn.Module, _: object, output: object) -> None:
+    @_torch.never_compiled
+    def __call__(self, model: nn.Module, _: object, output: object) -> None:
         if not torch.is_grad_enabled():
             return
         loss = output.get("loss") if isinstance(output, Mapping) else output
@@ -231,7 +229,7 @@ class _ForwardWatch:
 def _state_without_watch(get_state: Callable[..., dict[str, Any]], ddp: nn.Module) -> object:
     """Return a DDP model's state for a copy or a pickle, without the hook of `_ForwardWatch`."""
     hooks = (state := get_state(ddp))["_forward_hooks"]
-    kept = ((key, hook) for key, hook in hooks.items() if not hasattr(hook, "is_watch"))
+    kept = ((key, hook) for key, hook in hooks.items() if not isinstance(hook, _ForwardWatch))
     return state | {"_forward_hooks": type(hooks)(kept)}
 
 

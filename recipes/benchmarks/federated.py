@@ -94,7 +94,7 @@ def _federated_site(address: str, lr: float, rounds: int, site: int) -> float:
 
 
 def _invited_site(invitation: str, lr: float, site: int) -> float:
-    os.environ["DECENTORCH_INVITE"] = invitation
+    os.environ.update(DECENTORCH_INVITE=invitation, OMP_NUM_THREADS="1")
     logging.disable(logging.WARNING)
     with open(os.devnull, "w") as sys.stdout:
         return own_data.main(own_data.Flags(site, lr=lr))  # type: ignore[arg-type]
