@@ -1,6 +1,6 @@
 """The three sites of recipes/own_data.py, beside the pooled data and federated averaging.
 
-    python -m recipes.benchmarks.federated
+    PYTHONPATH=recipes python recipes/benchmarks/federated.py
 
 The sites run on test hosts with capped links, which needs root. Federated averaging (McMahan et
 al., 2017) is tuned in one process first, and its best setting then runs on the same hosts.
@@ -18,17 +18,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+import internet
+import own_data
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 import tyro
+from own_data import BATCH_SIZE, SITES, Classifier, accuracy, lr_factor
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import TensorDataset
-
-from recipes import own_data
-from recipes.benchmarks import internet
-from recipes.own_data import BATCH_SIZE, SITES, Classifier, accuracy, lr_factor
 
 DEFAULTS = own_data.Flags()
 

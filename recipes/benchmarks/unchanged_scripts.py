@@ -1,6 +1,6 @@
 """DDP scripts under `decentorch run` on slow links, against torchrun on fast ones.
 
-    python -m recipes.benchmarks.unchanged_scripts
+    python recipes/benchmarks/unchanged_scripts.py
 
 Under `decentorch run`, one of two test hosts is behind NAT, and both have capped and delayed links.
 Under torchrun, both are public and have no cap. It needs root, and Debian's vde2 and dict-gcide.
@@ -20,9 +20,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import tyro
-
-from recipes.benchmarks.hosts import delayed
-from recipes.benchmarks.internet import PORT, Internet
+from hosts import delayed
+from internet import PORT, Internet
 
 SCRIPT = Path(__file__).with_name("ddp_scripts.py")
 

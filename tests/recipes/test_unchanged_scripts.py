@@ -4,7 +4,7 @@ import importlib.util
 
 import pytest
 
-from recipes.benchmarks import internet, unchanged_scripts
+from recipes.benchmarks import internet
 from tests.support import commands
 
 pytestmark = [
@@ -17,6 +17,8 @@ NAMES = ["plain", "trainer", "lightning", "accelerate"]
 
 def test_each_script_ends_near_its_loss_under_torchrun(tmp_path, monkeypatch):
     """One launch runs all scripts in turn, since the imports take most of the time."""
+    monkeypatch.syspath_prepend(commands.ROOT / "recipes/benchmarks")
+    unchanged_scripts = importlib.import_module("unchanged_scripts")
     names = NAMES + ["sft"] * bool(importlib.util.find_spec("trl"))
     monkeypatch.setenv("PYTHONPATH", commands.environment()["PYTHONPATH"])
     text = commands.ROOT / "decentorch/optim/base.py"
