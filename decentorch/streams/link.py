@@ -171,8 +171,9 @@ class Link:
             and not (self._donor and self._donor.is_alive())
             and self.serve_joiners()
         ):
-            self._donor = threading.Thread(target=self._serve, name="decentorch-donor", daemon=True)
-            self._donor.start()
+            donor = threading.Thread(target=self._serve, name="decentorch-donor", daemon=True)
+            donor.start()
+            self._donor = donor  # Only now may `close` join it.
 
     def _links(self) -> list["Link"]:
         return [each for each in self._endpoint.handlers if isinstance(each, Link)]
