@@ -233,7 +233,7 @@ def redirect_groups(
                 backend=dist.Backend(backend), device_id=None, backend_options=None
             )
         group, store = build(*call.args, **call.kwargs)
-        if isinstance(group, dist.ProcessGroup):
+        if isinstance(group, dist.ProcessGroup) and store is not None:
             c10d._world.pg_map[group] = asked, store
         return group, store
 

@@ -17,6 +17,7 @@ import lightning
 import torch
 import torch.nn.functional as F
 import tyro
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -68,11 +69,11 @@ class Classifier(lightning.LightningModule):
         self.lr, hidden = lr, [nn.Linear(196, 96), nn.ReLU(), nn.Linear(96, 96), nn.ReLU()]
         self.layers = nn.Sequential(*hidden, nn.Linear(96, 10))
 
-    def configure_optimizers(self) -> tuple[list[torch.optim.Optimizer], list[dict[str, object]]]:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.Adam(self.parameters(), self.lr)
         last = int(self.trainer.estimated_stepping_batches)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: lr_factor(n / last))
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         return F.cross_entropy(self.layers(batch[0]), batch[1])

@@ -38,7 +38,7 @@ class Group(dist.ProcessGroup):
     def __init__(
         self, rank: int, size: int, open_channel: Callable[[str], Channel], backend: str
     ) -> None:
-        super().__init__(rank, size)  # type: ignore[call-arg,arg-type]
+        super().__init__(rank, size)  # type: ignore[call-arg]
         self._channel, self._backend_name, self._name = functools.cache(open_channel), backend, ""
         self._rank, self._all = rank, range(size)
         self._others = [each for each in self._all if each != rank]
@@ -88,7 +88,7 @@ class Group(dist.ProcessGroup):
         (work := self._work()).send(inputs[0], [opts.rootRank])
         return work.receive_into([], self._rank)
 
-    def gather_single(self, output: Tensor, input: Tensor, opts: Any) -> Transfers:
+    def gather_single(self, output: Tensor, input: Tensor, opts: Any = None) -> Transfers:
         return self.gather(
             [self._split(output)] if opts.rootRank == self._rank else [], [input], opts
         )
@@ -103,9 +103,7 @@ class Group(dist.ProcessGroup):
             outputs[0].detach().copy_(inputs[0][self._rank].detach())
         return work.receive_into([(outputs[0], opts.rootRank)], self._rank)
 
-    def alltoall(  # type: ignore[override]
-        self, outputs: list[Tensor], inputs: list[Tensor], opts: Any = None
-    ) -> Transfers:
+    def alltoall(self, outputs: list[Tensor], inputs: list[Tensor], opts: Any = None) -> Transfers:
         work = self._work(outputs)
         for rank in self._others:
             work.send(inputs[rank], [rank])
@@ -125,17 +123,17 @@ class Group(dist.ProcessGroup):
         )
         return self.alltoall(outputs, inputs)
 
-    def barrier(self, opts: Any = None) -> Transfers:  # type: ignore[override]
+    def barrier(self, opts: Any = None) -> Transfers:
         return self.allreduce([torch.zeros(1, dtype=torch.uint8, device="cpu")])
 
     def monitored_barrier(self, timeout: Any = None, wait_all_ranks: bool = False) -> None:
         self.barrier().wait(timeout)
 
-    def send(self, tensors: list[Tensor], rank: int, tag: int) -> Transfers:  # type: ignore[override]
+    def send(self, tensors: list[Tensor], rank: int, tag: int) -> Transfers:
         (work := Transfers(self._channel(f"tag {tag}"))).send(tensors[0], [rank])
         return work.receive_into([], self._rank)
 
-    def recv(self, tensors: list[Tensor], rank: int, tag: int) -> Transfers:  # type: ignore[override]
+    def recv(self, tensors: list[Tensor], rank: int, tag: int) -> Transfers:
         work = Transfers(self._channel(f"tag {tag}"), tensors)
         return work.receive_into([(tensors[0], rank)], self._rank)
 
@@ -153,8 +151,8 @@ class Group(dist.ProcessGroup):
     # The same calls under the names that other releases of torch use.
     allreduce_coalesced = allreduce
     _allgather_base = all_gather_single
-    _reduce_scatter_base = reduce_scatter_single
-    alltoall_base = all_to_all_single
+    _reduce_scatter_base = reduce_scatter_single  # type: ignore[assignment]
+    alltoall_base = all_to_all_single  # type: ignore[assignment]
 
     # torch would ask a backend for these, and this group has none.
 

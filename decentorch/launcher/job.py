@@ -56,9 +56,12 @@ class Heartbeat(NamedTuple):
         machine, host, order, node_rank, local_rank, local_ranks, state, members, error = rest
         texts = (printable(str(each)[:2000]) for each in (machine, host, order, members, error))
         machine, host, order, members, error = texts
-        numbers = (as_count(each, 2**16) for each in (local_rank, local_ranks, state))
+        local_rank, local_ranks, state = (
+            as_count(n, 2**16) for n in (local_rank, local_ranks, state)
+        )
         wish = None if node_rank is None else as_count(node_rank)
-        return cls(machine, host, order, wish, *numbers, members, error, as_count(steps))  # type: ignore[call-arg]
+        place = machine, host, order, wish, local_rank, local_ranks
+        return cls(*place, state, members, error, as_count(steps))
 
 
 class Job:

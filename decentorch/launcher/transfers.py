@@ -85,7 +85,7 @@ class Transfers(dist.Work):
 
     # What torch asks of a `Work`.
 
-    def wait(self, timeout: timedelta | None = None) -> bool:  # type: ignore[override]
+    def wait(self, timeout: timedelta | None = None) -> bool:
         channel = self._channel
         seconds = timeout.total_seconds() if timeout else channel.timeout
         with channel.waits.waiting():
