@@ -124,9 +124,9 @@ def first_choice(settings: Sequence[Setting], measured: Measurements, nodes: int
 def describe(setting: Setting, measured: Measurements, topology: str = "complete") -> str:
     """Return a message with the measurements, the choice, and the equivalent fixed wrapper."""
     cause = (
-        f"A step takes {1000 * (measured.step + measured.update):.0f} ms, and the link carries "
+        f"A step takes {_in_ms(measured.step + measured.update)}, and the link carries "
         f"{significant(8e-6 / measured.per_byte)} Mbit/s with a latency of "
-        f"{1000 * measured.latency:.1f} ms"
+        f"{_in_ms(measured.latency)}"
     )
     if setting.budget is None:
         return f"{cause}, so whole gradients are averaged, as by dt.AllReduce(opt)."
@@ -144,9 +144,16 @@ def describe_stream(setting: Setting, measured: Measurements) -> str:
     """Return the message for a machine in an invited run, which times only its own packets."""
     often = "step" if setting.local_steps == 1 else f"{setting.local_steps} steps"
     return (
-        f"A step takes {1000 * measured.step:.0f} ms, and packets reach the others at "
+        f"A step takes {_in_ms(measured.step)}, and packets reach the others at "
         f"{significant(8e-6 / measured.per_byte)} Mbit/s or more, with a latency of "
-        f"{1000 * measured.latency:.1f} ms. This machine sends "
+        f"{_in_ms(measured.latency)}. This machine sends "
         f"{significant(setting.nbytes / 1000)} kB every {often}, "
         f"which is one entry in {setting.wait // setting.local_steps}."
     )
+
+
+def _in_ms(seconds: float) -> str:
+    milliseconds = 1000 * seconds
+    if milliseconds < 0.1:
+        return "under 0.1 ms"
+    return f"{milliseconds:.{0 if milliseconds >= 10 else 1}f} ms"

@@ -73,9 +73,11 @@ class LocalSteps:
                 given.append(parameter)
             if parameter.grad is not None and not (gradient := local(parameter.grad)).is_sparse:
                 gradient.sub_(beside(gradient, offset))
-        yield
-        for parameter in given:
-            parameter.grad = None
+        try:
+            yield
+        finally:
+            for parameter in given:
+                parameter.grad = None
 
     def _changes(self, index: int, group: dict[str, Any], step: LocalStep) -> dict[str, Any]:
         changes, factor, most = dict[str, Any](), step.factor, step.most_momentum

@@ -174,9 +174,10 @@ def _written_whole(path: Path) -> Iterator[BinaryIO]:
         os.replace(partial, path)
     except (OSError, RuntimeError) as error:
         # torch's writer hides the system's error behind one of its own.
-        causes = error, error.__context__
-        reason = next((each.strerror for each in causes if isinstance(each, OSError)), error)
-        raise DecentorchError(f"Cannot write {path}: {reason}. {_FREE_SPACE}") from error
+        cause = next((e for e in (error, error.__context__) if isinstance(e, OSError)), None)
+        reason = cause.strerror if cause else error
+        advice = f" {_FREE_SPACE}" if cause and cause.errno in _NO_SPACE else ""
+        raise DecentorchError(f"Cannot write {path}: {reason}.{advice}") from error
     finally:
         with suppress(OSError):
             partial.unlink()
