@@ -3,10 +3,8 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -17,13 +15,17 @@ from tqdm import tqdm
 from decentorch.comm import Communicator
 from decentorch.comm.nodes import TwoLevel
 from decentorch.comm.open import OpenNetwork
-from decentorch.errors import DivergenceError, PeerError, UsageError
-from decentorch.optim import DecentralizedOptimizer
+from decentorch.errors import DivergenceError, PeerError
 from decentorch.optim.model.untrained import offered_model
 from decentorch.optim.streaming.runtime import StreamRuntime
 from decentorch.training.examples import pooling
 from decentorch.training.loop.milestones import Milestones, StoppedError, StopRequests
-from decentorch.training.loop.optimization import build_optimizer, build_schedule, gradient_code
+from decentorch.training.loop.optimization import (
+    build_optimizer,
+    build_schedule,
+    gradient_code,
+    runs_at_own_pace,
+)
 from decentorch.training.models.own_model import layout_of
 from decentorch.training.monitor import Monitor
 from decentorch.training.options.config import TrainConfig
@@ -91,23 +93,25 @@ class TrainingLoop:
             for slow in "torch.utils.tensorboard", "decentorch.training.drawing":
                 import_module(slow)
         per_host = config.run.per_host
-        build = partial(
-            build_optimizer,
-            config,
-            list(work.models.trained.parameters()),
-            topology,
-            network if per_host == 1 else TwoLevel(per_host, timeout=config.run.timeout),
-            code=code,
-            full_closure=work.full_pass if config.algorithm == "di-cs-svrg" else None,
-        )
+        invited = network if isinstance(network, OpenNetwork) and network.is_invited else None
+        network.follows_examples = invited is not None and runs_at_own_pace(config)
         offered = offered_model.set(work.models.trained)
         try:
-            self._optimizer, batches = _at_own_pace(build, config, network, len(work.data.train))
+            self._optimizer = build_optimizer(
+                config,
+                list(work.models.trained.parameters()),
+                topology,
+                network if per_host == 1 else TwoLevel(per_host, timeout=config.run.timeout),
+                code=code,
+                full_closure=work.full_pass if config.algorithm == "di-cs-svrg" else None,
+            )
         finally:
             offered_model.reset(offered)
-        examples = len(work.data.train)
-        if isinstance(network, OpenNetwork) and network.counts and network.has_own_data:
-            examples = network.counts.pooled
+        examples, batches = len(work.data.train), network.size
+        if invited is not None and invited.follows_examples:
+            counts = invited.count_examples(size=examples)
+            batches = counts.run_batch
+            examples = counts.pooled if invited.has_own_data else examples
         self._steps = config.optimization.total_steps(examples, batches)
         if isinstance(network, OpenNetwork):
             network.reports.note_last_step(self._steps)
@@ -297,21 +301,3 @@ class TrainingLoop:
                 stacklevel=2,
             )
         return result
-
-
-def _at_own_pace(
-    build: Callable[[], DecentralizedOptimizer],
-    config: TrainConfig,
-    network: Communicator,
-    size: int,
-) -> tuple[DecentralizedOptimizer, int]:
-    """The optimizer, and the batches in one of the run's steps."""
-    if isinstance(network, OpenNetwork) and network.is_invited and not config.asynchronous:
-        network.follows_examples = True
-        try:
-            optimizer = build()
-        except UsageError:  # Methods that need every node in each round stay in step.
-            network.follows_examples = False
-        else:
-            return optimizer, network.count_examples(size=size).run_batch
-    return build(), network.size

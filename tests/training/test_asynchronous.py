@@ -8,8 +8,12 @@ from dataclasses import replace
 import pytest
 import torch
 
+import decentorch as dt
 from decentorch.training.loop.milestones import StoppedError
+from decentorch.training.loop.optimization import build_optimizer, runs_at_own_pace
+from decentorch.training.options.algorithms import ALGORITHMS
 from decentorch.training.options.config import OptimizerOptions, RunOptions, TrainConfig
+from decentorch.training.options.methods import MethodOptions
 from decentorch.training.trainer import TrainingLoop
 from tests.support import events
 
@@ -55,3 +59,25 @@ def test_a_slow_rank_takes_fewer_steps_and_a_signal_to_it_stops_all(ranks, tmp_p
     fastest = [max(each["time/steps_per_second"].values()) for each in curves]
     assert fastest[1] < min(20, fastest[0])
     assert all(1 <= value <= 5 for each in curves for value in each["network/staleness"].values())
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "method"),
+    [
+        *((name, {}) for name in ALGORITHMS if name not in ("cdgd", "di-cs-svrg")),
+        ("dtgo", {"local_steps": 4}),
+        ("dtgo", {"gossip_momentum": True}),
+        ("sparse-relay", {"local_steps": 4}),
+        ("sparse-relay", {"send": "gradients"}),
+    ],
+)
+def test_invited_machines_have_their_own_pace_exactly_if_the_wrapper_allows_it(algorithm, method):
+    config = TrainConfig(algorithm=algorithm, method=MethodOptions(**method))
+    network, x = dt.Simulator(2), torch.zeros(2, 3, requires_grad=True)
+    network.follows_examples = True
+    arguments = config, [x], dt.topology.complete(2), network
+    if runs_at_own_pace(config):
+        assert build_optimizer(*arguments).is_asynchronous
+    else:
+        with pytest.raises(dt.UsageError, match=r"(?i)asynchronous"):
+            build_optimizer(*arguments)

@@ -63,6 +63,18 @@ def build_optimizer(
     return algorithm.build(inner, topology, communicator=network, **options | algorithm.fixed)
 
 
+def runs_at_own_pace(config: TrainConfig) -> bool:
+    """Return whether invited machines each step at their own pace, weighted by their examples.
+
+    Methods that need every node in each round stay in step, and `--asynchronous` has its own pace.
+    """
+    method, build = config.method, ALGORITHMS[config.algorithm].build
+    needs_every_node = method.gossip_momentum or method.send == "gradients"
+    is_diloco = config.algorithm == "dtgo" and method.local_steps is not None
+    takes_any_pace = config.algorithm == "auto" or "asynchronous" in signature(build).parameters
+    return takes_any_pace and not (needs_every_node or is_diloco or config.asynchronous)
+
+
 def build_schedule(flags: OptimizerOptions, opt: DecentralizedOptimizer, steps: int) -> LambdaLR:
     """Build the lr schedule from the mean step count, which jumps on loading a peer's state."""
     return LambdaLR(opt, lambda _: _SCHEDULES[flags.schedule](min(opt.mean_round / steps, 1)))
