@@ -27,7 +27,7 @@ class _State(Stateful):
         table = UpdateTable(net.context, x, lagged=net.options.overlap)
         self.table = net.keep("table", table, "model")
         # After a restart the step size goes on falling, as if these nodes had been there all along.
-        self.sum_of_squares = net.first_round * net.size**2
+        self.sum_of_squares = net.exchange_start * net.size**2
         # The change to x from loading new weights, and the table's counters at that time.
         self.jump: list[Tensor] = []
         self.jump_mark: list[list[int]] = []
@@ -99,8 +99,8 @@ class DAERON(Algorithm[_State]):
         if self.step_rule == "present":
             return state.sum_of_squares**-0.5
         if self.step_rule == "clock":
-            return 1 / (agents * (net.first_round + round + 1) ** 0.5)
+            return 1 / (agents * (net.exchange_start + round + 1) ** 0.5)
         if self.step_rule == "count":
-            heard = state.table.updates_heard_of() + net.first_round * net.size
+            heard = state.table.updates_heard_of() + net.exchange_start * net.size
             return (agents * heard.clamp_min(1).double()).rsqrt()
         return 1.0

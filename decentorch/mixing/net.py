@@ -53,7 +53,7 @@ class Net(Stateful):
 
     Attributes:
         size: N, the number of nodes that take part.
-        first_round: The step count when this exchange began, at its communication round 0.
+        exchange_start: The step count when this exchange began, at its communication round 0.
         full_size: The number of nodes with which the run was set up.
         recent: A copy of the model from before the local update, if the algorithm keeps one.
         slots: The position of each parameter in the flat model.
@@ -64,9 +64,9 @@ class Net(Stateful):
     loading: Mapping[str, Any] | None = None
 
     def __init__(
-        self, context: Context, options: Options, first_round: int = 0, full_size: int = 0
+        self, context: Context, options: Options, exchange_start: int = 0, full_size: int = 0
     ) -> None:
-        self.context, self.options, self.first_round = context, options, first_round
+        self.context, self.options, self.exchange_start = context, options, exchange_start
         self.size, self.full_size = context.graph.size, full_size or context.graph.size
         self._kept: dict[str, Stateful | Tensor] = {}
         self._models: list[Mixer] = []
@@ -113,7 +113,7 @@ class Net(Stateful):
         elif sparsifier is None:
             mixer = PushSumMixer(context, value, lagged=lagged, **wire)
         else:
-            is_shared = options.broadcast_init or self.first_round
+            is_shared = options.broadcast_init or self.exchange_start
             start = self.broadcast(value.clone()) if is_shared else None
             mixer = LinkCopyMixer(context, value, sparsifier, gamma, lagged=lagged, start=start)
         return self.keep(name, mixer, role)

@@ -25,14 +25,13 @@ from decentorch.optim.model.parameters import describe_layout
 from decentorch.optim.model.sharding import over_shards
 from decentorch.optim.model.untrained import Untrained, offered_model, wrappers
 from decentorch.optim.options import spelled_out
+from decentorch.optim.runtimes import runtime_for
 from decentorch.optim.saving.snapshots import arguments_of
 from decentorch.optim.saving.state_dicts import StateDicts
 from decentorch.optim.stand_in import OptimizerWrapper
 from decentorch.optim.step.closures import Closure
 from decentorch.optim.step.replica import TorchReplica
-from decentorch.optim.streaming.runtime import StreamRuntime, runs_as_streams
 from decentorch.optim.uneven import Join
-from decentorch.runtime import runtime_for
 from decentorch.topology.names import TopologyLike, resolve
 
 
@@ -121,11 +120,8 @@ class DecentralizedOptimizer(OptimizerWrapper):
                     "neighbors' models at different steps. Drop it, or use overlap=True."
                 )
             algorithm = self._checked(algorithm, options)
-            arguments = algorithm, options, network, resolve(topology, network.size), name
-            is_streams = runs_as_streams(algorithm, options, network)
-            runtime = (
-                StreamRuntime(optimizer, *arguments) if is_streams else runtime_for(*arguments)
-            )
+            links = resolve(topology, network.size)
+            runtime = runtime_for(optimizer, algorithm, options, network, links, name)
             check_inner(optimizer, network, runtime.plan.tracks_gradient)
             settings = algorithm.settings() | vars(options) | {"max_grad_norm": max_grad_norm}
             if network.is_open:  # An open network sends all tensors through host memory anyway.
@@ -148,9 +144,12 @@ class DecentralizedOptimizer(OptimizerWrapper):
         if isinstance(network, OpenNetwork):
             network.experiment.settings["optimizer's arguments"] = arguments_of(optimizer)
         self._before_start()
-        if not network.follows_examples:
+        if network.follows_examples:  # It joins at its first step, after any checkpoint is loaded.
+            runtime.start(self._replica)
+        else:
             self._compare_base_models()
-        runtime.start(self._replica)
+            runtime.start(self._replica)
+            runtime.enter(may_hold_gradient=False)
         wrappers.add(self)
 
     def _before_start(self) -> None:
@@ -181,7 +180,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
     def _enter(self) -> None:
         """Join the invitation's run. This comes after any checkpoint has been loaded."""
         self._compare_base_models()
-        self._runtime.enter()
+        self._runtime.enter(may_hold_gradient=True)
 
     def _lay_out(self, max_grad_norm: float | None) -> None:
         inner, network = self.optimizer, self.communicator
@@ -203,16 +202,16 @@ class DecentralizedOptimizer(OptimizerWrapper):
     @property
     def round(self) -> int:
         """The number of steps taken."""
-        return self._runtime.round
+        return self._runtime.step_count
 
     @round.setter
     def round(self, round: int) -> None:
-        self._runtime.round = round
+        self._runtime.step_count = round
 
     @property
     def mean_round(self) -> int:
         """The nodes' mean step count, as last received. It equals `round` unless asynchronous."""
-        return self._runtime.mean_round
+        return self._runtime.run_step
 
     @property
     def max_grad_norm(self) -> float | None:
@@ -252,30 +251,30 @@ class DecentralizedOptimizer(OptimizerWrapper):
             self._state_dicts.check_parameters()
             if closure is None:
                 self._follow_parameters()
-            self._begin_round(closure, has_batch=True)
+            self._begin_step(closure, has_batch=True)
             if closure is not None:  # The closure may freeze or unfreeze parameters.
                 self._replica.evaluate()
                 self._follow_parameters()
             if self._join is not None:
                 self._join.announce_step(self)
-            return self._finish_round(self._unscale())
+            return self._finish_step(self._unscale())
 
     @torch.no_grad()
     def _step_without_data(self) -> None:
         self.zero_grad()
         self._state_dicts.check_parameters()
-        self._begin_round(None, has_batch=False)
+        self._begin_step(None, has_batch=False)
         if not (self._runtime.plan.tracks_gradient or self.communicator.shares_gradients):
             self._replica.rest(
                 torch.ones(len(self.communicator.nodes), dtype=torch.bool, device="cpu")
             )
-        self._finish_round(None)
+        self._finish_step(None)
 
-    def _begin_round(self, closure: Closure | None, has_batch: bool) -> None:
+    def _begin_step(self, closure: Closure | None, has_batch: bool) -> None:
         self._replica.begin_step(closure, has_batch)
         self._runtime.prepare()
 
-    def _finish_round(self, found_inf: Tensor | None) -> Any:
+    def _finish_step(self, found_inf: Tensor | None) -> Any:
         absent = None
         if self.topology.churn:
             absent = torch.from_numpy(~self.topology.presence(self.round)[self.communicator.nodes])

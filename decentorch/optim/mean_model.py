@@ -48,7 +48,7 @@ class Means:
             with agreement("entering opt.averaged") as setup:
                 trained, others, frozen = _tensors_of(model, self._layout, network)
                 if not is_on_its_own:
-                    setup["number of steps taken"] = str(runtime.mean_round)
+                    setup["number of steps taken"] = str(runtime.run_step)
                     setup["model"] = describe_layout(trained + others + frozen)
             finish_uploads(everything := trained + others + frozen)
             stack.enter_context(_mean_over_shards(others, network))
@@ -56,7 +56,7 @@ class Means:
                 others = []
             elif not (isinstance(network, OpenNetwork) and network.is_invited):
                 others += _frozen_that_differ(frozen, network, warn=bool(trained))
-            present = runtime.topology.presence(runtime.round)
+            present = runtime.topology.presence(runtime.step_count)
             counts = runtime.has_settled_buffers() if network.is_open and others else None
             if trained and (common := self._common_model(is_nested, is_on_its_own)) is not None:
                 stack.enter_context(_showing(common, self._layout.flat))
@@ -72,8 +72,11 @@ class Means:
         with self._meeting(is_on_its_own := runtime.is_on_its_own()):
             with agreement("measuring the consensus distance") as setup:
                 if not is_on_its_own:
-                    setup["number of steps taken"] = str(runtime.mean_round)
-            present, values = runtime.topology.presence(runtime.round), self._layout.flat.peek()
+                    setup["number of steps taken"] = str(runtime.run_step)
+            present, values = (
+                runtime.topology.presence(runtime.step_count),
+                self._layout.flat.peek(),
+            )
             common = self._common_model(is_averaged, is_on_its_own)
             squares = _squares_from(values, common, network, present, runtime.stats)
             return float(squares if is_on_its_own else network.mean(squares, present))

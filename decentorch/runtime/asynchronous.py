@@ -1,6 +1,5 @@
 """The asynchronous runtime: communication rounds run in the background, and steps do not wait."""
 
-import logging
 import sys
 import threading
 import time
@@ -15,8 +14,8 @@ import torch
 
 from decentorch import _exits
 from decentorch.errors import DecentorchError, UsageError
-from decentorch.runtime.base import Replica, Runtime
-from decentorch.runtime.pace import Counted, Pace
+from decentorch.runtime.base import Replica, Runtime, whole_steps
+from decentorch.runtime.pace import Counted, ExamplePace, Pace
 from decentorch.runtime.paced import resting_nodes
 from decentorch.runtime.shadow import Shadow
 
@@ -29,69 +28,66 @@ class AsynchronousRuntime(Runtime):
 
     On real ranks a thread does that, from the first step until all ranks wait in `synchronized`.
     In the simulator each call of `step` runs one communication round.
+
+    With an invitation the machines are independent: updates are weighted by their examples, and
+    each machine evaluates and saves while the others keep training.
     """
 
     is_asynchronous = True
-    _pace_class, _shadow_class = Pace, Shadow
 
     def __init__(self, kind: type[Runtime], *arguments: Any) -> None:
         super().__init__(*arguments)
         algorithm, options, network, *rest = arguments
-        self._lock, self._pace = threading.Condition(), self._pace_class(len(network.nodes))
+        self._is_independent = network.follows_examples
+        self._pace = (ExamplePace if self._is_independent else Pace)(len(network.nodes))
+        self._lock = threading.Condition()
         counted = Counted(algorithm, self._pace, self._lock)
-        self._rounds = kind(counted, options, network.in_background(), *rest)
+        self._background = kind(counted, options, network.in_background(), *rest)
         self._thread: threading.Thread | None = None
         self._error: BaseException | None = None
         self._staleness = self._bytes_counted = 0
-        self._is_synchronized = self._is_stopping = False
+        self._is_synchronized = self._is_stopping = self._is_gradient_stale = False
         self._at_exit: Finalize | None = None
-        # For how many seconds after its last step this node keeps serving ranks that wait for it.
-        self._most_idle_seconds = 0.0
 
     @property
     def topology_description(self) -> str:
-        return self._rounds.topology_description
+        return self._background.topology_description
 
     @property
     def gamma(self) -> float:
-        return self._rounds.gamma
+        return self._background.gamma
 
     @property
-    def mean_round(self) -> int:
-        return int(self._pace.mean_round + 1e-6)
+    def run_step(self) -> int:
+        return whole_steps(self._pace.run_step)
 
     @property
     def is_awaited(self) -> bool:
         return bool(self._pace.waiting.any())
 
     def start(self, replica: Replica) -> None:
-        self._attach(replica)
-        self._meet()
-
-    def _attach(self, replica: Replica) -> None:
         self._replica, on_host = replica, not self.communicator.stacked
-        self._shadow = self._shadow_class(replica, self._pace, self._lock, on_host)
+        self._shadow = Shadow(replica, self._pace, self._lock, on_host, not self._is_independent)
 
-    def _meet(self) -> None:
-        network, own = self.communicator, self.round
+    def enter(self, may_hold_gradient: bool) -> None:
+        if self.has_entered:
+            return
+        network, loaded = self.communicator, self.step_count
+        self._pace.begin(network)
         if not network.is_open:
             self._agree_on_parameters()
         self._reset_shadow()
-        self._rounds.round = self.mean_round
-        self._rounds.start(self._shadow)
+        self._background.step_count = self.run_step
+        self._background.start(self._shadow)
         self._catch_up()
         self._count_bytes()
         self.has_entered, self._stepped_at = True, time.monotonic()
+        self._is_gradient_stale = may_hold_gradient and self.step_count != loaded
         if not network.stacked:  # Stop at exit before an open network is left, at priority 2.
             _exits.watch()
             self._at_exit = Finalize(None, self._stop_at_exit, exitpriority=3)
-        if self.round < own:
-            logging.getLogger("decentorch").warning(
-                "This machine had loaded step %d, but has joined a run that is at step %d. To go "
-                "on from its checkpoint, stop all machines and start this one among the first.",
-                own,
-                self.round,
-            )
+        self._warn_if_set_back(loaded)
+        self._keep_serving()
 
     def lay_out_again(self) -> None:
         if self.communicator.is_open:
@@ -101,28 +97,28 @@ class AsynchronousRuntime(Runtime):
             )
         self._agree_on_parameters()
         self._reset_shadow()
-        self._rounds.restart(self._rounds.round)
+        self._background.restart(self._background.step_count)
 
-    def restart(self, round: int) -> None:
+    def restart(self, step_count: int) -> None:
         if not self.has_entered:
-            self.round = self.first_round = self._pace.mean_round = round
+            self.step_count = self.exchange_start = self._pace.run_step = step_count
             return
-        rounds = torch.full(
-            (len(self.communicator.nodes), 1), round, dtype=torch.float64, device="cpu"
+        counts = torch.full(
+            (len(self.communicator.nodes), 1), step_count, dtype=torch.float64, device="cpu"
         )
-        self.round = self.first_round = round
-        self._pace.mean_round = float(self.communicator.mean(rounds))
+        self.step_count = self.exchange_start = step_count
+        self._pace.run_step = float(self.communicator.mean(counts))
         self._reset_shadow()
-        self._rounds.restart(self.mean_round)
+        self._background.restart(self.run_step)
 
     def prepare(self) -> None:
         if self._is_synchronized:
             raise UsageError("Cannot step inside opt.synchronized(), where the rounds have paused.")
-        self._replica.rest(resting_nodes(self.communicator, self.round))
+        self._replica.rest(resting_nodes(self.communicator, self.step_count))
 
     def step(self) -> None:
         resting, shadow, pace = (
-            resting_nodes(self.communicator, self.round),
+            resting_nodes(self.communicator, self.step_count),
             self._shadow,
             self._pace,
         )
@@ -134,7 +130,7 @@ class AsynchronousRuntime(Runtime):
             shadow.step_real()
         with self._lock:
             pace.steps += 1 if resting is None else ~resting.numpy()
-            self.round = pace.round_after_step(self.round)
+            self.step_count = pace.count_after_step(self.step_count)
             self._staleness, self._stepped_at = self._staleness + 1, time.monotonic()
             if self._staleness > self.options.max_staleness:
                 self._wait(lambda: shadow.is_ready)
@@ -168,6 +164,11 @@ class AsynchronousRuntime(Runtime):
             yield
         finally:
             self._is_synchronized = outer
+        if self.has_entered:
+            self._keep_serving()
+
+    def is_on_its_own(self) -> bool:
+        return self._is_independent and not (self.has_entered and self._is_synchronized)
 
     def note_write(self, *, is_load: bool = False) -> None:
         if self._counts_as_load(is_load):
@@ -175,14 +176,14 @@ class AsynchronousRuntime(Runtime):
                 self._shadow.load(self._replica.read())
 
     def free_scratch(self) -> None:
-        self._rounds.free_scratch()
+        self._background.free_scratch()
 
     def accept_write(self) -> None:
         self._shadow.accept(self._replica.read())
 
     def drain(self) -> None:
         if self._thread is None:
-            self._rounds.drain()
+            self._background.drain()
 
     def close(self) -> None:
         """Stop communicating. On a process group, first forward messages until all ranks finish.
@@ -195,12 +196,12 @@ class AsynchronousRuntime(Runtime):
         has_failed = _exits.is_failure(error) and not isinstance(error, StopIteration)
         with nullcontext() if self.communicator.is_open or has_failed else self.synchronized():
             self._stop()
-        self._rounds.close()
+        self._background.close()
 
     def drop_exchange(self, replica: Replica) -> None:
         super().drop_exchange(replica)
-        self._rounds.drop_exchange(replica)
-        self._shadow = Shadow(replica, self._pace, self._lock, on_host=True)
+        self._background.drop_exchange(replica)
+        self.start(replica)
 
     def _agree_on_parameters(self) -> None:
         self._replica.agree_on_layout(self.communicator, self.topology.presence(0))
@@ -212,21 +213,25 @@ class AsynchronousRuntime(Runtime):
 
     def _begin_step(self) -> bool:
         """Load any received snapshot, and return whether the step's gradient is still valid."""
+        is_stale, self._is_gradient_stale = self._is_gradient_stale, False
         self._raise_error()
-        return not self._catch_up()
+        return not (self._catch_up() or is_stale)
 
-    def _round_after_joining(self) -> int:
-        return max(self.round, self.mean_round)
+    def _keep_serving(self) -> None:
+        """Run the rounds now if the others do not wait for this node's next step."""
+        if self._is_independent and not (self._is_synchronized or self._is_stopping):
+            with self._lock:
+                self._run_in_background()
 
     def _catch_up(self) -> bool:
         if self._shadow.received is None:
             return False
         self._shadow.catch_up()
-        self.round = self._round_after_joining()
+        self.step_count = self._pace.count_after_joining(self.step_count)
         return True
 
     def _count_bytes(self) -> None:
-        own, theirs = self.stats, self._rounds.stats
+        own, theirs = self.stats, self._background.stats
         own.warmup_rounds, own.warmup_bytes = theirs.warmup_rounds, theirs.warmup_bytes
         own.other_bytes, theirs.other_bytes = own.other_bytes + theirs.other_bytes, 0
         sent = theirs.bytes_sent
@@ -265,8 +270,8 @@ class AsynchronousRuntime(Runtime):
         with self._lock:
             is_loaded = self._shadow.take_load()
         if is_loaded:
-            self._rounds.note_write(is_load=True)
-        self._rounds.step()
+            self._background.note_write(is_load=True)
+        self._background.step()
 
     def _pause(self, started: float) -> None:
         """Wait for a local update before the next communication round.
@@ -275,7 +280,7 @@ class AsynchronousRuntime(Runtime):
         """
         pace = self._pace
         with self._lock:
-            is_late = time.monotonic() - self._stepped_at >= self._most_idle_seconds
+            is_late = time.monotonic() - self._stepped_at >= pace.most_idle_seconds
             is_stuck, pace.is_idle = pace.is_idle and pace.waiting.any() and is_late, False
             pause = min(pace.step_seconds, _LONGEST_PAUSE) - (time.monotonic() - started)
             self._lock.wait_for(

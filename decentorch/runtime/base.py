@@ -1,5 +1,6 @@
 """The base class of the runtimes, which holds an algorithm's state and the step count."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -21,9 +22,14 @@ from decentorch.topology import Topology
 from decentorch.topology.links import Mask
 
 # Writes to the parameters fewer steps apart than this are a constraint such as clipping, not loads.
-_ROUNDS_BETWEEN_LOADS = 64
+_STEPS_BETWEEN_LOADS = 64
 # After this many steps, running statistics with a momentum of 0.01 have forgotten their start.
 _SETTLED_AGE = 1000
+
+
+def whole_steps(steps: float) -> int:
+    """Round a sum of fractions of steps down, allowing for its rounding error."""
+    return int(steps + 1e-6)
 
 
 class Replica(Local):
@@ -108,8 +114,8 @@ class Runtime(ABC):
 
     Attributes:
         topology: The links in use, as users see them.
-        round: The number of steps taken.
-        first_round: The step count when the present exchange began.
+        step_count: The number of steps taken, which users see as `opt.round`.
+        exchange_start: The step count when the present exchange began.
         written_in: The step count when the user last wrote to the parameters.
         net: The present exchange, if there is one.
         state: The algorithm's state in that exchange.
@@ -138,8 +144,8 @@ class Runtime(ABC):
         whole.require_size(communicator.size)
         self.plan = plan_for(algorithm, options, whole)
         self.topology = self.plan.topology if self._follows_churn else topology
-        self.round = self.first_round = 0
-        self.written_in = -_ROUNDS_BETWEEN_LOADS
+        self.step_count = self.exchange_start = 0
+        self.written_in = -_STEPS_BETWEEN_LOADS
         self.net: Net | None = None
         self.state: Any = None
 
@@ -154,8 +160,14 @@ class Runtime(ABC):
         return f"{self.topology.name} (checksum {self.fingerprint})"
 
     @property
-    def mean_round(self) -> int:
-        return self.round
+    def rounds_in_exchange(self) -> int:
+        """The communication rounds since the present exchange began: an algorithm's `round`."""
+        return self.step_count - self.exchange_start
+
+    @property
+    def run_step(self) -> int:
+        """The progress of the whole run in steps, which users see as `opt.mean_round`."""
+        return self.step_count
 
     @property
     def is_awaited(self) -> bool:
@@ -167,37 +179,37 @@ class Runtime(ABC):
 
     @abstractmethod
     def start(self, replica: Replica) -> None:
-        """Rendezvous with the other ranks, and begin the exchange. All ranks must call it."""
+        """Attach the model, and if synchronous, begin the exchange. All ranks must call it."""
 
     @abstractmethod
     def step(self) -> None:
         """Run one step of the algorithm. The gradients must already be computed."""
 
     @abstractmethod
-    def restart(self, round: int) -> None:
-        """Begin a new exchange from the present parameters, with the step count set to `round`."""
+    def restart(self, step_count: int) -> None:
+        """Begin a new exchange from the present parameters, at the given step count."""
 
     @abstractmethod
     def lay_out_again(self) -> None:
         """Rebuild the layout after the set of parameters that this rank trains has changed."""
 
-    def enter(self) -> None:  # noqa: B027
-        """Join the run, after any checkpoint is loaded.
+    def enter(self, may_hold_gradient: bool) -> None:  # noqa: B027
+        """Join an asynchronous run, unless this node has already. All ranks must call it.
 
-        With `follows_examples`, `start` leaves the rendezvous to this method.
+        If `may_hold_gradient`, and joining replaces the model, the next step is skipped.
         """
 
     def prepare(self) -> None:
         """Called before the step's gradients are taken."""
         if self._is_exchanging:
             x = self._replica.read() if self.plan.probes else self._x
-            self.algorithm.prepare(self.state, x, self._replica, self.round - self.first_round)
+            self.algorithm.prepare(self.state, x, self._replica, self.rounds_in_exchange)
 
     def note_write(self, *, is_load: bool = False) -> None:
         """Record a write to the parameters, so that older models in transit cannot undo a load."""
         if self._counts_as_load(is_load) and self.net is not None and self._is_exchanging:
             self.net.forget_older_models(None if is_load else self._replica.written_entries())
-            if now := self.round - self.first_round:
+            if now := self.rounds_in_exchange:
                 self.algorithm.after_load(self.state, self._x, now)
 
     def synchronized(self) -> AbstractContextManager[None]:
@@ -266,16 +278,25 @@ class Runtime(ABC):
     def _is_exchanging(self) -> bool:
         return self.net is not None
 
+    def _warn_if_set_back(self, loaded: int) -> None:
+        if self.step_count < loaded:
+            logging.getLogger("decentorch").warning(
+                "This machine had loaded step %d, but has joined a run that is at step %d. To go "
+                "on from its checkpoint, stop all machines and start this one among the first.",
+                loaded,
+                self.step_count,
+            )
+
     def _counts_as_load(self, is_load: bool) -> bool:
-        is_load = is_load or self.round - self.written_in >= _ROUNDS_BETWEEN_LOADS
-        if self.round > self.first_round:
-            self.written_in = self.round
+        is_load = is_load or self.step_count - self.written_in >= _STEPS_BETWEEN_LOADS
+        if self.step_count > self.exchange_start:
+            self.written_in = self.step_count
         return is_load
 
     def _begin(self, replica: Replica, context: Context) -> None:
         self.net = self.state = None  # Free the old state before allocating the new one.
-        self._replica, self._x, self.first_round = replica, replica.read(), self.round
-        net = Net(context, self.options, self.round, self.topology.size)
+        self._replica, self._x, self.exchange_start = replica, replica.read(), self.step_count
+        net = Net(context, self.options, self.step_count, self.topology.size)
         net.slots, net.loading, self.saved = replica.slots(), self.saved, None
         self.net, self.state = net, self.algorithm.init(self._x, net)
         net.loading = None
@@ -283,5 +304,5 @@ class Runtime(ABC):
 
     def _advance(self) -> Net:
         assert self.net is not None
-        self.algorithm.step(self.state, self._x, self._replica, self.round - self.first_round)
+        self.algorithm.step(self.state, self._x, self._replica, self.rounds_in_exchange)
         return self.net

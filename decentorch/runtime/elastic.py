@@ -50,13 +50,13 @@ class ElasticRuntime(Runtime):
         most_bytes = replica.most_snapshot_bytes()
         is_large, is_common = most_bytes > _SMALL_STATE_BYTES, self.algorithm.shares_a_model
         model = Model(self._snapshot, most_bytes, is_large, is_common, self.stats)
-        self._run = self._network.enter(model, self.options.broadcast_init, self.round)
+        self._run = self._network.enter(model, self.options.broadcast_init, self.step_count)
         self._take_snapshot()
 
-    def restart(self, round: int) -> None:
+    def restart(self, step_count: int) -> None:
         self.drain()
-        self._run.load(round, before=self.round)
-        self.round, self._is_out_of_phase, self._is_state_stale = round, False, True
+        self._run.load(step_count, before=self.step_count)
+        self.step_count, self._is_out_of_phase, self._is_state_stale = step_count, False, True
 
     def lay_out_again(self) -> None:
         if self._links is not None:  # Every view begins by agreeing on the layout.
@@ -64,26 +64,26 @@ class ElasticRuntime(Runtime):
 
     def step(self) -> None:
         run = self._run
-        with run.stepping(self.round) as (view, links):
+        with run.stepping(self.step_count) as (view, links):
             if self._take_snapshot():  # Skip the step: its gradient is of the replaced model.
                 return
             # A node that was behind at the change skips the steps before the new view's first.
-            if self.round >= view.start[0] and self._enter(links):
+            if self.step_count >= view.start[0] and self._enter(links):
                 start = self.common_model() or self._x
                 if self._before is None:
                     self._before = (start.on_host() if self.options.offload else start).clone()
                 self._before.copy_(start)
                 try:
                     self._advance().send_ahead()
-                    run.count_round()
+                    run.count_step()
                 except ViewChangedError:
                     self._x.copy_(self._before)
                     self._is_state_stale = True
                     run.count_failure(links)
             self._replica.write_back()
-            self.round += 1
-            run.move_to(self.round)
-            run.current_view((self.round, 0))
+            self.step_count += 1
+            run.move_to(self.step_count)
+            run.current_view((self.step_count, 0))
             self._take_snapshot()
 
     def note_write(self, *, is_load: bool = False) -> None:
@@ -145,7 +145,7 @@ class ElasticRuntime(Runtime):
         self._replica.agree_on_layout(group, topology.presence(0))
         self._bring_into_phase(links, group)
         self.stats.other_bytes += links.bytes_sent - sent
-        return Context(group, topology.starting_at(self.round), weights, self.stats)
+        return Context(group, topology.starting_at(self.step_count), weights, self.stats)
 
     def _bring_into_phase(self, links: MemberLinks, group: ViewGroup) -> None:
         """Broadcast the lr schedulers' state to the members whose step count has jumped.
@@ -178,7 +178,7 @@ class ElasticRuntime(Runtime):
             header, tensors = handover.copied(self._replica.snapshot())
             x.copy_(own)
             self._replica.write_back()
-        return Snapshot(header | {"round": self.round}, tensors)
+        return Snapshot(header | {"step": self.step_count}, tensors)
 
     def _take_snapshot(self) -> bool:
         """Load a state snapshot from a peer if one has arrived, and return whether one had."""
@@ -186,7 +186,7 @@ class ElasticRuntime(Runtime):
             return False
         with misfit_reported():
             self._replica.restore(snapshot)
-        self.round, self._is_state_stale = snapshot.header["round"], True
-        self._is_out_of_phase = self.round > 0 or self.net is not None
-        self._run.move_to(self.round)
+        self.step_count, self._is_state_stale = snapshot.header["step"], True
+        self._is_out_of_phase = self.step_count > 0 or self.net is not None
+        self._run.move_to(self.step_count)
         return True

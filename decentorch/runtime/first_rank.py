@@ -47,7 +47,7 @@ class MachineRuntime(Runtime):
         assert isinstance(self.communicator, OpenNetwork)
         self._network, self._first, self.stats = self.communicator, first, first.stats
         self.is_asynchronous = first.is_asynchronous
-        self._mean_round, self._is_awaited = 0, False
+        self._run_step, self._is_awaited = 0, False
         # The `is_load` of the writes since the last step, or None if there were none.
         self._is_load: bool | None = None
 
@@ -56,8 +56,8 @@ class MachineRuntime(Runtime):
         return self._first.topology_description
 
     @property
-    def mean_round(self) -> int:
-        return self._mean_round
+    def run_step(self) -> int:
+        return self._run_step
 
     @property
     def is_awaited(self) -> bool:
@@ -71,12 +71,10 @@ class MachineRuntime(Runtime):
         self._model = self._model_of(replica)
         self._replica, self._slots = replica, replica.slots()
         self._decide("joining the run", lambda: self._first.start(self._model.whole))
-        if not self._network.follows_examples:
-            self.enter()
 
-    def enter(self) -> None:
+    def enter(self, may_hold_gradient: bool) -> None:
         if not self.has_entered:
-            self._decide("joining the run", self._first.enter)
+            self._decide("joining the run", lambda: self._first.enter(may_hold_gradient))
             self._model.share(is_start=True)
             self.has_entered = True
 
@@ -99,8 +97,8 @@ class MachineRuntime(Runtime):
             raise UsageError(_SAME_PARAMETERS)
         self._model.share()
 
-    def restart(self, round: int) -> None:
-        self._decide("restarting the exchange", lambda: self._first.restart(round))
+    def restart(self, step_count: int) -> None:
+        self._decide("restarting the exchange", lambda: self._first.restart(step_count))
 
     def lay_out_again(self) -> None:
         raise UsageError(_SAME_PARAMETERS)
@@ -157,11 +155,11 @@ class MachineRuntime(Runtime):
         first = self._first
 
         def work_and_report() -> tuple[_Result, int, int, bool, dict[str, Any]]:
-            first.round = self.round
-            return work(), first.round, first.mean_round, first.is_awaited, asdict(first.stats)
+            first.step_count = self.step_count
+            return work(), first.step_count, first.run_step, first.is_awaited, asdict(first.stats)
 
         report = self._network.on_first_rank(activity, work_and_report)
-        result, self.round, self._mean_round, self._is_awaited, stats = report
+        result, self.step_count, self._run_step, self._is_awaited, stats = report
         if not self._network.is_first_in_node:
             vars(self.stats).update(stats)
         return result

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from decentorch.algorithms.base import Local, equalizing_factors
 from decentorch.comm import Communicator, Stats
+from decentorch.comm.open import OpenNetwork
 from decentorch.comm.router import Routes
 from decentorch.mixing.flat import Flat, Scale, as_scale
 from decentorch.mixing.net import Net
-from decentorch.runtime.base import Layer
+from decentorch.runtime.base import Layer, whole_steps
 
 # The communication rounds over which paces are measured, and the fewest that give a valid pace.
 # More rounds give steadier weights, but follow a change later.
@@ -60,17 +61,20 @@ class Pace:
 
     Attributes:
         steps: The steps of each local node that have not been reported yet.
-        mean_round: The mean number of steps that the nodes have taken.
+        run_step: The mean number of steps that the nodes have taken.
         weight: Mean pace / own pace for each local node, which weights all nodes' data equally.
             Nodes that pause or wait are left out of that mean, and have a weight of 1.
         step_seconds: The time that the fastest node takes for a step.
         is_waiting: Whether this process waits for the others.
         waiting: The same flag for each node.
         is_idle: Whether the last all-gather found no new step at all.
+        most_idle_seconds: For how long after its last step this node serves ranks that wait for it.
     """
 
+    most_idle_seconds = 0.0
+
     def __init__(self, rows: int) -> None:
-        self.steps, self.mean_round, self.is_waiting = np.zeros(rows), 0.0, False
+        self.steps, self.run_step, self.is_waiting = np.zeros(rows), 0.0, False
         self.step_seconds = 0.01
         self.forget(1)
 
@@ -82,18 +86,24 @@ class Pace:
         self._counts: deque[tuple[float, np.ndarray]] = deque()
         self._speeds: _Speeds | None = None
 
-    def round_after_step(self, round: int) -> int:
-        return round + 1
+    def begin(self, network: Communicator) -> None:
+        """Prepare for joining the run."""
+
+    def count_after_step(self, step_count: int) -> int:
+        return step_count + 1
+
+    def count_after_joining(self, step_count: int) -> int:
+        return max(step_count, whole_steps(self.run_step))
 
     def report(self) -> Tensor:
         steps, self.steps, self._in_count = self.steps, np.zeros_like(self.steps), self.steps[0]
-        rows = [[n, n * self._progress_a_step, self.mean_round, self.is_waiting] for n in steps]
+        rows = [[n, n * self._progress_a_step, self.run_step, self.is_waiting] for n in steps]
         return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
     def learn(self, reports: Tensor, nodes: range, rounds: int) -> None:
         """Update from all nodes' `reports`, whose all-gather took `rounds` communication rounds."""
-        steps, progress, mean_rounds, waiting = reports.numpy().T.copy()
-        self.mean_round, self._in_count = mean_rounds.max() + progress.mean(), 0.0
+        steps, progress, run_steps, waiting = reports.numpy().T.copy()
+        self.run_step, self._in_count = run_steps.max() + progress.mean(), 0.0
         self.waiting, self.is_idle = waiting > 0, not steps.any()
         self._speeds = self._speeds or _Speeds(len(steps), rounds)
         if not self.waiting.any():  # Do not mistake waiting nodes for slow ones.
@@ -114,6 +124,34 @@ class Pace:
         if len(self._counts) * rounds >= _SETTLED and (fastest := np.max(totals)):
             gaps = np.diff([moment for moment, _ in self._counts])
             self.step_seconds = float(np.median(gaps)) * len(self._counts) / fastest
+
+
+class ExamplePace(Pace):
+    """Weights each step by its share of the examples in a run's step, whatever the node's speed.
+
+    The step count is then the run's step, and not the number of this node's own steps.
+    """
+
+    _share = 1.0
+
+    def begin(self, network: Communicator) -> None:
+        assert isinstance(network, OpenNetwork)
+        self._share, self.most_idle_seconds = network.count_examples().share, network.timeout
+        self.forget(network.size)
+
+    def forget(self, size: int) -> None:
+        super().forget(size)
+        self.weight = self._progress_a_step = self._share * size
+
+    def count_after_step(self, step_count: int) -> int:
+        """Return `run_step`, plus this node's progress that has not been all-gathered yet."""
+        own = (self._in_count + self.steps[0]) * self._share
+        return max(step_count, whole_steps(self.run_step + own))
+
+    def count_after_joining(self, step_count: int) -> int:
+        return whole_steps(self.run_step)
+
+    def _weigh(self, nodes: range) -> None: ...
 
 
 class _Count:

@@ -8,11 +8,11 @@ from decentorch.comm import Communicator
 from decentorch.runtime.fixed import FixedRuntime
 
 
-def resting_nodes(network: Communicator, round: int) -> Tensor | None:
+def resting_nodes(network: Communicator, step_count: int) -> Tensor | None:
     """Flag the simulated nodes that finish no step in this communication round."""
     if network.paces is None:
         return None
-    done = np.floor(np.outer([round, round + 1], network.paces) + 1e-9)
+    done = np.floor(np.outer([step_count, step_count + 1], network.paces) + 1e-9)
     return torch.from_numpy(done[0] == done[1])
 
 
@@ -22,12 +22,16 @@ class PacedRuntime(FixedRuntime):
     is_asynchronous = True
 
     @property
-    def mean_round(self) -> int:
+    def run_step(self) -> int:
         paces = self.communicator.paces
-        return self.round if paces is None else int(np.floor(self.round * paces + 1e-9).mean())
+        return (
+            self.step_count
+            if paces is None
+            else int(np.floor(self.step_count * paces + 1e-9).mean())
+        )
 
     def prepare(self) -> None:
-        self._replica.rest(resting_nodes(self.communicator, self.round))
+        self._replica.rest(resting_nodes(self.communicator, self.step_count))
 
     def step(self) -> None:
         super().step()

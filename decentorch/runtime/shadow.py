@@ -19,6 +19,9 @@ class Shadow(Replica):
 
     The training thread passes its updates in with `exchange`, and gets the mixed model in return.
 
+    Args:
+        takes_schedules: Whether a joiner takes its peer's lr and schedulers too.
+
     Attributes:
         is_ready: Whether a finished communication round has mixed in all updates from `exchange`.
         received: A peer's state that the real model has yet to take over.
@@ -27,8 +30,16 @@ class Shadow(Replica):
 
     skipping, has_batch = None, True
 
-    def __init__(self, real: Replica, pace: Pace, lock: threading.Condition, on_host: bool) -> None:
+    def __init__(
+        self,
+        real: Replica,
+        pace: Pace,
+        lock: threading.Condition,
+        on_host: bool,
+        takes_schedules: bool,
+    ) -> None:
         self._real, self._pace, self._lock, self._on_host = real, pace, lock, on_host
+        self._takes_schedules = takes_schedules
         self.received: Snapshot | None = None
         self.stepping = threading.Lock()
 
@@ -73,7 +84,9 @@ class Shadow(Replica):
 
     def catch_up(self) -> None:
         if self.received is not None:
-            self._real.restore(self.received)
+            header, tensors = self.received
+            header = header if self._takes_schedules else header | {"groups": None}
+            self._real.restore(Snapshot(header, tensors))
             self._seen.copy_(self._real.read())
             self.received = None
 
@@ -141,24 +154,25 @@ class Shadow(Replica):
         with self.stepping, self._lock:
             header, tensors = self.received or self._real.snapshot()
             copies = [each.detach().to("cpu", copy=True) for each in (*tensors, *self._x)]
-            return Snapshot(header | {"mean_round": self._pace.mean_round}, copies)
+            return Snapshot(header | {"run_step": self._pace.run_step}, copies)
 
     def restore(self, snapshot: Snapshot) -> None:
         (header, tensors), parts = snapshot, len(self._x.parts)
         with self._lock:
             self._mixed.copy_(self._x.copy_(Flat(tensors[-parts:])))
             self._weight, self._is_loaded, self.is_ready = None, False, True
-            self._pace.mean_round = float(header["mean_round"])
+            self._pace.run_step = float(header["run_step"])
             self.received = Snapshot(header, tensors[:-parts])
 
     def most_snapshot_bytes(self) -> int:
         return self._real.most_snapshot_bytes() + sum(part.nbytes for part in self._x)
 
     def schedules(self) -> dict[str, Any]:
-        return self._real.schedules()
+        return self._real.schedules() if self._takes_schedules else {}
 
     def follow_schedules(self, theirs: dict[str, Any]) -> None:
-        self._real.follow_schedules(theirs)
+        if self._takes_schedules:
+            self._real.follow_schedules(theirs)
 
     # No-ops: the real model's replica handles skipped steps and the layout.
 

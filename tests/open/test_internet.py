@@ -280,12 +280,12 @@ def _train_with_a_short_timeout(_):
     """Only once the run has begun, for the ranks may be slow to start."""
 
     def after_a_round(participation):
-        count_round(participation)
+        count_step(participation)
         if participation.age == 5:
             participation._membership._timeout = 1
             open("has trained", "w").close()
 
-    count_round, Participation.count_round = Participation.count_round, after_a_round
+    count_step, Participation.count_step = Participation.count_step, after_a_round
     flags = "--open --steps 100000 --peer-timeout 1.5 --save-every 100000 --out run"
     return main(["train", "--model", "logistic", *flags.split()])
 

@@ -111,7 +111,7 @@ def test_a_joiner_that_loads_an_older_checkpoint_is_told_that_it_was_replaced(st
         return opt, lambda: step(opt), x.item
 
     assert with_a_late_joiner(start, make_rank, 10) == [0] * 3
-    assert "replaces the state of round 3 that it had loaded" in caplog.text
+    assert "replaces the state of step 3 that it had loaded" in caplog.text
 
 
 def test_a_joiners_fresh_statistics_stay_out_of_the_mean_model(start):

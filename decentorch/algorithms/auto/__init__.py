@@ -129,9 +129,9 @@ class Tuning(Stateful):
         self._origin, self._is_first = 0, True
         self._review_at = max(rule.FIRST_REVIEW, self.setting.local_steps)
         # The weight of local gradients, and of all gradients, in Adam's mean of squared gradients.
-        self._own_squares = self._squares = float(net.first_round > 0)
+        self._own_squares = self._squares = float(net.exchange_start > 0)
         # Whether the nodes' models and inner optimizers may differ.
-        self._differs = net.first_round > 0
+        self._differs = net.exchange_start > 0
         self._has_stepped = False
         # A sample of the model, from when the nodes were last known to have the same.
         self._equal: Tensor | None = None

@@ -112,7 +112,7 @@ class SparseRelay(Algorithm[State]):
         # Fall back to updates without an error if the run is under way (too many nodes may have
         # joined), or if a tiny model's gradients fitted in format 2, whose packets had no metadata.
         has_fitted = self._design_of_format_2(x, net).interval == 1
-        if self.send == "gradients" and not (net.first_round or has_fitted):
+        if self.send == "gradients" and not (net.exchange_start or has_fitted):
             raise UsageError(
                 f'send="gradients" needs a packet in every step, but budget={self.budget:.3g} '
                 f"allows one in {min(each.interval for each in possible)} for this model and "

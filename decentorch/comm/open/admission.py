@@ -85,7 +85,7 @@ class Admission:
             raise PeerError(f"Another process is rank {rank} now. Give each its own RANK.")
         if self.was_cut_off and idle > self._timeout:
             raise PeerError(
-                f"Rank {rank} was cut off from the others in round {own.position[0]}, and has not "
+                f"Rank {rank} was cut off from the others in step {own.position[0]}, and has not "
                 f"found them again within the timeout of {self._timeout:g} s. "
                 + self._rendezvous.advice()
             )

@@ -74,7 +74,7 @@ class Membership:
     def move_to(self, position: Position, done: Position | None = None) -> None:
         self._update(position=position, done=done or self._own.done)
 
-    def note_round(self, is_large: bool) -> None:
+    def note_step(self, is_large: bool) -> None:
         if is_large != self._own.hands_over_slowly:
             self._update(hands_over_slowly=is_large)
 

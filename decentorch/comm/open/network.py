@@ -254,7 +254,7 @@ class OpenNetwork(Communicator):
                 self.experiment.settings["number of examples"] = f"{counts.size:,}"
         return self.counts
 
-    def enter(self, model: Model, share_start: bool, round: int = 0) -> Participation:
+    def enter(self, model: Model, share_start: bool, step: int = 0) -> Participation:
         """Join a run that communicates in lockstep rounds, and wait for the first view."""
         self._complete_setup(is_streams=False)
         try:
@@ -265,7 +265,7 @@ class OpenNetwork(Communicator):
             # The callbacks must not refer to self, or garbage collection could not close it.
             self._resources.callback(run.states.uploads.wait)
             self._resources.callback(membership.close)
-            run.enter(round)
+            run.enter(step)
         except BaseException:
             self._leave()
             raise

@@ -44,7 +44,7 @@ class Participation:
         self._view: View | None = None
         # Whether this is an initial rank that has not trained yet.
         self._is_starting = False
-        self._loaded_round: int | None = None
+        self._loaded_step: int | None = None
         self._next: Position = (0, 0)
         self._last_busy = 0.0
 
@@ -52,33 +52,33 @@ class Participation:
     def run_id(self) -> str:
         return self._membership.status.run_id
 
-    def enter(self, round: int) -> None:
-        """Enter the first view, at the step count `round`.
+    def enter(self, step: int) -> None:
+        """Enter the first view, at the step count `step`.
 
         A run that is under way keeps its state. A new run takes the furthest member's.
         """
         with self._waiting(NOWHERE):
-            self.current_view((round, 0))
+            self.current_view((step, 0))
 
     @contextmanager
-    def stepping(self, round: int) -> Iterator[tuple[View, MemberLinks]]:
-        with self._waiting((round, STEP)):
-            yield self._begin((round, STEP))
+    def stepping(self, step: int) -> Iterator[tuple[View, MemberLinks]]:
+        with self._waiting((step, STEP)):
+            yield self._begin((step, STEP))
 
     def draining(self) -> AbstractContextManager[float]:
         """Mark this process as waiting, so that peers do not take a long transfer for a stall."""
         return self._membership.waiting()
 
-    def move_to(self, round: int) -> None:
-        """Record that the wrapper's step count is now `round`."""
-        self._next = round, 0
+    def move_to(self, step: int) -> None:
+        """Record that the wrapper's step count is now `step`."""
+        self._next = step, 0
         self._membership.move_to(self._next)
 
-    def count_round(self) -> None:
+    def count_step(self) -> None:
         """Record a completed training step, and reset the failure counters."""
         self.age, self._is_starting = self.age + 1, False
         self._times_too_slow = self._timeouts = self._downloads = self._failures = 0
-        self._membership.note_round(self._is_large)
+        self._membership.note_step(self._is_large)
         self.states.free_memory()
 
     def count_failure(self, links: MemberLinks) -> None:
@@ -102,20 +102,20 @@ class Participation:
                 "restarting, or raise peer_timeout."
             )
 
-    def load(self, round: int, before: int) -> None:
+    def load(self, step: int, before: int) -> None:
         """Record that the wrapper has loaded a state, which ends the view.
 
-        `round` is the loaded step count, and `before` is the step count that it replaces.
+        `step` is the loaded step count, and `before` is the step count that it replaces.
         """
         self._check_open()
-        self.move_to(round)
-        leads = round > before or self._is_starting
-        self.age = round if leads else self.age
+        self.move_to(step)
+        leads = step > before or self._is_starting
+        self.age = step if leads else self.age
         self._membership.note_load(
-            round if leads else None, round if round < before and not leads else None
+            step if leads else None, step if step < before and not leads else None
         )
         self.states.forget()
-        self._loaded_round = round if round != before else None
+        self._loaded_step = step if step != before else None
 
     def end_view(self) -> None:
         self._membership.end_view()
@@ -124,8 +124,8 @@ class Participation:
         """Return the current view and its links. If the view has ended, wait for the next one."""
         membership = self._membership
         while membership.links is None or membership.links.is_cut:
-            if self.states.received_round is not None:
-                position = self.states.received_round, STEP
+            if self.states.received_step is not None:
+                position = self.states.received_step, STEP
             offer = membership.request_view(position, self._share_start)
             if isinstance(offer, Handover):
                 links = membership.links_for(offer, membership.status.member)
@@ -150,7 +150,7 @@ class Participation:
         with self._waiting(position):
             while True:
                 view, links = self._begin(position)
-                members = view.in_collective(position) if self.states.received_round is None else []
+                members = view.in_collective(position) if self.states.received_step is None else []
                 takes_part = links.own in members
                 members = members if takes_part else [links.own]
                 try:
@@ -215,7 +215,7 @@ class Participation:
         A rank that is too slow in every step would otherwise delay the others forever.
         """
         busy, self._last_busy = self._last_busy, 0
-        if busy <= self._peer_timeout or self._view is None or self._loaded_round is not None:
+        if busy <= self._peer_timeout or self._view is None or self._loaded_step is not None:
             return
         self._times_too_slow += 1
         text = (
@@ -235,10 +235,8 @@ class Participation:
         news, notes, live = [], "", [member.rank for member in view.members]
         if links.own.token in view.receivers:
             news.append("has taken a peer's state")
-            if self._loaded_round not in (None, view.start[0]):
-                notes = (
-                    f" That replaces the state of round {self._loaded_round} that it had loaded."
-                )
+            if self._loaded_step not in (None, view.start[0]):
+                notes = f" That replaces the state of step {self._loaded_step} that it had loaded."
         else:
             came = [each.rank for each in view.members if each.token in view.receivers]
             lost = [m for m in self._view.members if m.rank not in live] if self._view else []
@@ -254,6 +252,6 @@ class Participation:
         if not view.is_initial:
             told = " and ".join(news) or "has opened its links again"
             _log.warning(
-                "Rank %d %s in round %d. Live: %s.%s", self._rank, told, view.start[0], live, notes
+                "Rank %d %s in step %d. Live: %s.%s", self._rank, told, view.start[0], live, notes
             )
-        self.live, self._view, self._loaded_round = live, view, None
+        self.live, self._view, self._loaded_step = live, view, None

@@ -67,9 +67,9 @@ class StateSharing:
         self.uploads = _Threads()
 
     @property
-    def received_round(self) -> int | None:
+    def received_step(self) -> int | None:
         """The step count of the received state, if the wrapper has not taken that state yet."""
-        return None if self._received is None else self._received.header["round"]
+        return None if self._received is None else self._received.header["step"]
 
     def take_received(self) -> Snapshot | None:
         received, self._received = self._received, None
@@ -111,7 +111,7 @@ class StateSharing:
             else:
                 state = handover.broadcast(links, _sharing(view), self._state(), most_bytes)
         with misfit_reported():
-            state.header["round"] = as_count(state.header["round"])
+            state.header["step"] = as_count(state.header["step"])
         self._received, self._adjusted, self._older = state, None, {}
 
     def give(self, view: View, links: MemberLinks) -> None:

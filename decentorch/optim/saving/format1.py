@@ -24,9 +24,9 @@ def migrated(saved: dict[str, Any], runtime: Runtime, parameters: int) -> dict[s
 
 
 class _Migration:
-    def __init__(self, runtime: Runtime, first_round: int, round: int) -> None:
-        self._runtime, self._now = runtime, round - first_round
-        self._topology = runtime.plan.topology.starting_at(first_round)
+    def __init__(self, runtime: Runtime, exchange_start: int, step_count: int) -> None:
+        self._runtime, self._now = runtime, step_count - exchange_start
+        self._topology = runtime.plan.topology.starting_at(exchange_start)
         self.awaits_load = False
 
     def exchange(self, old: dict[str, Any]) -> dict[str, Any]:

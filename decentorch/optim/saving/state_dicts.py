@@ -47,8 +47,8 @@ class StateDicts:
             "setup": self._setup(),
             "shapes": self._shapes(),
             "layout": self._layout.state_dict(),
-            "round": runtime.round,
-            "first_round": runtime.first_round,
+            "round": runtime.step_count,
+            "first_round": runtime.exchange_start,
             "overwritten_in": runtime.written_in,
             "was_written": self._expected[1] if self._expected else was_written,
             "checksum": flat.checksum(),
@@ -70,7 +70,7 @@ class StateDicts:
         own = state_dict.get(KEY) if isinstance(state_dict, Mapping) else None
         is_known = isinstance(own, Mapping) and own.get("format") in range(2, FORMAT + 1)
         is_new = is_known and own is not None and own.get("round") == 0
-        if is_new and runtime.round == 0 and not runtime.is_asynchronous:
+        if is_new and runtime.step_count == 0 and not runtime.is_asynchronous:
             _read(state_dict, self._shapes(), network.shard)
             self._inner.load_state_dict(state_dict)  # Neither this run nor the saved one has begun.
             return
@@ -98,9 +98,9 @@ class StateDicts:
         if saved is not None and not blocked and not always_restarts:
             self._resume(saved, agreement)
             return
-        runtime.restart(saved["round"] if saved else runtime.round)
+        runtime.restart(saved["round"] if saved else runtime.step_count)
         self.forget_expectation()
-        if runtime.round and network.size > 1 and not always_restarts:
+        if runtime.step_count and network.size > 1 and not always_restarts:
             warnings.warn(
                 f"The state dict {blocked[0]}. So the exchange starts afresh, and only the inner "
                 "optimizer resumes. To resume exactly, save and load each rank's own.",
@@ -142,7 +142,7 @@ class StateDicts:
 
     def _resume(self, saved: dict[str, Any], agreement: Agreement) -> None:
         runtime, flat = self._runtime, self._layout.flat
-        is_fresh = runtime.round == runtime.first_round == saved["first_round"]
+        is_fresh = runtime.step_count == runtime.exchange_start == saved["first_round"]
         runtime.drain()
         with agreement(_LOADING) as setup, _damage_reported():
             if saved["format"] == 1:
@@ -159,7 +159,7 @@ class StateDicts:
             runtime.stats.load_state_dict(saved["stats"])
             runtime.algorithm.load(runtime.state, runtime.net, saved["exchange"])
             self._expected = saved["checksum"], saved["was_written"]
-        runtime.round, runtime.written_in = saved["round"], saved["overwritten_in"]
+        runtime.step_count, runtime.written_in = saved["round"], saved["overwritten_in"]
 
     def _check_inner(self, state_dict: dict[str, Any]) -> None:
         """Reject another optimizer class's state, which torch would load and fail on later."""

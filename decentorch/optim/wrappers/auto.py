@@ -26,7 +26,7 @@ from decentorch.optim.model.sharding import is_sharded
 from decentorch.optim.model.untrained import offered_model, start_from_node_0, wrappers
 from decentorch.optim.step.buffers import BufferSchedule, follow_first_node
 from decentorch.optim.streaming.batches import FirstBatches
-from decentorch.optim.streaming.runtime import StreamRuntime
+from decentorch.optim.streaming.on_open_network import InvitedStreams
 from decentorch.optim.wrappers.auto_reports import Reporter
 from decentorch.sockets.invitation import VARIABLE
 from decentorch.topology.names import TopologyLike
@@ -103,7 +103,7 @@ def _note_examples(network: Communicator, examples: int) -> None:
 
 def _invited_wrappers() -> list["Auto"]:
     """Return this process's open `dt.auto` wrappers that use an invitation, oldest first."""
-    own = (w for w in wrappers if isinstance(w, Auto) and w.communicator.follows_examples)
+    own = (w for w in wrappers if isinstance(w, Auto) and w.is_asynchronous)
     return sorted(own, key=lambda each: each._number)  # noqa: SLF001
 
 
@@ -146,11 +146,10 @@ class Auto(DecentralizedOptimizer):
         self._reporter.wrapper = weakref.ref(self)
         self._buffer_schedule = BufferSchedule()
         self._learned = [*self._untrained.buffers(only_learned=True)]
-        if isinstance(runtime := self._runtime, StreamRuntime):
+        if isinstance(runtime := self._runtime, InvitedStreams):
             runtime.on_step = self._reporter.on_stream_step
             # A framework, or the trainer, divides the data and joins the run by itself.
-            runtime.is_in_own_loop = offered_model.get() is None
-            if runtime.is_in_own_loop:
+            if offered_model.get() is None:
                 runtime.first_batches = FirstBatches()
                 # Leave when the wrapper is collected, or the network's thread would keep its state.
                 self._on_drop = Finalize(self, runtime.leave, exitpriority=3)
@@ -202,8 +201,8 @@ class Auto(DecentralizedOptimizer):
                 DecentralizedOptimizer._enter(each)  # noqa: SLF001
         super()._enter()
 
-    def _finish_round(self, found_inf: Tensor | None) -> Any:
-        loss, tuning = super()._finish_round(found_inf), self._runtime.state
+    def _finish_step(self, found_inf: Tensor | None) -> Any:
+        loss, tuning = super()._finish_step(found_inf), self._runtime.state
         is_in_step = isinstance(tuning, choosing.Tuning) and not self.communicator.is_open
         if self._learned and is_in_step and self._buffer_schedule.is_due():
             setting = tuning.setting
@@ -224,11 +223,9 @@ class Auto(DecentralizedOptimizer):
 
         A machine without data gets here before it has taken a step.
         """
-        runtime, is_new = (
-            self._runtime,
-            not (self._has_stepped or self._closed_by or self.is_averaged),
-        )
-        if is_new and isinstance(runtime, StreamRuntime) and runtime.is_in_own_loop:
+        runtime = self._runtime
+        is_new = not (self._has_stepped or self._closed_by or self.is_averaged)
+        if is_new and isinstance(runtime, InvitedStreams) and runtime.first_batches is not None:
             self._enter()
             # A late joiner may just be evaluating before its first step, so do not wait for peers.
             if runtime.came_late and not self.is_awaited:
