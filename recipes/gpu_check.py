@@ -168,10 +168,11 @@ def find_optimum(run: Run, process: int, device: torch.device) -> Tensor:
     model = DistributedDataParallel(plain) if run.with_ddp and dist.is_initialized() else plain
     network = dt.OpenNetwork(peer_timeout=TIMEOUT.seconds, timeout=TIMEOUT.seconds)
     opt = run.wrap(torch.optim.SGD(model.parameters(), lr=0.25), communicator=network)
+    ranks = MACHINES.count(MACHINES[process])  # Their mean gradient is then that of all their data.
     for _ in range(MOST_STEPS // STEPS):
         for _ in range(STEPS):
             opt.zero_grad()
-            nn.functional.mse_loss(model(x), y, reduction="sum").backward()
+            (ranks * nn.functional.mse_loss(model(x), y, reduction="sum")).backward()
             opt.step()
         with opt.averaged(plain):
             mean = plain.weight.detach().to("cpu", copy=True)

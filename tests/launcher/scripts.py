@@ -155,7 +155,7 @@ def everything(steps=300):
     return torch.stack(losses), after_load, is_frozen, first_base, plain.codebook
 
 
-def regression(steps=60, fault="", pause=0.01):
+def regression(steps=100, fault="", pause=0.01):
     """In its first attempt, the last rank has the `fault` at step 10."""
     torch.manual_seed(0)
     model = DDP(nn.Linear(16, 1))

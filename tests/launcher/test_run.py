@@ -150,7 +150,7 @@ def test_what_cannot_work_is_refused_with_its_cause(tmp_path):
 
 @pytest.mark.slow
 def test_without_an_invitation_it_takes_torchruns_variables_and_names_a_slow_line(tmp_path):
-    port, script = commands.free_port(), [*SCRIPT, "regression", "60", "slow collective"]
+    port, script = commands.free_port(), [*SCRIPT, "regression", "100", "slow collective"]
     with ExitStack() as stack:
         variables = [commands.launcher_variables(rank, 2, port) for rank in range(2)]
         # One rank as torchrun would start it, and one whole machine.

@@ -44,13 +44,15 @@ def _quick_check(monkeypatch, tmp_path):
 def test_a_run_from_the_invitation_alone_with_one_dashboard(
     start, tmp_path, monkeypatch, capsys, host
 ):
+    direct = r"\n +1  \S+ +\S+ +training .* direct"
+
     def program(network):
         x, opt = wrapped(network)
         with dt.Monitor(opt, tmp_path / f"own{network.rank}") as monitor:
             step(opt, 1.0 + 2 * network.rank)
             monitor.log(loss=7 + network.rank)
             monitor.log_mean(loss=3)
-        wait_for(lambda: (tmp_path / "serve.log").read_text().count("training") > 1)
+        wait_for(lambda: re.search(direct, (tmp_path / "serve.log").read_text()))
         return network.rank, network.size, x.item()
 
     monkeypatch.setattr("decentorch.training.drawing.draw", lambda *_: [])
@@ -69,7 +71,6 @@ def test_a_run_from_the_invitation_alone_with_one_dashboard(
         process.terminate()
         assert (process.wait(SOON), process.stdout.read()) == (0, "")
     assert re.search(r"accepts the invitation\n.*ms\n.*Mbit/s.*\n.*Mbit/s", capsys.readouterr().out)
-    assert re.search(r"\n +1  \S+ +\S+ +training .* direct", (tmp_path / "serve.log").read_text())
     assert events.read(tmp_path / "curves/rank1")[0]["train/loss"] == {1: 8}
     assert events.read(tmp_path / "curves/mean")[0]["test/loss"] == {1: 3}
     (secret_file,) = (tmp_path / "state/decentorch").iterdir()

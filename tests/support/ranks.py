@@ -1,5 +1,6 @@
 """Worker processes that the tests reuse as gloo ranks."""
 
+import faulthandler
 import gc
 import multiprocessing
 import os
@@ -137,7 +138,9 @@ def _answer(request):
 
 
 def _perform(task, args, timeout, shared):
+    faulthandler.dump_traceback_later(DEADLINE - 5)  # Shows where a rank hangs.
     message, has_failed = _call(task, args, timeout)
+    faulthandler.cancel_dump_traceback_later()
     gc.collect()
     if has_failed or not shared:  # This also ends the waits of the other ranks.
         _leave_group()
