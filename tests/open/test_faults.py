@@ -63,6 +63,7 @@ def test_a_kill_and_then_a_join(setup, victims):
     ],
     ids=lambda setup: setup.algorithm + "-TopK" * ("compressor" in dict(setup.options)),
 )
+@pytest.mark.slow
 def test_algorithms_that_start_afresh_in_each_view(setup):
     with Peers(setup._replace(peer_timeout=PATIENT)) as peers:
         peers.start(*ALL)

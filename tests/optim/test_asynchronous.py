@@ -67,6 +67,7 @@ def test_the_simulator_follows_the_dense_reference(graph, monkeypatch):
 
 
 @pytest.mark.parametrize("name", WRAPS)
+@pytest.mark.slow
 def test_a_fast_node_does_not_outvote_a_slow_one(name):
     hessians = np.einsum("nsi,nsj->nij", *[FEATURES] * 2)
     outvoted = np.linalg.solve(

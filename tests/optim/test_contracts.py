@@ -112,6 +112,7 @@ def test_the_invariant_holds_on_random_graphs(name):
 
 
 @rows_where(lambda row: row.exact)
+@pytest.mark.slow
 def test_exact_methods_reach_the_optimum(name):
     assert final_errors(name, CONTRACTS[name].lr, CONTRACTS[name].steps)[1] < CONTRACTS[name].floor
 

@@ -166,6 +166,7 @@ def _share_sent(communicator, graph, budget):
 
 @pytest.mark.parametrize("budget", [1 / 2, 1 / 24, 1 / 300])
 @pytest.mark.parametrize("graph", ["one-peer-exp", "star", "delayed-phases"])
+@pytest.mark.slow
 def test_the_busiest_rank_keeps_to_the_budget_and_uses_most_of_it(ranks, graph, budget):
     # The densest packets have groups of 1, 2 or 3 entries, and nothing in between.
     least = 0.65 if budget > 0.1 else 0.85
@@ -353,6 +354,7 @@ def _through_churn(communicator, send):
 
 
 @FORMS
+@pytest.mark.slow
 def test_under_churn_it_finds_the_optimum_of_those_present(network, send):
     ends = torch.cat(network(_through_churn, 4, send))[[0, 2, 3]]
     torch.testing.assert_close(ends, torch.tensor([[4.0, 2, 4]] * 3), rtol=0, atol=0.01)
