@@ -29,7 +29,7 @@ SCRIPT = Path(__file__).with_name("ddp_scripts.py")
 @dataclass(frozen=True)
 class Flags:
     scripts: tuple[str, ...] = ("plain", "trainer", "sft", "lightning", "accelerate")
-    steps: int = 400
+    steps: int = 300
     rate: str = "10mbit"
     delay: str = "15"
     """The milliseconds in each direction, which are half of a round trip."""
