@@ -138,7 +138,8 @@ class Overview:
         present = [each for each in self.machines.values() if not each.end]
         speed = max((each.rate("step") or 0 for each in present), default=0)
         steps_left = max(self.last_step - self.step, 0) if self.last_step else None
-        examples = sum(map(_examples_per_second, present))
+        weigh = _data_size if self.own_data else _examples_per_second
+        total = sum(map(weigh, present))
         losses = [each.loss for each in present if each.loss is not None]
         usual_loss = statistics.median_low(losses) if len(losses) > 1 else None
         ordered = sorted(self.machines.values(), key=lambda each: (each.rank, not each.end))
@@ -150,7 +151,10 @@ class Overview:
             "seconds_left": steps_left / speed if speed and steps_left is not None else None,
             "nodes": self.size,
             "own_data": self.own_data,
-            "machines": [_row(each, examples, usual_loss, len(present) - 1) for each in ordered],
+            "machines": [
+                _row(each, weigh(each) / total if total else None, usual_loss, len(present) - 1)
+                for each in ordered
+            ],
         }
 
     def _begin_run(self) -> None:
@@ -164,7 +168,7 @@ class Overview:
         self.state, self.step, self.last_step = "training", 0, 0
 
 
-def _row(machine: Machine, examples: float, usual: float | None, others: int) -> dict[str, Any]:
+def _row(machine: Machine, share: float | None, usual: float | None, others: int) -> dict[str, Any]:
     report, loss, sent = machine.registration, machine.loss, machine.rate("bytes_sent")
     direct = 0 if machine.end else min(report.direct, others)
     return {
@@ -175,7 +179,7 @@ def _row(machine: Machine, examples: float, usual: float | None, others: int) ->
         "state": machine.state,
         "step": report.step,
         "steps_per_second": machine.own_pace,
-        "share": _examples_per_second(machine) / examples if examples else None,
+        "share": share,
         "examples": report.data_size or None,
         "loss": loss if loss is not None and math.isfinite(loss) else None,
         "loss_stands_out": usual is not None and not machine.end and _stands_out(machine, usual),
@@ -185,6 +189,10 @@ def _row(machine: Machine, examples: float, usual: float | None, others: int) ->
         "links_through_serve": 0 if machine.end else others - direct,
         "has_shared_model": report.has_shared_model,
     }
+
+
+def _data_size(machine: Machine) -> float:
+    return 0 if machine.end else machine.registration.data_size
 
 
 def _examples_per_second(machine: Machine) -> float:

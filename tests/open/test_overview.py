@@ -37,7 +37,11 @@ def test_each_machine_has_its_own_pace_and_share_and_the_run_a_time_left(run):
         # The second waits for half of its time, and the third has twice the batch size.
         for rank, (steps, busy, batch) in enumerate([(2, 1000, 8), (10, 500, 8), (4, 1000, 16)]):
             counts = {"own_steps": steps * run.now, "busy_ms": busy * run.now, "batch_size": batch}
-            run.report(rank, step=5 * run.now, last_step=100, **counts)
+            run.report(
+                rank, step=5 * run.now, last_step=100, data_size=2 + 3 * (rank > 1), **counts
+            )
+    assert [each["share"] for each in run.summary()["machines"]] == [2 / 9, 2 / 9, 5 / 9]
+    run.own_data = False
     summary = run.summary()
     assert [each["steps_per_second"] for each in summary["machines"]] == [2, 20, 4]
     assert [each["share"] for each in summary["machines"]] == [0.1, 0.5, 0.4]
