@@ -161,3 +161,12 @@ def test_a_bad_description_changes_nothing(last_group):
     with pytest.raises(ValueError, match="cannot be rebuilt"):
         inner_state.rebuild(inner, {"state": [], "groups": [{"lr": 9.0}, last_group]})
     assert repr(inner.state_dict()) == before
+
+
+@pytest.mark.parametrize("with_state", [True, False])
+def test_a_groups_step_count_comes_only_with_the_moments(with_state):
+    donor, joiner = (torch.optim.Adam([torch.ones(2, requires_grad=True)], lr) for lr in (1.0, 2.0))
+    donor.param_groups[0]["step"] = 500
+    inner_state.rebuild(joiner, inner_state.describe(donor)[0], with_state)
+    assert joiner.param_groups[0]["lr"] == 1
+    assert joiner.param_groups[0].get("step") == (500 if with_state else None)

@@ -111,6 +111,8 @@ def rebuild(
         raise ValueError(f"The optimizer's state cannot be rebuilt: {error!r}.") from error
     if with_state:
         inner.state.clear()  # First, so that the old and the new never take memory together.
+    else:  # A group's step count without the moments would switch off Adam's bias correction.
+        keep = [*keep, *_COUNTERS]
     reader = _Reader(inner, allocates=True)
     state, groups = reader.read(description, with_state, keep)
     inner.state.update(state)

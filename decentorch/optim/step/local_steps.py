@@ -1,5 +1,6 @@
 """Local steps whose updates are sent to peers, with lower lr and momentum and no weight decay."""
 
+import copy
 import math
 import warnings
 from collections.abc import Iterator
@@ -112,7 +113,7 @@ def _shrinks_weights(optimizer: Optimizer, group: dict[str, Any]) -> bool:
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         settings = {key: value for key, value in group.items() if key not in _KERNELS}
         twin = type(innermost)([weight], lr=_LR)  # type: ignore[call-arg]
-        twin.param_groups[0].update(settings, lr=_LR, weight_decay=_DECAY)
+        twin.param_groups[0].update(copy.deepcopy(settings), lr=_LR, weight_decay=_DECAY)
         twin.step()
         return torch.allclose(weight, start * (1 - _LR * _DECAY), rtol=1e-3)
     return "AdamW" in type(innermost).__name__
