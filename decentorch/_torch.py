@@ -1,4 +1,4 @@
-"""All uses of torch's private API, so that a new torch release can break only this file.
+"""The uses of torch's private API, in one place for checking against a new torch release.
 
 If a private name is missing, its function falls back where that is safe, and raises otherwise.
 """

@@ -1,6 +1,6 @@
 """`decentorch run`: an unchanged DDP script as one job over several machines.
 
-Each rank starts in `worker`. It meets the other ranks (`job`), and patches torch (`patches`) so
-that the script's collectives use those connections (`group`), DDP averages only inside a machine,
-and each optimizer's steps are exchanged between the machines as packets (`exchange`).
+Each rank starts in `worker`, and finds the other ranks (`job`). It patches torch (`world`,
+`training`) so that the script's collectives use those connections (`group`), DDP averages only
+inside a machine, and each optimizer's steps travel between the machines as packets (`exchange`).
 """

@@ -3,7 +3,6 @@
 import hashlib
 import time
 import warnings
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -29,10 +28,10 @@ from decentorch.streams.link import Link
 from decentorch.streams.member import Member
 from decentorch.streams.own_data import OwnData
 
-# A machine that has waited this long in a collective may be waiting for one that waits for it.
+# After this long in a collective, a machine reports `is_blocked`, so that peers do not wait for it.
 _BLOCKED_SECONDS = 0.5
-# A script's lr was tuned with Adam's full momentum, and may be unstable with much less. Few
-# machines that keep in step can keep more of it. It was set on unchanged_scripts.py.
+# Adam's first beta is capped at this / machines, but not below MOST_MOMENTUM. A higher cap adds
+# lag, and under a lower one the script's lr may be unstable. Tuned on unchanged_scripts.py.
 _MOMENTUM_TIMES_MACHINES = 1.2
 
 
@@ -47,7 +46,7 @@ class _ThisMachine(ProcessGroup):
 
 
 class _JobLink(Link):
-    """The `Job` decides when a rank has ended, and then ends all."""
+    """A `Link` that leaves failure detection to the `Job`, and reports blocking collectives."""
 
     world: World
 
@@ -62,7 +61,9 @@ class _JobLink(Link):
 
 
 class Exchange:
-    """Every rank makes each call. The first of each machine runs the `Engine`.
+    """Exchanges one optimizer's updates between the machines.
+
+    All ranks must make each call. Only a machine's first rank runs the `Engine`.
 
     Args:
         model: For its buffers, and for the names that `decentorch pull` gives the parameters.
@@ -142,14 +143,14 @@ class Exchange:
         self._replica.layout.flat.note()
 
     def _begin(self, unequal: list[Tensor]) -> None:
-        """Start a new shared model from the parameters, of which these may differ by machine."""
+        """Broadcast `unequal` from rank 0, and restart the shared model from the parameters."""
         self._world.copy_from_rank_0(unequal, "an optimizer")
         self._replica.read()
         self._restarts += 1
         self._on_first_rank("starting the exchange", self._start)
 
     def _add_parameters(self) -> None:
-        """The machines take the shared model, and start again with more parameters in it."""
+        """Take the shared model on all machines, and restart it with the new parameters."""
         layout = self._replica.layout
         before = set(layout.flat.parameters)
         self._take_shared_model()
@@ -165,21 +166,16 @@ class Exchange:
         world, job = self._world, self._world.job
         if self._link is None:
             self._link = _JobLink(world.rendezvous, {}, world.timeout, world.timeout, self.channel)
-            self._link.world, self._link.is_fixed, self._link.node.status.rank = (
-                world,
-                True,
-                job.rank,
-            )
+            self._link.world, self._link.is_fixed = world, True
+            self._link.node.status.rank = job.rank
             member = Member(self._link.node, self._model, self._link)
-            if parameters_of(self._inner)[0].device.type != "mps":
-                self._link.serve_joiners = weakref.WeakMethod(member.serve_joiners)
+            self._link.offer_model(member, self._model.can_be_read_by_a_thread)
             ranks = len(job.local_ranks)
             rules = Rules(ranks / len(job.tokens), None, MOST_STEPS_ALONE, OwnData(ranks, 1, 1))
             self._engine = Engine(member, rules)
             self._buffers = BufferSender(self._model, self._engine, self._machine is not None)
-        run = hashlib.sha256(f"{job.name} {self._number} {self._restarts}".encode()).hexdigest()[
-            :16
-        ]
+        name = f"{job.name} {self._number} {self._restarts}"
+        run = hashlib.sha256(name.encode()).hexdigest()[:16]
         self._run(self._engine.start_together(run, self.steps, len(job.machines)))
 
     def _step(self) -> None:

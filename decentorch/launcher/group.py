@@ -28,7 +28,9 @@ _OPERATIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 
 
 class Group(dist.ProcessGroup):
-    """torch calls these methods, with `opts` that name the root and the reduction.
+    """A `ProcessGroup` whose collectives run over the job's connections.
+
+    torch calls its methods, with `opts` that name the root and the reduction.
 
     Args:
         open_channel: Opens the channel with this suffix to its name.

@@ -106,8 +106,8 @@ class Job:
         heard = self._heard.get(self.tokens[rank])
         return heard is not None and heard[0].state in (DONE, LEAVING)
 
-    def meet(self, machines: int | None, timeout: float) -> None:
-        """Wait until so many machines, or all of `Launch.ranks`, agree on who they are."""
+    def rendezvous(self, machines: int | None, timeout: float) -> None:
+        """Wait until `machines`, or `Launch.ranks` ranks, agree on the members, and set ranks."""
         started, has_said = time.monotonic(), False
         while True:
             self.endpoint.raise_any_error()
@@ -208,7 +208,7 @@ class Job:
             )
 
     def _end_process(self, error: str) -> None:
-        """The script may be computing or waiting in a call that no exception would interrupt."""
+        """Report `error` and exit from a new thread, since no exception may reach the script."""
 
         def end() -> None:
             self._announce(state=FAILED, error=error)

@@ -33,7 +33,8 @@ NO_DDP = (
     "alone. Start a script that torchrun would run with DDP. With Hugging Face or Accelerate on "
     "CPUs, that takes use_cpu=True or cpu=True."
 )
-# A model's first forward passes, in which it is checked that no parameter changes unseen.
+# How many of a model's first forward passes are checked for updates made without an optimizer, and
+# how many such updates raise an error.
 _WATCHED_PASSES, _MOST_UNSEEN_CHANGES = 256, 2
 
 
@@ -49,6 +50,8 @@ class Training:
         self._without_ddp: WeakSet[Optimizer] = WeakSet()
         self._retired: WeakSet[Optimizer] = WeakSet()
         self._inside = threading.local()
+        # The steps of the first open exchange, counted on through later phases of training.
+        self._reported_steps = 0
 
     def install(self) -> None:
         for owner, name, replacement in (
@@ -120,7 +123,7 @@ class Training:
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        """A step that overflows on one machine must count there too, or they would fall apart."""
+        """Run `GradScaler.step`, and count a skipped step, so that all step counts stay equal."""
         exchange = self._exchange_of(optimizer) if scaler.is_enabled() else None
         before = exchange.steps if exchange else 0
         result = step(scaler, optimizer, *args, **kwargs)
@@ -132,17 +135,18 @@ class Training:
         self, exchange: Exchange, closure: Callable[[], Any] | None, found_inf: Tensor | None
     ) -> Any:
         self._inside.is_stepping = True
+        self._world.job.steps += 1  # First, since this step may wait for a rank that has ended.
         try:
             return exchange.step(closure, found_inf)
         finally:
             self._inside.is_stepping = False
-            self._world.job.steps += 1
             self._world.waits.note_step()
             if exchange is next(iter(self._exchanges.values())):
-                self._reports.note_step(exchange.steps, exchange.wait_seconds)
+                self._reported_steps += 1
+                self._reports.note_step(self._reported_steps, exchange.wait_seconds)
 
     def _exchange_of(self, optimizer: Optimizer) -> Exchange | None:
-        """Return None for an optimizer of no DDP model, such as that of a probe on rank 0."""
+        """Return the optimizer's `Exchange`, made on first use, or None if it has no DDP model."""
         if optimizer in self._exchanges or optimizer in self._without_ddp:
             return self._exchanges.get(optimizer)
         if optimizer in self._retired:
@@ -174,7 +178,7 @@ class Training:
         return exchange
 
     def _free_finished_exchanges(self) -> None:
-        """Free the memory of those whose DDP model is gone, as after one fold of several.
+        """Close the exchanges whose DDP model is gone, as after one fold of several.
 
         Their channels stay taken, because the machines may notice this at different times.
         """
@@ -185,13 +189,19 @@ class Training:
             self._exchanges.pop(old).close()
 
     def _retire_optimizers_of(self, parameters: set[Tensor]) -> None:
-        """A new optimizer takes over these parameters, as in a second phase of training."""
+        """Close the exchanges that a new optimizer takes over, as in a second phase of training.
+
+        The parameters that it leaves out become rank 0's, or they would stay unequal for good.
+        """
         for old in [
             old for old in self._exchanges if not parameters.isdisjoint(parameters_of(old))
         ]:
             self._channels_in_use.remove(self._exchanges[old].channel)
             self._exchanges.pop(old).close()
             self._retired.add(old)
+            left_out = [each for each in parameters_of(old) if each not in parameters]
+            with torch.no_grad():
+                self._world.copy_from_rank_0(usable(left_out), "an optimizer")
 
 
 class _ForwardWatch:

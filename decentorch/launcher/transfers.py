@@ -57,20 +57,21 @@ class Transfers(dist.Work):
         self._channel, self._result = channel, list(result)
         self._messages: list[tuple[Message, Sequence[int]]] = []
         self._finish: Callable[[], object] | None = None
-        self._nbytes, self._source = 0, -1
+        self._nbytes, self._source = {"sent": 0, "received": 0}, -1
 
     def send(self, tensor: Tensor, ranks: Sequence[int]) -> None:
         """The tensor is copied, so that the caller may overwrite it."""
         channel, data = self._channel, memory_of(_host_buffer(tensor).copy_(tensor.detach()))
         if ranks:
             tokens = [channel.tokens[rank] for rank in ranks]
-            self._note(channel.streams.send(channel.group, 0, tokens, data), ranks, tensor.nbytes)
+            message = channel.streams.send(channel.group, 0, tokens, data)
+            self._note(message, ranks, tensor.nbytes, "sent")
 
     def receive(self, like: Tensor, rank: int) -> Tensor:
         """Return a buffer in host memory, which is filled when the transfers are complete."""
         channel, buffer, self._source = self._channel, _host_buffer(like), rank
         message = channel.streams.receive(channel.group, 0, channel.tokens[rank], memory_of(buffer))
-        self._note(message, [rank], like.nbytes)
+        self._note(message, [rank], like.nbytes, "received")
         return buffer
 
     def receive_into(self, pairs: Sequence[tuple[Tensor, int]], own: int) -> "Transfers":
@@ -80,7 +81,7 @@ class Transfers(dist.Work):
 
     def then(self, finish: Callable[[], object]) -> "Transfers":
         self._finish = finish
-        self._channel.waits.note_call(self._nbytes)
+        self._channel.waits.note_call(max(self._nbytes.values()))
         return self
 
     # What torch asks of a `Work`.
@@ -115,10 +116,11 @@ class Transfers(dist.Work):
 
     source_rank = _source_rank
 
-    def _note(self, message: Message, ranks: Sequence[int], nbytes: int) -> None:
+    def _note(self, message: Message, ranks: Sequence[int], nbytes: int, direction: str) -> None:
         self._messages.append((message, ranks))
         channel = self._channel
-        self._nbytes += nbytes * any(channel.ranks[r] not in channel.job.local_ranks for r in ranks)
+        if any(channel.ranks[r] not in channel.job.local_ranks for r in ranks):
+            self._nbytes[direction] += nbytes
 
     def _wait_for(self, message: Message, ranks: Sequence[int], timeout: float) -> None:
         channel, job = self._channel, self._channel.job

@@ -24,7 +24,7 @@ _LIBRARIES = (*(sysconfig.get_path(name) for name in ("purelib", "stdlib")), "<"
 
 
 class Waits:
-    """Only a machine's first rank warns.
+    """Times the script's collectives, and on a machine's first rank warns of slow or large ones.
 
     Attributes:
         since: When the present wait began, or None. Other threads read it.
@@ -53,12 +53,12 @@ class Waits:
         self._started_at, self._seconds, self._calls = now, Counter(), 0
 
     def note_call(self, nbytes: int) -> None:
-        """`nbytes` are about to travel between this machine and others."""
+        """Warn if `nbytes`, which one call moves in its busier direction, are too many."""
         if nbytes > _LARGE_BYTES and self._warns and not self._is_own_call:
             self._warn_once(
                 place := _calling_line(),
                 f"the collective at {place} moves {nbytes / 1e6:,.0f} MB between the machines, "
-                f"which takes about {nbytes / _SLOW_BYTES_PER_SECOND / 2:,.0f} s at 10 Mbit/s. If "
+                f"which takes about {nbytes / _SLOW_BYTES_PER_SECOND:,.0f} s at 10 Mbit/s. If "
                 "it is called in every step, every step takes that long.",
             )
 

@@ -7,7 +7,6 @@ import runpy
 import socket
 import sys
 import time
-import traceback
 from contextlib import suppress
 from datetime import timedelta
 
@@ -68,7 +67,7 @@ def _meet(launch: Launch) -> tuple[Rendezvous, Job]:
                 "`decentorch run` gives all ranks equal weight, as DDP does. Start `serve` without "
                 "--own-data, or wrap the optimizer with dt.auto instead."
             )
-        job.meet(machines, DEFAULT_TIMEOUT)
+        job.rendezvous(machines, DEFAULT_TIMEOUT)
     except BaseException:
         time.sleep(0.3)  # The others then come to the same verdict.
         _close(rendezvous, has_failed=True)
@@ -91,7 +90,7 @@ def _local_store(launch: Launch, job: Job) -> dist.Store:
 
 
 def _set_variables(job: Job, launch: Launch) -> None:
-    """Set what torchrun would. The invitation goes, so that the script cannot join twice."""
+    """Set torchrun's variables, and unset the invitation to prevent a second join."""
     os.environ.pop(VARIABLE, None)
     ranks = {"RANK": job.rank, "WORLD_SIZE": len(job.tokens)}
     numbers = ranks | {f"ROLE_{name}": value for name, value in ranks.items()}
@@ -130,8 +129,8 @@ def _finish(world: World) -> None:
 
 
 def _fail(world: World, error: BaseException) -> None:
-    job, last_line = world.job, traceback.format_exception_only(error)[0].strip()
-    job.fail(f"{job.describe(job.rank)} has failed: {last_line[:1000]}")
+    job, cause = world.job, f"{type(error).__name__}: {error}".removesuffix(": ")
+    job.fail(f"{job.describe(job.rank)} has failed: {cause[:1000]}")
     _close(world.rendezvous, has_failed=True)
 
 

@@ -105,12 +105,15 @@ class World:
         return rows
 
     def _rendezvous(self, *_: object, **__: object) -> Any:
-        """The script's own `init_method`, rank and world size could not name this job."""
+        """Return the job's store, rank and world size, in place of torch's `rendezvous`."""
         store = dist.PrefixStore(self._unique("store"), self._local_store)
         return iter([(store, self.job.rank, len(self.job.tokens))])
 
     def _backend_for(self, ranks: list[int], asked: str) -> str:
-        """The world has no `ranks`."""
+        """Return `asked` for a group within this machine, and otherwise our own backend.
+
+        Empty `ranks` stand for the default group.
+        """
         if not ranks:
             self._backend = asked
         self._asked = asked

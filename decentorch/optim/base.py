@@ -201,7 +201,7 @@ class DecentralizedOptimizer(OptimizerWrapper):
 
     @property
     def round(self) -> int:
-        """The number of steps taken."""
+        """The number of steps taken. Under `dt.auto` with an invitation, the run's step."""
         return self._runtime.step_count
 
     @round.setter

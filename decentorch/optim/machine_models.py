@@ -37,7 +37,7 @@ def runtime_on(
     This also edits `setup`, so that machines match however they shard the model.
     """
     if network.follows_examples:
-        setup["pace"] = "a framework's"
+        setup["pace"] = "each machine's own"
     if (machine := network.machine) is None:
         return runtime
     machine.use_device(parameters_of(inner)[0].device)

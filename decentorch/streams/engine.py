@@ -47,7 +47,6 @@ class Rules:
     Attributes:
         share: The fraction of one of the run's steps that a step of this node counts as. With None
             it is 1 / nodes, and all nodes' data get equal weight whatever their speeds.
-            step is the nodes' mean, and all nodes' data count alike whatever their paces.
         schedule_for: Returns the packets' schedule for a number of peers. With None, the schedule
             adapts to the link.
         max_staleness: The most steps that the node takes while it is disconnected or its link is

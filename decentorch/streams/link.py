@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 import warnings
+import weakref
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Any
@@ -21,6 +22,7 @@ from decentorch.sockets.endpoint import Endpoint
 from decentorch.sockets.frames import CHANNEL_SHIFT, Frame, Kind
 from decentorch.sockets.keys import SharedKeys
 from decentorch.streams.joining import Waiting
+from decentorch.streams.member import Member
 from decentorch.streams.node import KINDS, Node
 from decentorch.streams.watch import left_early
 
@@ -41,8 +43,6 @@ class Link:
     Attributes:
         bytes_sent: The bytes sent as packets and other records.
         chunk_bytes: The bytes of the model sent to joiners and pulls.
-        serve_joiners: A weak reference to `Member.serve_joiners`. A separate thread calls
-            it, so that a joiner does not have to wait for this node's next step.
     """
 
     def __init__(
@@ -59,7 +59,8 @@ class Link:
         self.is_fixed, self.size = isinstance(rendezvous, AmongRanks), rendezvous.size
         self.node, self._news = Node(self, rendezvous.rank, setup, peer_timeout), threading.Event()
         self.bytes_sent = self.chunk_bytes = 0
-        self.serve_joiners: Callable[[], Callable[[], None] | None] = lambda: None
+        # A weak reference to `Member.serve_joiners`, for the donor thread.
+        self._serve_joiners: Callable[[], Callable[[], None] | None] = lambda: None
         self._donor: threading.Thread | None = None
         self._error: BaseException | None = None
         # Wall-clock time, because the monotonic clock may stop while the machine sleeps.
@@ -67,6 +68,12 @@ class Link:
         # When `run` was last active, and the last error shown at an interactive prompt by then.
         self._ran_at, self._shown_error = time.monotonic(), _shown_error()
         self._endpoint.attach(self, *KINDS)
+
+    def offer_model(self, member: Member, by_thread: bool) -> None:
+        """Answer joiners and pulls by a thread, which is quicker, or else in the member's steps."""
+        member.serves_in_steps = not by_thread
+        if by_thread:
+            self._serve_joiners = weakref.WeakMethod(member.serve_joiners)
 
     def run(self, work: Waiting) -> tuple[Any, float]:
         """Drive a coroutine to its end. Returns its result, and the seconds that it has waited."""
@@ -102,7 +109,7 @@ class Link:
             warnings.warn(left_early(status), stacklevel=1)
 
     def close(self) -> None:
-        self.serve_joiners = lambda: None
+        self._serve_joiners = lambda: None
         self._endpoint.detach(self)
         if self._donor is not None and self._donor is not threading.current_thread():
             self._donor.join()
@@ -169,7 +176,7 @@ class Link:
         if (
             self.node.requests
             and not (self._donor and self._donor.is_alive())
-            and self.serve_joiners()
+            and self._serve_joiners()
         ):
             donor = threading.Thread(target=self._serve, name="decentorch-donor", daemon=True)
             donor.start()
@@ -199,7 +206,7 @@ class Link:
 
     def _serve(self) -> None:
         try:
-            while self.node.requests and (serve := self.serve_joiners()):
+            while self.node.requests and (serve := self._serve_joiners()):
                 serve()
                 time.sleep(0.001)
         except BaseException as error:

@@ -89,7 +89,7 @@ class TrainingLoop:
             setup |= pooling.description(work.data) if network.has_own_data else fingerprint
             setup["WORLD_SIZE"] = str(network.size)
             setup["inputs"] = work.preprocessing.inputs.fingerprint()
-        if network.is_open:  # Once this rank has joined, the others would wait for these.
+        if network.is_open:  # Import these now, or the peers would wait for them after the join.
             for slow in "torch.utils.tensorboard", "decentorch.training.drawing":
                 import_module(slow)
         per_host = config.run.per_host
@@ -179,7 +179,7 @@ class TrainingLoop:
                             shown["test"] = f"{loss:.3f}" if self._config.is_text else figure
                         bar.set_postfix(shown, refresh=False)
                     bar.update(min(optimizer.mean_round, self._steps) - bar.n)
-                    # On an open network the lead can pass.
+                    # Only the leading rank shows the bar, and on an open network it can change.
                     if bar.disable == outputs.writes_results(self._network):
                         bar.close()
                         bar = bars.enter_context(self._progress_bar(optimizer.mean_round))
@@ -238,7 +238,7 @@ class TrainingLoop:
             own_loss, own_score = torch.stack(own, dim=1) / len(everything)
             monitor.log("test", loss=own_loss, **{metric: own_score})
 
-        # On an open network the shares would change under way, so each rank tests it all.
+        # On an open network ranks come and go, so each evaluates the whole test set.
         shares = everything.tensor_split(network.size)
         share = (
             everything if network.is_open else torch.cat([shares[node] for node in network.nodes])

@@ -173,6 +173,8 @@ def regression(steps=100, fault="", pause=0.01):
                 break
             if fault == "kill":
                 os.kill(os.getpid(), signal.SIGKILL)
+        if step == 10 and fault == "fewer steps":  # The others then wait to compare their loads.
+            model.module.load_state_dict({"weight": torch.full((1, 16), 99), "bias": torch.ones(1)})
         if fault == "slow collective":
             time.sleep(0.1 * is_last)
             dist.all_reduce(torch.ones(1))  # The slow line.
@@ -183,6 +185,21 @@ def regression(steps=100, fault="", pause=0.01):
         time.sleep(float(pause))
     names = "RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "GROUP_RANK"
     return (model.module.weight - 1).abs().max().item(), [int(os.environ[name]) for name in names]
+
+
+def two_phases():
+    """A second optimizer trains only the head. Returns the body, which the first has trained."""
+    torch.manual_seed(dist.get_rank())
+    model = DDP(nn.Sequential(nn.Linear(16, 16), nn.Linear(16, 1)))
+    body, head = model.module
+    start = body.weight.clone()
+    for part in model, head:
+        optimizer = torch.optim.SGD(part.parameters(), 0.1)
+        for x in torch.randn(10, 32, 16):
+            model.zero_grad()
+            (model(x) - x.sum(1, keepdim=True)).square().mean().backward()
+            optimizer.step()
+    return start, body.weight.detach()
 
 
 def mistakes():
@@ -228,7 +245,7 @@ def collectives_then_ddp():
     dist.all_reduce(mean, dist.ReduceOp.AVG)
     dist.destroy_process_group()
     dist.init_process_group("gloo", "tcp://127.0.0.1:1", rank=0, world_size=1)
-    return results, mean, regression(200), everything()
+    return results, mean, regression(200), everything(), two_phases()
 
 
 def under_gloo():

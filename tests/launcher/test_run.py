@@ -67,7 +67,7 @@ def test_machines_of_two_sizes_are_one_job_that_behaves_as_under_gloo(tmp_path):
         large, small = ended(job)
     assert "has ranks 1 to 2 of 3, on 2 machine(s). Rank 0 is on " in large
     assert "has rank 0 of 3, on 2 machine(s). Rank 0 is here." in small
-    results, means, regressions, trainings = zip(*saved(tmp_path, 3), strict=True)
+    results, means, regressions, trainings, phases = zip(*saved(tmp_path, 3), strict=True)
     for own, (theirs, _) in zip(results, expected, strict=True):
         assert list(own) == list(theirs)
         assert_same([*own.values()], [*theirs.values()])
@@ -82,6 +82,9 @@ def test_machines_of_two_sizes_are_one_job_that_behaves_as_under_gloo(tmp_path):
         assert is_frozen
         assert torch.equal(base, ddp_base)
         assert (codebook - trainings[0][-1]).abs().max() < 0.15
+    for start, body in phases:
+        assert torch.equal(body, phases[0][1])
+        assert not torch.equal(body, start)
     assert "has finished" in (tmp_path / "serve.log").read_text()
 
 

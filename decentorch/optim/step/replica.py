@@ -200,6 +200,7 @@ class TorchReplica(Replica):
             guard.check_update()
 
     def descend_apart(self, step: LocalStep) -> Report:
+        """Step the inner optimizer with the settings in `step`, and report on its update."""
         flat, skipping = self.layout.flat, self.skipping
         steps = np.ones((len(self._communicator.nodes), 1))
         steps -= 0 if skipping is None else skipping.numpy()[:, None]

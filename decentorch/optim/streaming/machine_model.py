@@ -56,7 +56,7 @@ class MachineModel:
         packets: This rank's shared model, once there is one.
         others: This rank's frozen parameters and buffers, which no packet changes.
         has_changed: Whether the last join changed the parameters.
-        most_momentum: The cap on the inner optimizer's momentum.
+        most_momentum: The cap on SGD's momentum and on Adam's first beta.
     """
 
     packets: Packets
@@ -91,6 +91,12 @@ class MachineModel:
     @property
     def parameters(self) -> int:
         return len(self._replica.layout.flat.parameters)
+
+    @property
+    def can_be_read_by_a_thread(self) -> bool:
+        """False on mps, which two threads must not use, and for shards, which need all ranks."""
+        is_on_mps = any(part.device.type == "mps" for part in self._replica.layout.flat.values)
+        return not (self.is_sharded or is_on_mps)
 
     @property
     def is_skewed(self) -> bool:

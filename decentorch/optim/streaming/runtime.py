@@ -1,7 +1,6 @@
-"""A wrapper's runtime for streams: each machine steps at its own pace, and waits for nobody."""
+"""A wrapper's runtime for streams, in which each machine steps at its own pace."""
 
 import sys
-import weakref
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -159,11 +158,7 @@ class StreamRuntime(Runtime):
 
     def _make_engine(self, share: float | None = None, own_data: OwnData | None = None) -> Engine:
         member = Member(self._link.node, self._model, self._link)
-        # Two threads must not use an mps device, and shards can only be read by all ranks at once.
-        is_on_mps = any(part.device.type == "mps" for part in self._replica.layout.flat.values)
-        member.serves_in_steps = self._model.is_sharded or is_on_mps
-        if not member.serves_in_steps:
-            self._link.serve_joiners = weakref.WeakMethod(member.serve_joiners)
+        self._link.offer_model(member, self._model.can_be_read_by_a_thread)
         rules = Rules(share, None, MOST_STEPS_ALONE, own_data)
         if isinstance(self.algorithm, SparseRelay):
             schedule = partial(self._within_budget, self.algorithm)
