@@ -23,9 +23,10 @@ _WORK_SHARE = 0.04
 # two chances for an entry to be sent.
 _LONGEST_INTERVAL, _LONGEST_WAIT = 8, 254
 # Denser packets train worse, because many nodes then send the same entries before they receive each
-# other's. So the least `Schedule.wait` is _WAIT_PER_NODE × nodes × √lag, with lag in steps. It is
-# capped at _LONGEST_WAIT, and shortened for slow nodes.
-_WAIT_PER_NODE = 16
+# other's. So the least `Schedule.wait` is _WAIT_PER_NODE × nodes × √lag, with lag in steps. Longer
+# waits make the drift stale, so it is capped at _WAIT_PER_LAG × lag and at _LONGEST_WAIT, and
+# shortened for slow nodes. These were tuned on the transformer of docs/benchmarks.md.
+_WAIT_PER_NODE, _WAIT_PER_LAG = 16, 127
 # On skewed data, delay hurts more than duplicate entries do, so packets may be far denser.
 _SKEWED_WAIT_PER_NODE = 1
 
@@ -93,7 +94,8 @@ class Pacing:
         interval = max(interval, 1)
         lag = max(interval / 4 + round_trip / 2 / step, 1.0)
         per_node = _SKEWED_WAIT_PER_NODE if is_skewed else _WAIT_PER_NODE
-        least_wait = min(per_node * (len(peers) + 1) * math.sqrt(lag), _LONGEST_WAIT)
+        least_wait = per_node * (len(peers) + 1) * math.sqrt(lag)
+        least_wait = min(least_wait, _WAIT_PER_LAG * lag, _LONGEST_WAIT)
         # A slow node's drift would grow stale while it waits.
         least_wait /= max(run_steps / (len(peers) + 1), 1.0)
         allowance = _LINK_SHARE * self.rate(peers) * step
