@@ -1,6 +1,7 @@
 """One view as an ordinary network of fixed size, which is all that an algorithm sees."""
 
 import time
+import zlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Literal
@@ -18,7 +19,7 @@ from decentorch.errors import MismatchError
 from decentorch.topology import Topology
 from decentorch.topology.weights import Kind
 
-# The elements in one piece of a reduction. Larger pieces need fewer round trips, but more memory.
+# The elements in one piece of a reduction. Larger pieces need fewer calls, but more memory.
 _PIECE = 2**19
 
 
@@ -67,7 +68,7 @@ def reduced(
     dtype, scale = values.dtype, 1.0
     if reduction == "mean":  # Scaling by a power of two is exact, and the sum cannot overflow.
         dtype, scale = torch.promote_types(dtype, torch.float32), 0.5 ** len(members).bit_length()
-    label = torch.tensor([*position, values.numel(), dtype.itemsize], device="cpu")
+    label = torch.tensor([*position, values.numel(), zlib.crc32(str(dtype).encode())], device="cpu")
     for child in children:
         their_label = links.receive(purpose, child, torch.empty_like(label))
         if not torch.equal(label[:2], their_label[:2]):
@@ -84,8 +85,9 @@ def reduced(
     result = values.new_empty(values.shape, dtype=dtype)
     length = min(values.numel(), _PIECE)
     buffers = torch.empty(2, length, dtype=dtype, device="cpu")
-    pieces = values.reshape(-1).split(_PIECE), result.view(-1).split(_PIECE)
-    for own, out in zip(*pieces, strict=True):
+    outs = result.view(-1).split(_PIECE)
+    # All pieces go up the tree before any comes down, so that none waits for a round trip.
+    for own, out in zip(values.reshape(-1).split(_PIECE), outs, strict=True):
         total, theirs = buffers[:, : len(own)]
         total.copy_(own)
         if reduction == "mean":
@@ -95,11 +97,15 @@ def reduced(
             torch.maximum(total, theirs, out=total) if reduction == "max" else total.add_(theirs)
         if parent:
             links.send(purpose, parent, total)
-            links.receive(purpose, parent[0], total)
-        elif reduction == "mean":
-            total.div_(scale * len(members))
+        else:
+            out.copy_(total.div_(scale * len(members)) if reduction == "mean" else total)
+    for out in outs:
+        total = buffers[0, : len(out)]
+        if parent:
+            out.copy_(links.receive(purpose, parent[0], total))
+        elif children:
+            total.copy_(out)
         links.send(purpose, children, total)
-        out.copy_(total)
     if stats is not None:
         stats.wait_seconds += time.perf_counter() - started
         stats.bytes_sent += links.bytes_sent - sent
