@@ -36,8 +36,10 @@ _BUSY_SECONDS = 0.3
 # meeting, but at least these seconds. More time loses less drift, but delays the meeting.
 _CLOSING_SHARE, _CLOSING_SECONDS = 0.02, 2.0
 _SMALL_PACKET = 2**17
-# The shared model's sum and norm, and the fraction of the norm by which the nodes' may differ.
-_FINGERPRINT, _TOLERANCE = struct.Struct("!dd"), 1e-3
+# The shared model's sum and norm, and the part of the model whose parity bits follow.
+_ROUNDING, _NOT_LEADING = struct.Struct("!ddi"), -1
+# The fraction of the norm by which the nodes' sums and norms may differ.
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -393,25 +395,34 @@ class Engine:
     def _make_copies_equal(self) -> Waiting:
         """Make the members' shared models bitwise equal, and warn if they differ beyond rounding.
 
-        The nodes add packets in different orders, which changes the last bits. One node broadcasts
-        a parity bit for each entry, with which all round to the same values. A slow link skips
-        this.
+        The nodes add packets in different orders, which changes the last bits. The member with the
+        lowest name broadcasts a parity bit for each entry, with which all round to the same values.
+        If it leaves, the next one begins again. A slow link skips this.
         """
-        model, members, own = self.model, self.meetings.members, self.node.status.stream
-        leader, state = min([own, *members]), (self.member.packets, sorted(members))
+        model, meetings, own = self.model, self.meetings, self.node.status.stream
+        state, parts = (self.member.packets, sorted(meetings.members)), itertools.count()
         is_quick = model.nbytes(8) <= self.link_speed()[0] * self._closing_seconds() / 2
-        rounds_off = leader == own and is_quick and state[0] and state != self._rounded
+        rounds_off = is_quick and state[0] and state != self._rounded
         fingerprint = model.fingerprint()
-        for part in itertools.count():
-            with self.member.tensors:
-                parities = model.round_off(part, state[0], None) if rounds_off else b""
-            heard = yield from self.meetings.gather(_FINGERPRINT.pack(*fingerprint) + parities)
-            if len(theirs := heard.get(leader, b"")) <= _FINGERPRINT.size:
-                break
-            if leader != own:
+        while True:
+            part, parities = _NOT_LEADING, b""
+            if own == min([own, *meetings.members]):
                 with self.member.tensors:
-                    model.round_off(part, state[0], theirs[_FINGERPRINT.size :])
-        self._rounded, sums = state, np.array([*map(_FINGERPRINT.unpack_from, heard.values())])
+                    part = next(parts)
+                    parities = model.round_off(part, state[0], None) if rounds_off else b""
+            heard = yield from meetings.gather(_ROUNDING.pack(*fingerprint, part) + parities)
+            leader = min(heard)
+            part, parities = (
+                _ROUNDING.unpack_from(heard[leader])[2],
+                heard[leader][_ROUNDING.size :],
+            )
+            if part != _NOT_LEADING and not parities:
+                break
+            if parities and leader != own:
+                with self.member.tensors:
+                    model.round_off(part, state[0], parities)
+        self._rounded = state
+        sums = np.array([_ROUNDING.unpack_from(each)[:2] for each in heard.values()])
         if np.ptp(sums, axis=0).max() > _TOLERANCE * sums[:, 1].max():
             warnings.warn(
                 "The machines have added the same packets, but their shared models differ by more "

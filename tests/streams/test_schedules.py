@@ -1,5 +1,6 @@
 """Seeded schedules that lose, repeat, delay and reorder frames, and kill, pause and add nodes."""
 
+import itertools
 import random
 from collections import defaultdict
 from unittest import mock
@@ -173,9 +174,15 @@ def test_a_large_packet_does_not_push_out_a_record_that_a_full_peer_still_lacks(
     assert delivery.log.extents() == {own: (0, 1), other: (1, 4)}
 
 
-def test_a_node_that_has_lost_packets_for_good_while_it_meets_is_told_and_holds_nobody_up():
-    run = Run(0, Links())
-    first, second, deaf = (run.add() for _ in range(3))
+@pytest.mark.parametrize("would_lead", [False, True])
+def test_a_node_that_has_lost_packets_for_good_while_it_meets_is_told_and_holds_nobody_up(
+    would_lead,
+):
+    run, names = Run(0, Links()), (f"{number:016x}" for number in itertools.count(1))
+    machines = [run.add() for _ in range(3)]
+    with mock.patch.object(member.secrets, "token_hex", lambda _: next(names)):
+        run.world.run_until(lambda: all(each.member.packets for each in machines))
+    first, second, deaf = sorted(machines, key=lambda m: m.node.status.stream, reverse=would_lead)
     run.world.run_until(lambda: deaf.member.step > STEPS - 1.5)
     first.sleep(1.5)
     run.world.run_until(lambda: deaf.node.status.meeting == "waiting")
