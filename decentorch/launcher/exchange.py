@@ -30,9 +30,11 @@ from decentorch.streams.own_data import OwnData
 
 # After this long in a collective, a machine reports `is_blocked`, so that peers do not wait for it.
 _BLOCKED_SECONDS = 0.5
-# Adam's first beta is capped at this / machines, but not below MOST_MOMENTUM. A higher cap adds
+# The momentum is capped at this / machines, but not below MOST_MOMENTUM. A higher cap adds
 # lag, and under a lower one the script's lr may be unstable. Tuned on unchanged_scripts.py.
 _MOMENTUM_TIMES_MACHINES = 1.2
+# The step count of an optimizer that has state, but does not count its steps, as SGD.
+_UNCOUNTED = -1
 
 
 class _ThisMachine(ProcessGroup):
@@ -97,11 +99,14 @@ class Exchange:
             inner, self._ranks, self._stats, None, None, False, self._untrained
         )
         self._model = MachineModel(self._replica, inner, self._machine, None, False, False)
-        if self._replica.is_adaptive:
-            most = _MOMENTUM_TIMES_MACHINES / len(job.machines)
-            self._model.most_momentum = max(most, self._model.most_momentum)
+        most = _MOMENTUM_TIMES_MACHINES / len(job.machines)
+        self._model.most_momentum = max(most, self._model.most_momentum)
         self.steps = 0
         self._begin(self._replica.layout.flat.parameters)
+
+    @property
+    def lr(self) -> float:
+        return self._model.lr
 
     @property
     def wait_seconds(self) -> float:
@@ -230,13 +235,18 @@ class Exchange:
 def _check_same_state(world: World, optimizer: Optimizer) -> None:
     """Raise if only some machines have resumed from a checkpoint. Every rank calls it."""
     first = next(iter(optimizer.state.values()), None)
-    steps = float(first.get("step", 1)) if isinstance(first, dict) and first else 0.0
+    steps = float(first.get("step", _UNCOUNTED)) if isinstance(first, dict) and first else 0.0
     own = [steps, float(optimizer.param_groups[0].get("lr") or 0)]
     rows = world.gather(torch.tensor(own, dtype=torch.float64, device="cpu"))
-    for rank, (other_steps, other_lr) in enumerate(rows.tolist()):
-        if not torch.allclose(rows[rank], rows[0], rtol=1e-4, atol=0):
+    for rank, row in enumerate(rows):
+        if not torch.allclose(row, rows[0], rtol=1e-4, atol=0):
             raise MismatchError(
-                f"The optimizer of rank 0 starts at step {rows[0, 0]:.0f} with lr {rows[0, 1]:g}, "
-                f"but that of {world.job.describe(rank)} at step {other_steps:.0f} with lr "
-                f"{other_lr:g}. The machines share no disk, so each needs the checkpoint."
+                f"The optimizer of rank 0 starts {_describe_start(*rows[0].tolist())}, but that of "
+                f"{world.job.describe(rank)} {_describe_start(*row.tolist())}. The machines share "
+                "no disk, so each needs the checkpoint."
             )
+
+
+def _describe_start(steps: float, lr: float) -> str:
+    start = "from a loaded state" if steps == _UNCOUNTED else f"at step {steps:.0f}"
+    return f"{start} with lr {lr:g}"

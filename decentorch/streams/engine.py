@@ -14,6 +14,7 @@ import numpy as np
 from decentorch.algorithms.base import equalizing_factors
 from decentorch.algorithms.sparse_relay.drift import Schedule
 from decentorch.errors import PeerError
+from decentorch.streams.brake import Brake
 from decentorch.streams.joining import Waiting
 from decentorch.streams.meeting import LeftOutError, Meetings
 from decentorch.streams.member import Member
@@ -126,6 +127,7 @@ class Engine:
         self.unsent, self._steps, self._out_of_touch, self._has_drift = 0.0, 0, 0, False
         self._taken: Callable[[bool], Packet | None] | None = None
         self._stepped_at: float | None = None
+        self._brake = Brake()
         self._met_at, self._skew = self.node.network.now(), 0.0
         # The packet count and the meeting's members at the last `_make_copies_equal`.
         self._rounded: tuple[int, list[str]] = 0, []
@@ -152,6 +154,7 @@ class Engine:
         with member.tensors:
             # With own data, a discount would tilt the model towards the faster machines' data.
             discount = 1.0 if self._data else _FRESH_STEPS / max(late, _FRESH_STEPS)
+            discount *= self._brake.factor(self.model.lr, self.model.lr_increase)
             has_stepped = self.model.descend(self.schedule, share, discount)
         self._steps, self._out_of_touch = self._steps + has_stepped, self._out_of_touch + 1
         self.unsent += share * (has_stepped and not node.status.excess)
@@ -326,6 +329,7 @@ class Engine:
             _, steps, size, self._skew = packet.notes(self.model.parameters)[:4].tolist()
             if steps:
                 self.watch.note_packet(size)
+                self._brake.note_packet(size)
         self._taken = None
 
     def _choose_schedule(self) -> None:

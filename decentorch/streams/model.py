@@ -123,6 +123,14 @@ class Model(Protocol):
     def is_skewed(self) -> bool:
         """Whether some node has found that its data differ from the others'."""
 
+    @property
+    def lr(self) -> float:
+        """The largest lr of the optimizer's groups."""
+
+    @property
+    def lr_increase(self) -> float:
+        """The factor on lr that makes up for the cap on SGD's momentum, or else 1."""
+
     def nbytes(self, group: int) -> int:
         """Return the size in bytes of a packet with this `group`, without its notes."""
 

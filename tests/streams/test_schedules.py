@@ -180,7 +180,7 @@ def test_a_node_that_has_lost_packets_for_good_while_it_meets_is_told_and_holds_
 ):
     run, names = Run(0, Links()), (f"{number:016x}" for number in itertools.count(1))
     machines = [run.add() for _ in range(3)]
-    with mock.patch.object(member.secrets, "token_hex", lambda _: next(names)):
+    with mock.patch.object(member.secrets, "token_hex", side_effect=names):
         run.world.run_until(lambda: all(each.member.packets for each in machines))
     first, second, deaf = sorted(machines, key=lambda m: m.node.status.stream, reverse=would_lead)
     run.world.run_until(lambda: deaf.member.step > STEPS - 1.5)

@@ -102,6 +102,16 @@ class MachineModel:
     def is_skewed(self) -> bool:
         return self.packets.shared.offsets is not None
 
+    @property
+    def lr(self) -> float:
+        return max(float(group.get("lr") or 0) for group in self._inner.param_groups)
+
+    @property
+    def lr_increase(self) -> float:
+        if self._replica.is_adaptive:
+            return 1.0
+        return max((1 - self.most_momentum) / (1 - self._replica.momentum), 1.0)
+
     def nbytes(self, group: int) -> int:
         return self.packets.shared.nbytes(group)
 
