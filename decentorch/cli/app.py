@@ -82,6 +82,11 @@ def _split_at_script(flags: list[str]) -> tuple[list[str], list[str]]:
     """Return the arguments of `decentorch run` up to the script, and those that follow it."""
     index = 0
     while index < len(flags) and flags[index].startswith("-"):
+        if flags[index].startswith(("--nnodes", "--standalone", "--rdzv", "--master")):
+            raise UsageError(
+                f"Leave out torchrun's {flags[index].partition('=')[0]}. The invitation says where "
+                "the machines meet, and `decentorch serve --nodes` how many they are."
+            )
         is_whole = flags[index] in ("-m", "--module", "-h", "--help") or "=" in flags[index]
         index += 1 if is_whole else 2
     return flags[: index + 1], flags[index + 1 :]

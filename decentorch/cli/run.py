@@ -10,6 +10,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
 
 from decentorch._checks import check_count
 from decentorch.cli.commands import RunCommand
@@ -37,6 +39,8 @@ def run(command: RunCommand) -> int:
         launch = _with_torchruns_variables(launch)
     elif "TORCHELASTIC_RUN_ID" in os.environ:
         raise UsageError(f"With {VARIABLE} set, use `decentorch run` in place of torchrun.")
+    if command.module:
+        _check_module(command.script)
     if launch.ranks is not None:  # Another launcher has started this very rank.
         os.execve(sys.executable, _WORKER, os.environ | launch.variables())
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
@@ -50,6 +54,13 @@ def run(command: RunCommand) -> int:
             break
         _say(f"starting again ({restarts + 1} of {command.max_restarts}).")
     return code
+
+
+def _check_module(name: str) -> None:
+    """Look only for the outermost package, because finding the rest would import it."""
+    package = name.partition(".")[0]
+    if not (package and (PathFinder.find_spec(package, [os.getcwd()]) or find_spec(package))):
+        raise UsageError(f"There is no module {name}. For a file, leave out -m.")
 
 
 def _with_torchruns_variables(launch: Launch) -> Launch:

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 import os
 import socket
 import sys
@@ -27,6 +28,11 @@ _STALE_SECONDS = 3.0
 # more faults, and delay the news that a rank was killed or lost its power.
 _CLOSED_SECONDS, _SILENT_SECONDS = 10.0, 300.0
 _NOTICE_SECONDS = 10.0
+_RATES_KEPT = 1024
+DECIDE_TOGETHER = (
+    "The machines' models differ slightly, so all-reduce a validation loss before it decides "
+    "anything, such as early stopping or a lower lr."
+)
 
 
 class Heartbeat(NamedTuple):
@@ -36,7 +42,8 @@ class Heartbeat(NamedTuple):
         order: The machines' ranks follow it, so that they stay the same when the job restarts.
         members: The digest of the tokens of the job's ranks, as far as it knows them.
         error: Why the job has failed.
-        steps: Once it is done, the optimizer steps that it has taken.
+        steps: The optimizer steps that it has taken.
+        lr: The lr of the last of them.
     """
 
     machine: str
@@ -49,10 +56,11 @@ class Heartbeat(NamedTuple):
     members: str = ""
     error: str = ""
     steps: int = 0
+    lr: float = 0.0
 
     @classmethod
     def parse(cls, fields: Any) -> "Heartbeat":
-        *rest, steps = fields
+        *rest, steps, lr = fields
         machine, host, order, node_rank, local_rank, local_ranks, state, members, error = rest
         texts = (printable(str(each)[:2000]) for each in (machine, host, order, members, error))
         machine, host, order, members, error = texts
@@ -61,7 +69,7 @@ class Heartbeat(NamedTuple):
         )
         wish = None if node_rank is None else as_count(node_rank)
         place = machine, host, order, wish, local_rank, local_ranks
-        return cls(*place, state, members, error, as_count(steps))
+        return cls(*place, state, members, error, as_count(steps), float(lr))
 
 
 class Job:
@@ -71,7 +79,6 @@ class Job:
         tokens: Each rank's name on the network.
         machines: The ranks of each machine.
         name: The same on all ranks, and different in each attempt.
-        steps: The optimizer steps that this rank has taken.
     """
 
     def __init__(self, endpoint: Endpoint, launch: Launch, order: str) -> None:
@@ -85,7 +92,10 @@ class Job:
         self._serials: dict[str, int] = {}
         self.tokens: list[str] = []
         self.machines: list[range] = []
-        self.rank, self.name, self.steps = 0, "", 0
+        self.rank, self.name, self._steps = 0, "", 0
+        # The lr of this rank's latest steps, by their number.
+        self._rates: dict[int, float] = {}
+        self._has_named_lr = False
         self._ending = threading.Lock()
         self.before_exit = lambda: None
         endpoint.attach(self, Kind.JOB)
@@ -132,9 +142,14 @@ class Job:
         self.rank, self.name, self.tokens = tokens.index(self.endpoint.token), digest, tokens
         self._announce(state=RUNNING)
 
+    def count_step(self, lr: float) -> None:
+        self._rates[self._steps + 1] = lr
+        self._steps += 1
+        self._rates.pop(self._steps - _RATES_KEPT, None)
+
     def finish(self) -> None:
         """Wait until every rank's script has ended, so that all machines end with one verdict."""
-        self._announce(state=DONE, steps=self.steps)
+        self._announce(state=DONE)
         while (states := self._states()) and LEAVING not in states and set(states) != {DONE}:
             time.sleep(0.01)
         self._check_steps()
@@ -168,7 +183,8 @@ class Job:
         if now - self._sent_at > (_INTERVAL if self._own.state == RUNNING else _MEETING_INTERVAL):
             self._sent_at, self._serial = now, self._serial + 1
             targets = {*endpoint.reachable, *endpoint.directory.visitors} - {endpoint.token}
-            endpoint.send(Kind.JOB, dict.fromkeys(targets, self._serial), frames.to_json(self._own))
+            own = self._own._replace(steps=(steps := self._steps), lr=self._rates.get(steps, 0.0))
+            endpoint.send(Kind.JOB, dict.fromkeys(targets, self._serial), frames.to_json(own))
         if now - self._checked_at > _INTERVAL / 2 and self.tokens and self._own.state < LEAVING:
             self._check_others(now)
 
@@ -197,15 +213,27 @@ class Job:
     def _check_steps(self) -> None:
         """End the job if a rank has stopped sooner than another, whose steps it then lacks."""
         heard = {token: each for token, (each, _) in self._heard.items() if token in self.tokens}
+        self._compare_rates(heard)
         done = {t: each.steps for t, each in heard.items() if each.state in (DONE, LEAVING)}
-        most = max([self.steps, *done.values()])
+        most = max([self._steps, *done.values()])
         if self._own.state == DONE:
-            done[self.endpoint.token] = self.steps
+            done[self.endpoint.token] = self._steps
         if short := [token for token, steps in done.items() if steps < most]:
             self._end_process(
                 f"{self._list(short)} ended after {done[short[0]]} optimizer steps, and another "
-                "rank has taken more. Give all ranks equally many batches and the same checkpoint."
+                "rank has taken more. Unless it was interrupted, give all ranks equally many "
+                f"batches and the same checkpoint. {DECIDE_TOGETHER}"
             )
+
+    def _compare_rates(self, heard: dict[str, Heartbeat]) -> None:
+        """Warn once if another rank has had another lr in the same step."""
+        for token, each in heard.items():
+            own = self._rates.get(each.steps, each.lr)
+            if not (math.isclose(own, each.lr, rel_tol=1e-4) or self._has_named_lr):
+                self._has_named_lr = True
+                text = "decentorch run: in step %d, rank %d had an lr of %g, and %s of %g. %s"
+                other = self._list([token])
+                _log.warning(text, each.steps, self.rank, own, other, each.lr, DECIDE_TOGETHER)
 
     def _end_process(self, error: str) -> None:
         """Report `error` and exit from a new thread, since no exception may reach the script."""

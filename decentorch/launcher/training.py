@@ -135,7 +135,8 @@ class Training:
         self, exchange: Exchange, closure: Callable[[], Any] | None, found_inf: Tensor | None
     ) -> Any:
         self._inside.is_stepping = True
-        self._world.job.steps += 1  # First, since this step may wait for a rank that has ended.
+        # First, since this step may wait for a rank that has ended.
+        self._world.job.count_step(exchange.lr)
         try:
             return exchange.step(closure, found_inf)
         finally:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from decentorch.comm.open.member_links import memory_of
 from decentorch.errors import MismatchError, PeerError, UsageError
-from decentorch.launcher.job import Job
+from decentorch.launcher.job import DECIDE_TOGETHER, Job
 from decentorch.launcher.waits import Waits
 from decentorch.sockets.stream_groups import StreamGroup, Streams
 from decentorch.sockets.streams import Message
@@ -138,7 +138,7 @@ class Transfers(dist.Work):
             if done is not None:
                 raise PeerError(
                     f"Rank {job.rank} waits in a collective for {job.describe(done)}, whose script "
-                    "has ended. Give all ranks the same number of steps."
+                    f"has ended. All ranks must call the same collectives. {DECIDE_TOGETHER}"
                 )
             if message.offset != offset:
                 offset, since = message.offset, time.monotonic()

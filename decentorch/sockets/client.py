@@ -1,6 +1,7 @@
 """The client of `decentorch serve`: it gets a node's rank, and sends its reports and metrics."""
 
 import logging
+import os
 import socket
 import threading
 import time
@@ -60,7 +61,9 @@ class Client:
             "activity": activity,
         }
         self._own_host, self._reported_at, self._asked_at = "127.0.0.1", 0.0, 0.0
-        self._is_visitor = self._knows_of_a_run = activity != "starting"
+        self._is_visitor = activity != "starting"
+        is_restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") != "0"
+        self._knows_of_a_run = self._is_visitor or is_restart
         self._reported, self.run = ("", ""), ""
         self._scalars: deque[Scalar] = deque(maxlen=2**16)
         # By topic: this node's layout and numbers, and the server's answer.

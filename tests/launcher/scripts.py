@@ -171,6 +171,8 @@ def regression(steps=100, fault="", pause=0.01):
                 raise KeyError("no such column")
             if fault == "fewer steps":
                 break
+            if fault == "lower lr":
+                optimizer.param_groups[0]["lr"] = 0.01
             if fault == "kill":
                 os.kill(os.getpid(), signal.SIGKILL)
         if step == 10 and fault == "fewer steps":  # The others then wait to compare their loads.

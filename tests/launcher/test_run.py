@@ -85,6 +85,7 @@ def test_machines_of_two_sizes_are_one_job_that_behaves_as_under_gloo(tmp_path):
     for start, body in phases:
         assert torch.equal(body, phases[0][1])
         assert not torch.equal(body, start)
+    assert "had an lr of" not in large + small
     assert "has finished" in (tmp_path / "serve.log").read_text()
 
 
@@ -99,6 +100,7 @@ def test_a_failure_ends_all_ranks_and_they_start_again(tmp_path, fault, message)
         outputs = ended(job)
     assert re.search(rf"rank 0 ends, because rank 1 on \S+ {message}", outputs[0])
     assert all("starting again (1 of 1)" in each for each in outputs)
+    assert "only meant to join" not in "".join(outputs)
     assert max(error for error, _ in saved(tmp_path, 2)) < 0.01
 
 
@@ -193,6 +195,12 @@ def test_a_machine_that_takes_fewer_steps_ends_the_job_with_an_error(tmp_path):
             assert re.search(r"rank 1 on \S+ ended after 10 optimizer steps", output)
 
 
+@pytest.mark.slow
+def test_machines_whose_schedules_part_are_told(tmp_path):
+    with machines(tmp_path, *[[*SCRIPT, "regression", "20", "lower lr"]] * 2) as job:
+        assert re.search(r"rank 0 had an lr of 0.1, and rank 1 on \S+ of 0.01", "".join(ended(job)))
+
+
 def test_the_scripts_own_flags_are_passed_on():
     words = "run --nproc_per_node 2 -m --max-restarts=3 a.b -m --node-rank 1"
     command = app.parse(words.split())
@@ -206,8 +214,17 @@ def test_the_scripts_own_flags_are_passed_on():
         ("missing.py", "There is no script"),
         ("--nproc-per-node 0 -m a", "--nproc-per-node must be"),
         ("-m a", "Set DECENTORCH_INVITE"),
+        ("--standalone a.py", "Leave out torchrun's --standalone."),
+        ("--nproc_per_node=1 --nnodes=2 a.py", "Leave out torchrun's --nnodes."),
     ],
 )
 def test_bad_input_is_named(arguments, message, capsys):
     assert main(["run", *arguments.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_missing_module_is_named_before_the_machines_meet(monkeypatch, capsys):
+    for name, value in commands.launcher_variables(0, 2, commands.free_port()).items():
+        monkeypatch.setenv(name, value)
+    assert main(["run", "-m", "no_such.train"]) == 2
+    assert "There is no module no_such.train" in capsys.readouterr().err
