@@ -79,7 +79,7 @@ class Meetings:
                 break
             yield
         with node.lock:
-            node.announce(meetings=self._number, meeting="inside")
+            node.announce(meetings=self._number, met_with=len(everyone), meeting="inside")
 
     def gather(self, payload: bytes, is_expected: Callable[[str], bool] | None = None) -> Waiting:
         """All-gather `payload`, and return the payloads by stream name, in sorted order.

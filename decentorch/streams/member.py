@@ -3,6 +3,7 @@
 import logging
 import secrets
 import threading
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Protocol
@@ -231,16 +232,25 @@ class Member:
     def has_missed_a_meeting(self) -> bool:
         """Return whether the peers are in a meeting without this node, and may end with its model.
 
-        Raises `PeerError` if they have all left since.
+        If its members have all left since, the nodes that missed it go on if they are more, and
+        otherwise this raises `PeerError`.
         """
         with self.node.lock:
             own, peers = self.node.status, self.node.peers(training=True).values()
             gone_on = (each.meetings for each in peers if each.meeting in ("", "waiting"))
             own.meetings = max([own.meetings, *gone_on])
-            has_missed = self.node.roster.meetings.get(own.run, 0) > own.meetings
-        if has_missed and not peers:
-            raise self.went_on_without_it()
-        return has_missed
+            last, members = self.node.roster.meetings.get(own.run, (0, 0))
+            if last <= own.meetings or any(each.meetings >= last for each in peers):
+                return last > own.meetings
+            if 1 + len(peers) <= members:
+                raise self.went_on_without_it()
+            own.meetings = last
+        warnings.warn(
+            f"{members} machine(s) lost touch with the other {1 + len(peers)}, and have ended with "
+            f"a model of their own. Use the model of rank {self.rank} or of another that stayed.",
+            stacklevel=2,
+        )
+        return False
 
     def is_in_touch(self) -> bool:
         """Return whether this node hears all peers, or else the server.

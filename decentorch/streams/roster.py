@@ -45,7 +45,8 @@ class Roster:
         lost: The peers that have ended or been dropped without announcing that they leave.
         left_early: The peers that read the model outside a meeting and then left, until a warning
             has named them.
-        meetings: For each run, the most meetings that any peer has completed.
+        meetings: For each run, the most meetings that any peer has completed, and how many nodes
+            were in the last of them.
     """
 
     def __init__(self, peer_timeout: float) -> None:
@@ -54,7 +55,7 @@ class Roster:
         self.lost: dict[str, Status] = {}
         self.left_early: deque[Status] = deque(maxlen=MAX_NODES)
         self.absent_since: float | None = None
-        self.meetings: dict[str, int] = {}
+        self.meetings: dict[str, tuple[int, int]] = {}
 
     def hear(self, token: str, status: Status, serial: int, now: float) -> bool:
         """Record a heartbeat, and return whether the peer is new."""
@@ -76,7 +77,8 @@ class Roster:
             peer.offsets = peer.offsets[0], min(peer.offsets[1], offset)
             peer.status, peer.serial, peer.heard_at = status, serial, now
         if status.meetings and len(self.meetings) < MAX_NODES:
-            self.meetings[status.run] = max(self.meetings.get(status.run, 0), status.meetings)
+            last = status.meetings, status.met_with
+            self.meetings[status.run] = max(self.meetings.get(status.run, last), last)
         is_fresh = self.absent_since is not None and now - self.absent_since > _STALE_SECONDS
         if is_fresh and status.phase != "left":
             self.absent_since = None

@@ -27,6 +27,7 @@ class Status:
         size: `Notes.size` of its last packet.
         extents: `Log.extents`.
         meetings: The number of meetings that the run has completed.
+        met_with: The number of nodes in this node's last meeting, including itself.
         excess: Its update size over the peers' typical one if that stays over the limit, or else 0.
         skipped: How many of its steps in a row were not finite, if that is unusually many.
         is_full: Whether its log is full, so that it accepts no pieces until its next step.
@@ -54,6 +55,7 @@ class Status:
     size: float = 0.0
     extents: dict[str, tuple[int, int]] = field(default_factory=dict)
     meetings: int = 0
+    met_with: int = 0
     meeting: MeetingState = ""
     excess: float = 0.0
     skipped: int = 0
@@ -103,6 +105,7 @@ def _digests(fields: Any) -> list[int]:
 _PARSERS: tuple[Any, ...] = (
     *(as_count, str, _name, _name, as_number, as_count, *[as_number] * 3, _extents),
     *(
+        as_count,
         as_count,
         str,
         as_number,

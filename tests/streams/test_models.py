@@ -179,6 +179,27 @@ def test_nobody_ends_alone_with_another_model(is_late):
     assert "went on without" in str(absent.error)
 
 
+def test_machines_that_all_missed_the_end_do_not_wait_for_each_other():
+    run = Run("adamw", 4, 40)
+    first, _, *absent = (run.add() for _ in range(4))
+    run.world.run_until(lambda: first.member.step > 30)
+    for each in absent:
+        each.sleep(60)
+    run.loss()
+    assert all("went on without" in str(each.error) for each in absent)
+
+
+def test_the_majority_goes_on_if_one_machine_has_ended_without_it():
+    run = Run("adamw", 4, 40)
+    alone, *others = (run.add() for _ in range(4))
+    run.world.run_until(lambda: alone.member.step > 30)
+    for each in others:
+        each.sleep(60)
+    with pytest.warns(UserWarning, match="1 machine.* lost touch with the other 3"):
+        run.world.finish()
+    assert all(torch.equal(each.result, others[0].result) for each in others)
+
+
 @pytest.mark.parametrize("event", ["join", "kill", "sleep"])
 @pytest.mark.parametrize("nodes", [2, 3])
 def test_the_others_do_not_wait_when_a_machine_comes_or_goes(event, nodes):
