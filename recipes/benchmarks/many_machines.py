@@ -37,7 +37,7 @@ class Flags:
     """The settings, as in runs.py."""
     windows: int = 64
     """Of text, in one of the run's steps."""
-    seconds_per_node: float = 0.015
+    seconds_per_node: float = 0.04
     """A step sleeps this long for each machine, so that all of them fit on a few cores."""
 
 
