@@ -5,11 +5,13 @@ import gc
 import multiprocessing
 import os
 import pickle
+import shutil
 import sys
 import tempfile
 import time
 import traceback
 import uuid
+import weakref
 from datetime import timedelta
 from pathlib import Path
 
@@ -41,7 +43,8 @@ class RankPool:
     """Ranks on loopback, whose calls are checked against NCCL's rules."""
 
     def __init__(self):
-        self._workers, self._stores = [], tempfile.TemporaryDirectory()
+        self._workers, self._stores = [], tempfile.mkdtemp()
+        weakref.finalize(self, shutil.rmtree, self._stores, ignore_errors=True)
         # The size of the process group that the last task left in good order, if it did.
         self._shared_size = None
 
@@ -80,7 +83,7 @@ class RankPool:
             self._workers.append((process, ours))
         try:
             if not is_reused:  # A rank that ended its task early would break the others' start.
-                url = Path(self._stores.name, uuid.uuid4().hex).as_uri()
+                url = Path(self._stores, uuid.uuid4().hex).as_uri()
                 self._ask([(_start_group, backend, url, n, rank) for rank in range(n)])
             return self._ask([(_perform, task, args, timeout, shared)] * n)
         except BaseException:
