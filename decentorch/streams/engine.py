@@ -89,9 +89,9 @@ class Engine:
         """`run_step` plus this node's progress that no packet includes yet."""
         return self._data.step if self._data else self.member.step + self.unsent
 
-    def start(self, step: float) -> Waiting:
+    def start(self, step: float, has_loaded: bool = False) -> Waiting:
         """Begin a run from this step with the first nodes, or join one that is under way."""
-        yield from self.member.enter(step)
+        yield from self.member.enter(step, has_loaded)
         self.begin()
         yield from self.member.wait_for_the_first_nodes(0)
 
@@ -190,8 +190,7 @@ class Engine:
         run from that state instead.
         """
         step = self.run_step if loaded_step is None else loaded_step
-        yield from self.member.enter(step, has_loaded=loaded_step is not None)
-        self.begin()
+        yield from self.start(step, has_loaded=loaded_step is not None)
 
     def meet(self, sends_drift: bool = True) -> Waiting:
         """Send the rest of the drift, and wait until all nodes have the same shared model."""

@@ -162,6 +162,31 @@ def test_a_sleeper_fetches_only_what_it_has_missed_unless_that_is_gone():
     assert (rejoins(2**20), rejoins(2000)) == (False, True)
 
 
+def test_after_all_nodes_have_loaded_a_state_the_first_does_not_end_without_the_others():
+    def program(machine):
+        (x,) = machine.inner.param_groups[0]["params"]
+        yield from machine.engine.start(0)
+        yield from machine.engine.meet()
+        machine.engine.leave_meeting()
+        machine.replica.read().zero_()
+        yield from machine.engine.rejoin(loaded_step=10)
+        x.grad = torch.ones(4)
+        yield from machine.step()
+        yield from machine.engine.meet()
+        machine.engine.leave_meeting()
+        yield from machine.node.leave()
+        return machine.shared.tolist()
+
+    world = World(2)
+    for _ in range(2):
+        world.add(torch.optim.SGD([torch.full((4,), 7.0, requires_grad=True)], 1.0), program)
+    world.finish()
+    for each in world.machines.values():
+        assert each.error is None
+        assert each.member.step == 11
+        assert each.result == pytest.approx([-1] * 4, abs=0.02)
+
+
 def test_a_large_packet_does_not_push_out_a_record_that_a_full_peer_still_lacks():
     """Both machines would wait for ever in their last meeting."""
     own, other, room = "a" * 16, "b" * 16, 4 * log.PIECE_BYTES
@@ -179,9 +204,9 @@ def test_a_node_that_has_lost_packets_for_good_while_it_meets_is_told_and_holds_
     would_lead,
 ):
     run, names = Run(0, Links()), (f"{number:016x}" for number in itertools.count(1))
+    run.world.secrets.token_hex = lambda _: next(names)
     machines = [run.add() for _ in range(3)]
-    with mock.patch.object(member.secrets, "token_hex", side_effect=names):
-        run.world.run_until(lambda: all(each.member.packets for each in machines))
+    run.world.run_until(lambda: all(each.member.packets for each in machines))
     first, second, deaf = sorted(machines, key=lambda m: m.node.status.stream, reverse=would_lead)
     run.world.run_until(lambda: deaf.member.step > STEPS - 1.5)
     first.sleep(1.5)

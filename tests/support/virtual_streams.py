@@ -5,6 +5,8 @@ import itertools
 import random
 from dataclasses import dataclass
 from functools import partial
+from types import SimpleNamespace
+from unittest import mock
 
 import torch
 
@@ -13,6 +15,7 @@ from decentorch.comm import Stats
 from decentorch.optim.step.replica import TorchReplica
 from decentorch.optim.streaming.machine_model import MachineModel
 from decentorch.sockets.frames import Frame, Kind
+from decentorch.streams import member
 from decentorch.streams.engine import Engine, Rules
 from decentorch.streams.member import Member
 from decentorch.streams.node import Node
@@ -42,6 +45,9 @@ class World:
         self.peer_timeout, self.timeout = peer_timeout, timeout
         self.time, self.machines, self.cut = 0.0, {}, set()
         self._events, self._order = [], itertools.count()
+        # The streams' names decide ties, such as who leads a meeting.
+        names = random.Random(seed)
+        self.secrets = SimpleNamespace(token_hex=lambda size: names.randbytes(size).hex())
 
     def add(self, inner, program, uplink=1e9, own_data=None):
         """`program(machine)` is a coroutine. It yields seconds to sleep, or None for news."""
@@ -202,7 +208,7 @@ class Machine:
 
     def _resume(self):
         try:
-            with torch.no_grad():
+            with torch.no_grad(), mock.patch.object(member, "secrets", self.world.secrets):
                 seconds = next(self._program)
         except StopIteration as end:
             self.ended_at, self.result = self.world.time, end.value
