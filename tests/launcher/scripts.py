@@ -173,6 +173,9 @@ def regression(steps=100, fault="", pause=0.01):
                 break
             if fault == "lower lr":
                 optimizer.param_groups[0]["lr"] = 0.01
+            if fault == "sleep":
+                time.sleep(1)  # Until a heartbeat has told the others of its last step.
+                os.kill(os.getpid(), signal.SIGSTOP)
             if fault == "kill":
                 os.kill(os.getpid(), signal.SIGKILL)
         if step == 10 and fault == "fewer steps":  # The others then wait to compare their loads.

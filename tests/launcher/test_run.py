@@ -48,6 +48,10 @@ def progress(folder, rank):
     return int(numbers[0]), int(numbers[1])
 
 
+def is_stopped(process_id):
+    return "T (stopped)" in Path(f"/proc/{process_id}/status").read_text()
+
+
 def assert_same(actual, expected):
     if isinstance(expected, torch.Tensor):
         torch.testing.assert_close(actual, expected, rtol=0, atol=0)
@@ -107,23 +111,24 @@ def test_a_failure_ends_all_ranks_and_they_start_again(tmp_path, fault, message)
 @pytest.mark.slow
 def test_the_machines_keep_in_step_through_a_sleep_and_a_restart_of_serve(tmp_path):
     (tmp_path / "relayed.py").write_text(
-        "import runpy, time\n"
+        "import runpy\n"
         "from decentorch.sockets import endpoint\n"
         "endpoint.Endpoint.is_direct = lambda self, token: token == endpoint.SERVER\n"
         f"runpy.run_module({scripts.__name__!r}, run_name='__main__')\n"
     )
-    address, script = f"127.0.0.1:{commands.free_port()}", ["relayed.py", "regression", "250"]
+    address = f"127.0.0.1:{commands.free_port()}"
+    script = ["relayed.py", "regression", "250", "sleep"]
     with ExitStack() as stack:
         with commands.served(tmp_path, 2, address) as (server, invitation):
             job = stack.enter_context(
                 machines(tmp_path, script, script, DECENTORCH_INVITE=invitation)
             )
             commands.wait_for(lambda: (tmp_path / "step1").exists(), job[0])
-            commands.wait_for(lambda: progress(tmp_path, 1)[1] > 20, job[0])
-            os.kill(sleeper := progress(tmp_path, 1)[0], signal.SIGSTOP)
+            sleeper = progress(tmp_path, 1)[0]
+            commands.wait_for(lambda: is_stopped(sleeper), job[0])
             try:
                 time.sleep(4)
-                lead = progress(tmp_path, 0)[1] - int((tmp_path / "step1").read_text().split()[1])
+                lead = progress(tmp_path, 0)[1] - progress(tmp_path, 1)[1]
             finally:
                 os.kill(sleeper, signal.SIGCONT)
             assert 0 < lead < 16
