@@ -1,9 +1,6 @@
 """A node's steps and meetings: when to send a packet, how to weight it, and when to wait."""
 
-import itertools
 import statistics
-import struct
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +12,7 @@ from decentorch.algorithms.base import equalizing_factors
 from decentorch.algorithms.sparse_relay.drift import Schedule
 from decentorch.errors import PeerError
 from decentorch.streams.brake import Brake
+from decentorch.streams.equal_copies import EqualCopies
 from decentorch.streams.joining import Waiting
 from decentorch.streams.meeting import LeftOutError, Meetings
 from decentorch.streams.member import Member
@@ -37,10 +35,6 @@ _BUSY_SECONDS = 0.3
 # meeting, but at least these seconds. More time loses less drift, but delays the meeting.
 _CLOSING_SHARE, _CLOSING_SECONDS = 0.02, 2.0
 _SMALL_PACKET = 2**17
-# The shared model's sum and norm, and the part of the model whose parity bits follow.
-_ROUNDING, _NOT_LEADING = struct.Struct("!ddi"), -1
-# The fraction of the norm by which the nodes' sums and norms may differ.
-_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -129,8 +123,7 @@ class Engine:
         self._stepped_at: float | None = None
         self._brake = Brake()
         self._met_at, self._skew = self.node.network.now(), 0.0
-        # The packet count and the meeting's members at the last `_make_copies_equal`.
-        self._rounded: tuple[int, list[str]] = 0, []
+        self._equal_copies = EqualCopies(self.member, self.meetings)
         if self._data:
             self._data.begin()
 
@@ -214,7 +207,7 @@ class Engine:
         with member.tensors:
             self.model.settle()
         if self.meetings.members:
-            yield from self._make_copies_equal()
+            yield from self._equal_copies.make(self.link_speed()[0] * self._closing_seconds() / 2)
         self.watch.name_faulty_nodes()
 
     def leave_meeting(self) -> None:
@@ -394,41 +387,3 @@ class Engine:
                 f"{peer.status.rank} within the timeout of {surroundings.timeout:g} s."
             )
         return False
-
-    def _make_copies_equal(self) -> Waiting:
-        """Make the members' shared models bitwise equal, and warn if they differ beyond rounding.
-
-        The nodes add packets in different orders, which changes the last bits. The member with the
-        lowest name broadcasts a parity bit for each entry, with which all round to the same values.
-        If it leaves, the next one begins again. A slow link skips this.
-        """
-        model, meetings, own = self.model, self.meetings, self.node.status.stream
-        state, parts = (self.member.packets, sorted(meetings.members)), itertools.count()
-        is_quick = model.nbytes(8) <= self.link_speed()[0] * self._closing_seconds() / 2
-        rounds_off = is_quick and state[0] and state != self._rounded
-        fingerprint = model.fingerprint()
-        while True:
-            part, parities = _NOT_LEADING, b""
-            if own == min([own, *meetings.members]):
-                with self.member.tensors:
-                    part = next(parts)
-                    parities = model.round_off(part, state[0], None) if rounds_off else b""
-            heard = yield from meetings.gather(_ROUNDING.pack(*fingerprint, part) + parities)
-            leader = min(heard)
-            part, parities = (
-                _ROUNDING.unpack_from(heard[leader])[2],
-                heard[leader][_ROUNDING.size :],
-            )
-            if part != _NOT_LEADING and not parities:
-                break
-            if parities and leader != own:
-                with self.member.tensors:
-                    model.round_off(part, state[0], parities)
-        self._rounded = state
-        sums = np.array([_ROUNDING.unpack_from(each)[:2] for each in heard.values()])
-        if np.ptp(sums, axis=0).max() > _TOLERANCE * sums[:, 1].max():
-            warnings.warn(
-                "The machines have added the same packets, but their shared models differ by more "
-                "than rounding. Check each machine's memory, and compare the models they save.",
-                stacklevel=2,
-            )
