@@ -4,6 +4,7 @@ import itertools
 import shutil
 import time
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -220,6 +221,8 @@ def test_a_fast_machine_goes_on_in_its_stream(ranks, tmp_path):
     assert seen == list(range(len(seen)))
 
 
+# A busy CPU makes packets rarer, and the others then see an epoch's end later.
+@mock.patch("decentorch.streams.pacing._LONGEST_INTERVAL", 1)
 def _shuffled_by_its_own_seed(seed):
     torch.manual_seed(seed)
     model, optimizer, loader = _prepared(
@@ -233,9 +236,7 @@ def _shuffled_by_its_own_seed(seed):
             model(torch.ones(1)).square().sum().backward()
             optimizer.step()
             optimizer.zero_grad()
-            time.sleep(
-                0.03
-            )  # After shorter steps packets are rarer, and an epoch's end is seen later.
+            time.sleep(0.03)
     optimizer.optimizer.close()
     return epochs
 
