@@ -28,7 +28,9 @@ _STALE_SECONDS = 3.0
 # more faults, and delay the news that a rank was killed or lost its power.
 _CLOSED_SECONDS, _SILENT_SECONDS = 10.0, 300.0
 _NOTICE_SECONDS = 10.0
+# A rank remembers the lr of this many steps, to compare with the heartbeats of ranks that lag.
 _RATES_KEPT = 1024
+# The advice when ranks have decided differently.
 DECIDE_TOGETHER = (
     "The machines' models differ slightly, so all-reduce a validation loss before it decides "
     "anything, such as early stopping or a lower lr."
