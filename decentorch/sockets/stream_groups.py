@@ -175,6 +175,9 @@ class Streams:
             # another stream.
             while [stream for stream in self._sending if self._send_piece(stream)]:
                 pass
+            # Close these only now, so that the other node gets a piece and sees the misfit too.
+            for group in [each for each in self._groups.values() if each.misfit]:
+                self.close(group)
 
     def _send_piece(self, stream: Outgoing) -> bool:
         if not stream.queue:
@@ -201,6 +204,5 @@ class Streams:
         self._to_acknowledge.add(stream)
         if misfit := stream.deliver():
             group.misfit = misfit
-            self.close(group)
         elif len(stream.queue) < waiting:
             self._changed.notify_all()

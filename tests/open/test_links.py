@@ -71,6 +71,19 @@ def test_a_message_of_another_size_is_an_error(server):
             other.receive(STEPS, one.own, torch.zeros(2))
 
 
+def test_both_ends_of_an_exchange_learn_that_their_sizes_differ(server):
+    with linked(server.invitation, 2, timeout=SOON) as (early, late):
+        early.send(STEPS, [late.own], torch.zeros(3))
+        wait_for(lambda: late._streams.unclaimed_sender(late._group, STEPS))
+        with late._streams._changed:  # The network's thread cannot send between the two calls.
+            late.start_send(STEPS, [early.own], torch.zeros(2))
+            message = late.start_receive(STEPS, early.own, torch.zeros(2))
+        with pytest.raises(dt.MismatchError, match="12 bytes where 8"):
+            late.finish(message)
+        with pytest.raises(dt.MismatchError, match="8 bytes where 12"):
+            early.receive(STEPS, late.own, torch.zeros(3))
+
+
 def test_a_mean_in_pieces_which_counts_its_bytes(server, threads, monkeypatch):
     def mean(end, row):
         result = view_group.reduced(end, STEPS, end.members, row, "mean", (0, 0), stats := Stats())
