@@ -217,7 +217,7 @@ def test_kills_and_joins_do_not_freeze_a_run_with_a_large_model(setup):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory as Linux gives it")
 def test_a_rank_needs_at_most_eight_copies_of_a_model_of_200_mb():
     """Three of them are the parameters, the gradient and the momentum."""
-    with Peers(Setup("DSGD", peer_timeout=600, width=25_000_000), 2, deadline=100) as peers:
+    with Peers(Setup("DSGD", peer_timeout=30, width=25_000_000), 2, deadline=100) as peers:
         peers.start(0, 1)
         recover(peers, [0, 1])
         peers.start(2)
