@@ -79,6 +79,21 @@ def test_a_view_that_ends_before_a_member_hears_of_it_still_answers_its_request(
         assert len({*views}) == 1
 
 
+def test_the_next_view_waits_for_a_member_that_has_not_announced_its_state_yet(enter):
+    first, second = both = [enter(0), enter(1)]
+    with ThreadPoolExecutor() as threads:
+        view, _ = threads.map(lambda each: each.request_view((0, 0), False), both)
+        wait_for(lambda: not first._heartbeats.alive()[0].hears)
+        first.take_on(view)
+        with second._changed:  # Its heartbeats are late.
+            first.end_view()
+            asking = threads.submit(first.request_view, (1, 0), False)
+            wait_for(lambda: first.status.wants_view or asking.done())
+            time.sleep(0.1)
+        second.take_on(view)
+        assert second.request_view((1, 0), False) == asking.result(SOON)
+
+
 @pytest.mark.parametrize("token", ["0" * 16, "f" * 16])
 def test_a_second_rank_0_neither_decides_a_view_nor_holds_one_up(enter, memberships, token):
     """The lowest token of the lowest rank would be the one to decide."""

@@ -92,7 +92,12 @@ def candidates(own: Status, heard: list[Status]) -> list[Status] | None:
     heard = [status for status in heard if not status.is_downloading]
     if own.state_id:  # A newcomer that cannot reach everyone must not delay the members.
         together = [own, *(status for status in heard if status.state_id == own.state_id)]
-        heard = [status for status in heard if status.state_id or hear_each_other(status, together)]
+        heard = [
+            status
+            for status in heard
+            # A member of an unbroken view omits `hears`, and may not have announced its state yet.
+            if status.state_id or not status.broken or hear_each_other(status, together)
+        ]
     chosen = one_for_each_rank([own, *heard])
     # If `own` is not chosen, another process has its rank, and nobody waits for this one.
     return [status for status in chosen if status is not own] if own in chosen else None
